@@ -1,0 +1,1 @@
+"""Kalman kernels: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The `kalmanac` command: configured, tracked and sharded runs."""

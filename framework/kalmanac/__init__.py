@@ -1,0 +1,1 @@
+"""State-space models: exact filters and smoothers, constrained EM, counts and fields."""

@@ -1,0 +1,1 @@
+"""Reading data, and putting it on a regular time axis."""

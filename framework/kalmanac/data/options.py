@@ -47,7 +47,7 @@ class Options:
     def from_keywords(cls, **keywords: Any) -> "Options":
         """Check a caller's keywords. None stands for the default, as `null` does in a config."""
         known = [field.name for field in fields(cls)]
-        given = {}
+        given: dict[str, Any] = {}
         for name, value in keywords.items():
             if name not in known:
                 raise DataError(f"The reader has no option {name!r}. {suggest(name, known)}")

@@ -1,31 +1,123 @@
-"""Regular time axes."""
+"""Regular time axes: the lattice that holds some times, and the times that follow it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from kalmanac.data.dates import parse_times
+from kalmanac.data.options import setting
+from kalmanac.data.spacing import Ruler, measure, show
+from kalmanac.errors import DataError
+from kalmanac.limits import require_memory
 
-def lattice(times: Any) -> tuple[pd.Index, np.ndarray]:
-    """The regular time index that holds `times`, and the position of each in it."""
-    given = pd.Index(times)
-    if given.dtype.kind == "O" and not isinstance(given, pd.PeriodIndex):
-        given = pd.to_datetime(given)
-    distinct = given.unique().sort_values()
-    if isinstance(given, pd.PeriodIndex):
-        index = pd.period_range(distinct[0], distinct[-1])
-    elif isinstance(given, pd.DatetimeIndex):
-        step = given.freq or distinct.inferred_freq or pd.Timedelta(np.diff(distinct).min())
-        index = pd.date_range(distinct[0], distinct[-1], freq=step)
-    else:
-        index = pd.RangeIndex(int(distinct[0]), int(distinct[-1]) + 1)
-    return index.rename(given.name), index.get_indexer(given)
+# A gap is suspect if it has more steps than this and than there are times. A lattice is refused when
+# such gaps make up nearly all of it.
+_LONG_GAP = 50
+_NEARLY_ALL = 0.8
+
+
+def _position(position: int) -> str:
+    return f"position {position}"
+
+
+def lattice(
+    times: Any,
+    *,
+    step: str | float | None = None,
+    allow_gaps: bool = False,
+    width: int = 1,
+    locate: Callable[[int], str] = _position,
+) -> tuple[pd.Index, np.ndarray]:
+    """The regular, increasing index that holds `times`, and the position of each time in it.
+
+    Parameters
+    ----------
+    times : array_like
+        Numbers, dates, periods or their spellings, in any order; they may repeat.
+    step, allow_gaps
+        As in `read_table`.
+    width : int
+        How many numbers the caller will store per step, for the check on memory.
+    locate : callable
+        Names the place of the time at a position, for messages.
+    """
+    given = times if isinstance(times, pd.Index) else pd.Index(times)
+    if step is None and _is_regular(given):
+        return given, np.arange(len(given))
+    if isinstance(given, pd.MultiIndex) or len(given) == 0:
+        raise DataError("The time axis must have one level and at least one time.")
+    codes, labels = given.factorize()
+    if codes.min() < 0:
+        raise DataError(f"The time is missing at {locate(int(codes.argmin()))}.")
+    ranks, distinct = parse_times(labels, locate=first_place(codes, locate)).factorize(sort=True)
+    codes = ranks[codes]
+    place = first_place(codes, locate)
+    ruler = measure(distinct, step, place)
+    _check_size(ruler, distinct, width, allow_gaps, place)
+    return ruler.build(int(ruler.ticks[-1]) + 1).rename(given.name), ruler.ticks.astype(np.intp)[codes]
 
 
 def extend(index: pd.Index, steps: int) -> pd.Index:
     """The `steps` times that follow a regular index."""
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
+    if not _is_regular(index):
+        index = lattice(index)[0]
     if isinstance(index, pd.DatetimeIndex):
-        return pd.date_range(index[-1], periods=steps + 1, freq=index.freq, name=index.name)[1:]
-    return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + steps, name=index.name)
+        following = pd.date_range(index[-1], periods=steps + 1, freq=index.freq, unit=index.unit)[1:]
+        return following.rename(index.name)
+    if isinstance(index, pd.TimedeltaIndex):
+        return pd.timedelta_range(index[-1], periods=steps + 1, freq=index.freq, name=index.name)[1:]
+    ahead, gaps = np.arange(1, steps + 1), len(index) - 1
+    if isinstance(index, pd.PeriodIndex):
+        stride = index.asi8[1] - index.asi8[0] if gaps else index.freq.n
+        return pd.PeriodIndex.from_ordinals(index.asi8[-1] + stride * ahead, freq=index.freq, name=index.name)
+    if index.dtype.kind == "f":
+        return pd.Index(index[-1] + ((index[-1] - index[0]) / gaps if gaps else 1.0) * ahead, name=index.name)
+    last, stride = int(index[-1]), int(index[1] - index[0]) if gaps else 1
+    return pd.RangeIndex(last + stride, last + stride * (steps + 1), stride, name=index.name)
+
+
+def first_place(codes: np.ndarray, locate: Callable[[int], str]) -> Callable[[int], str]:
+    """Locate a distinct value by the first position that holds its code."""
+    return lambda code: locate(int(np.argmax(codes == code)))
+
+
+def _is_regular(index: pd.Index) -> bool:
+    if len(index) == 0:
+        return False
+    if isinstance(index, pd.RangeIndex):
+        return index.step > 0
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return index.freq is not None and index.freq.n > 0
+    if isinstance(index, pd.PeriodIndex):
+        counts = index.asi8
+    elif isinstance(index.dtype, np.dtype) and index.dtype.kind == "i":
+        counts = index.to_numpy()
+    else:
+        return False
+    gaps = counts[1:] - counts[:-1]
+    return len(gaps) > 0 and bool(gaps[0] > 0 and (gaps == gaps[0]).all())
+
+
+def _check_size(
+    ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, place: Callable[[int], str]
+) -> None:
+    gaps = np.diff(ruler.ticks)
+    if len(gaps) == 0 or gaps.max() <= 1:
+        return
+    steps, widest = int(ruler.ticks[-1]) + 1, int(gaps.argmax())
+    # The suspect lies on that side of the widest gap which has fewer times.
+    suspect, neighbour = (widest, widest + 1) if 2 * (widest + 1) < len(distinct) else (widest + 1, widest)
+    cause = (
+        f"The time {show(distinct[suspect])} at {place(suspect)} is {int(gaps[widest]):,} steps from "
+        f"{show(distinct[neighbour])}"
+    )
+    size = 8.0 * steps * (width + 1)
+    require_memory(2 * size, f"A time axis of {steps:,} steps", f"{cause}: is it mistyped?")
+    if not allow_gaps and gaps[gaps > max(_LONG_GAP, len(distinct))].sum() > _NEARLY_ALL * steps:
+        raise DataError(
+            f"{cause}, so {len(distinct):,} times would need an axis of {steps:,} steps "
+            f"({size / 1e6:,.2f} MB), nearly all empty. Mend the time if it is mistyped; if the gap is real, "
+            f"read the table with {setting('allow_gaps', True)}."
+        )

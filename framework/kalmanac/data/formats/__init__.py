@@ -1,0 +1,1 @@
+"""File formats: from bytes on disk to a sheet of named columns."""

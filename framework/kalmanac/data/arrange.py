@@ -48,7 +48,7 @@ def _on_lattice(
     skipped[positions] = False
     if count := int(skipped.sum()):
         shown = ", ".join(show(time) for time in axis[np.flatnonzero(skipped)[:5]]) + (
-            ", ..." if count > 5 else ""
+            " and more" if count > 5 else ""
         )
         became = "time became a missing step" if count == 1 else "times became missing steps"
         sheet.notes.append(f"{count:,} skipped {became}: {shown}.")

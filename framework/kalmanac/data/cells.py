@@ -73,7 +73,7 @@ def holds_numbers(column: pa.ChunkedArray) -> bool:
     if len(column) and is_number(column[0].as_py() or ""):
         return True
     cells = sample(column)
-    return any(map(is_number, cells)) or all(map(_MEASURE.fullmatch, cells))
+    return any(map(is_number, cells)) or 2 * sum(bool(_MEASURE.fullmatch(c)) for c in cells) >= len(cells)
 
 
 def read_numbers(sheet: Sheet, names: Sequence[str], options: Options) -> dict[str, np.ndarray]:

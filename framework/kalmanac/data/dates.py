@@ -80,6 +80,10 @@ def parse_times(
     cells = [_plain(label) for label in text]
     if (numbers := _as_numbers(cells)) is not None:
         return _numbers(numbers, locate)
+    if all(re.fullmatch(r"\d\d?:[0-5]\d(:[0-5]\d(\.\d+)?)?", cell) for cell in cells):
+        return pd.to_timedelta([cell if cell.count(":") == 2 else f"{cell}:00" for cell in cells])
+    if all(re.fullmatch(r"\d{4}:[1-4]", cell) for cell in cells):
+        cells = [cell.replace(":", "q") for cell in cells]
     spellings = []
     for position, cell in enumerate(cells):
         if (spelling := _take_apart(cell)) is None:
@@ -206,6 +210,8 @@ def _date(cell: str) -> _Spelling | None:
     words = [word for word in re.findall(r"[a-z]+", cell) if word != "m" and not _FILLER.fullmatch(word)]
     if len(words) > 1 or not 0 < len(fields) < 4 or max(map(len, fields)) > 6:
         return None
+    if re.search(r"(?<!\d{4}):|^[-+]", cell):
+        return None
     numbers = [int(field) for field in fields]
     year_first = len(fields[0]) > 2 or numbers[0] > 31
     year, *rest = numbers if year_first else [numbers[-1], *numbers[:-1]]
@@ -216,7 +222,9 @@ def _date(cell: str) -> _Spelling | None:
         return _Spelling("D", year, month, rest[0]) if rest else _Spelling("M", year, month)
     if len(rest) == 2:
         return _Spelling("D", year, rest[0], rest[1], unordered=not year_first)
-    return _Spelling("M", year, rest[0]) if len(rest) == 1 and 1 <= rest[0] <= 12 else None
+    # Without a long year, 01/05 may as well be a day as a month.
+    is_month = len(rest) == 1 and 1 <= rest[0] <= 12 and year > 31
+    return _Spelling("M", year, rest[0]) if is_month else None
 
 
 def _in_order(

@@ -99,7 +99,8 @@ def _as_named(sheet: Sheet, options: Options, roles: Roles, spare: list[str]) ->
     coordinates: tuple[str, ...] = ()
     if roles.layout == "spatial":
         coordinates = tuple(sheet.find(name, "coordinates") for name in options.coordinates)
-        if not (coordinates := coordinates or tuple(find_coordinates(spare))):
+        found = find_coordinates(spare) or [name for name in spare if fold(name) == "x"]
+        if not (coordinates := coordinates or tuple(found)):
             raise DataError(f"Which of {listing(spare)} hold the position? Give {setting('coordinates')}.")
     values = values or tuple(sheet.find(name, "columns") for name in options.columns)
     covariates = tuple(sheet.find(name, "covariates") for name in options.covariates)
@@ -128,6 +129,8 @@ def _layout(
         if not (series or labels):
             raise DataError(f"Which of {listing(spare)} names the series? Give it as {setting('series')}.")
         return "long", series or _best_label(sheet, time, labels)
+    if time and {"s1", "s2", "z"} <= set(map(fold, spare)):
+        return "spatial", None
     if not time or _distinct_share(sheet, time) > 0.85:
         in_turn = [name for name in labels if fold(name) in _SERIES_NAMES[:2] and name in words]
         return ("long", in_turn[0]) if time and in_turn and len(spare) == 2 else ("wide", None)

@@ -42,9 +42,12 @@ class Sheet:
 
     def keep(self, rows: np.ndarray) -> "Sheet":
         """The rows where a mask is true."""
-        if rows.all():
-            return self
-        columns = {name: column.filter(rows) for name, column in self.columns.items()}
+        start, count = int(rows.argmax()), int(rows.sum())
+        if rows[start : start + count].all():  # One run of rows needs no copy.
+            columns = {name: column.slice(start, count) for name, column in self.columns.items()}
+            return replace(self, columns=columns, rows=self.rows[start : start + count])
+        mask = pa.array(rows)
+        columns = {name: column.filter(mask) for name, column in self.columns.items()}
         return replace(self, columns=columns, rows=self.rows[rows])
 
 

@@ -18,7 +18,7 @@ _Place = Callable[[int], str]
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
 _DURATIONS = {"week": "7D", "day": "1D", "hour": "1h", "minute": "1min", "second": "1s"}
 _MEAN_DAYS = {"month": 30.4, "quarter": 91.3, "year": 365.25}
-_MONTH_MARKS = (offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthBegin, offsets.BMonthEnd)
+
 _DAY = pd.Timedelta(days=1)
 # The smallest gap is the step only if this share of gaps has it; else one stray time would halve the step.
 _COMMON = 0.2
@@ -157,19 +157,27 @@ def _dated(ticks: np.ndarray, start: Any, step: Any) -> Ruler:
 
 
 def _share_a_clock_time(times: pd.DatetimeIndex) -> bool:
-    local = times.tz_localize(None)
-    return (local - local.normalize()).nunique() == 1
+    local = times.tz_localize(None).to_numpy()
+    clocks = local - local.astype("datetime64[D]")
+    return bool((clocks == clocks[0]).all())
 
 
 def _month_step(times: pd.DatetimeIndex) -> Callable[[int], Any] | None:
     """The kind of offset that leads from date to date, if all stand at one place in their months."""
-    if len(times) < 2 or times.sort_values().diff().min() < 25 * _DAY:
+    days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
+    if len(days) < 2 or np.diff(np.sort(days)).min() < 25 * _DAY or not _share_a_clock_time(times):
         return None
-    if not _share_a_clock_time(times):
-        return None
-    for mark in _MONTH_MARKS:
-        if all(map(mark().is_on_offset, times)):
-            return mark
+    months = days.astype("datetime64[M]")
+    first, last = months.astype(days.dtype), (months + 1).astype(days.dtype) - 1
+    marks = {
+        offsets.MonthBegin: first,
+        offsets.MonthEnd: last,
+        offsets.BMonthBegin: np.busday_offset(first, 0, roll="forward"),
+        offsets.BMonthEnd: np.busday_offset(last, 0, roll="backward"),
+    }
+    for offset, marked in marks.items():
+        if (days == marked).all():
+            return offset
     if times.day.nunique() == 1 and times.day[0] <= 28:
         return lambda months: pd.DateOffset(months=months)
     return None

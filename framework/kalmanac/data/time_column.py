@@ -67,17 +67,18 @@ def find_time(sheet: Sheet, taken: set[str], repeats: bool) -> tuple[str, ...]:
         sure = [named[m] for m in _MEANINGS if m in named and m != "step"]
         if dated or sure:
             return ((dated or sure)[0],)
-    dates = [name for name in free if _holds_dates(sheet.columns[name])]
+    dates = [name for name in free[:100] + free[100:][-1:] if _holds_dates(sheet.columns[name])]
     if dates or not free or len(sheet.columns) < 2:
         return tuple(dates[:1])
     if sheet.transposed:
         return (named.get("step", free[0]),)
+    hinted = [name for name in free[:100] if _hints_at_time(name)]
+    if rising := [name for name in hinted if _rises(sheet.columns[name])]:
+        return (rising[0],)
     # Only the first column of numbers may be the time unannounced; after row numbers, the second.
     leading = [name for name in free[:4] if holds_numbers(sheet.columns[name])]
     leading = leading[1::-1] if leading and is_row_number(sheet, leading[0]) else leading[:1]
-    candidates = [*([named["step"]] if "step" in named else []), *leading]
-
-    return next(((name,) for name in candidates if _counts_time(sheet.columns[name], repeats)), ())
+    return next(((name,) for name in hinted + leading if _counts_time(sheet.columns[name], repeats)), ())
 
 
 def is_row_number(sheet: Sheet, name: str) -> bool:
@@ -118,6 +119,11 @@ def _meaning(name: str) -> str | None:
     return _NAMES.get(fold(re.sub(r"\s*[(\[].*[)\]]$|^#\s*", "", name)))
 
 
+def _hints_at_time(name: str) -> bool:
+    """Names such as t, days or sample_time, which a series might bear as well."""
+    return any(word in _NAMES or word.removesuffix("s") in _NAMES for word in fold(name).split("_"))
+
+
 def _are_parts(sheet: Sheet, parts: tuple[str, ...], named: dict[str, str]) -> bool:
     """Whether the later columns only refine the first, and no other column holds the whole date."""
     if parts[0] == "year" and any(_holds_dates(sheet.columns[name]) for name in named.values()):
@@ -140,6 +146,11 @@ def _holds_dates(column: pa.ChunkedArray) -> bool:
 def _leading_numbers(column: pa.ChunkedArray) -> pd.Index:
     cells = column[:10_000].to_pandas().astype(object)
     return pd.Index(pd.to_numeric(cells, errors="coerce")).dropna().astype(float)
+
+
+def _rises(column: pa.ChunkedArray) -> bool:
+    values = _leading_numbers(column)
+    return len(values) >= 4 and values.is_monotonic_increasing and values.is_unique
 
 
 def _counts_time(column: pa.ChunkedArray, repeats: bool) -> bool:

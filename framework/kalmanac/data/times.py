@@ -1,6 +1,7 @@
 """Regular time axes: the lattice that holds some times, and the times that follow it."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from kalmanac.limits import require_memory
 # such gaps make up nearly all of it.
 _LONG_GAP = 50
 _NEARLY_ALL = 0.8
+_DAY = np.timedelta64(1, "D")
 
 
 def _position(position: int) -> str:
@@ -44,8 +46,8 @@ def lattice(
         Names the place of the time at a position, for messages.
     """
     given = times if isinstance(times, pd.Index) else pd.Index(times)
-    if step is None and _is_regular(given):
-        return given, np.arange(len(given))
+    if step is None and (regular := _if_regular(given)) is not None:
+        return regular, np.arange(len(given))
     if isinstance(given, pd.MultiIndex) or len(given) == 0:
         raise DataError("The time axis must have one level and at least one time.")
     codes, labels = given.factorize()
@@ -61,8 +63,7 @@ def lattice(
 
 def extend(index: pd.Index, steps: int) -> pd.Index:
     """The `steps` times that follow a regular index."""
-    if not _is_regular(index):
-        index = lattice(index)[0]
+    index = lattice(index)[0]
     if isinstance(index, pd.DatetimeIndex):
         following = pd.date_range(index[-1], periods=steps + 1, freq=index.freq, unit=index.unit)[1:]
         return following.rename(index.name)
@@ -83,21 +84,47 @@ def first_place(codes: np.ndarray, locate: Callable[[int], str]) -> Callable[[in
     return lambda code: locate(int(np.argmax(codes == code)))
 
 
-def _is_regular(index: pd.Index) -> bool:
+def _if_regular(index: pd.Index) -> pd.Index | None:
+    """The quick way, which every fit takes: the index, with its frequency, if it is plainly regular."""
     if len(index) == 0:
-        return False
+        return None
     if isinstance(index, pd.RangeIndex):
-        return index.step > 0
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return index.freq is not None and index.freq.n > 0
+        return index if index.step > 0 else None
     if isinstance(index, pd.PeriodIndex):
-        counts = index.asi8
-    elif isinstance(index.dtype, np.dtype) and index.dtype.kind == "i":
-        counts = index.to_numpy()
-    else:
-        return False
-    gaps = counts[1:] - counts[:-1]
-    return len(gaps) > 0 and bool(gaps[0] > 0 and (gaps == gaps[0]).all())
+        return index if _even_gap(index.asi8) and not index.hasnans else None
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
+        return index if index.freq.n > 0 else None
+    if not isinstance(index.dtype, np.dtype) or index.dtype.kind not in "ifM":
+        return None
+    values = index.to_numpy()
+    if index.dtype.kind != "M":
+        return index if _even_gap(values) and np.isfinite(values[-1] - values[0]) else None
+    if (step := _plain_frequency(values)) is None:
+        return None
+    return _date_axis(values[0], len(values), step, index.unit).rename(index.name)
+
+
+def _plain_frequency(dates: np.ndarray) -> str | pd.Timedelta | None:
+    # Longer gaps may be months or years that happen to be equally long.
+    if (gap := _even_gap(dates)) and gap < 28 * _DAY:
+        return pd.Timedelta(gap) if gap % _DAY else f"{gap // _DAY}D"
+    for name, firsts in (("MS", dates), ("ME", dates + _DAY)):
+        months = firsts.astype("datetime64[M]")
+        if (months == firsts).all() and (gap := _even_gap(months.view(np.int64))):
+            return f"{gap}{name}"
+    return None
+
+
+@lru_cache(maxsize=16)
+def _date_axis(start: np.datetime64, size: int, step: str | pd.Timedelta, unit: str) -> pd.DatetimeIndex:
+    return pd.date_range(start, periods=size, freq=step, unit=unit)
+
+
+def _even_gap(values: np.ndarray) -> Any:
+    if len(values) < 2 or not values[1] > values[0]:
+        return None
+    gaps = values[1:] - values[:-1]
+    return gaps[0] if (gaps == gaps[0]).all() else None
 
 
 def _check_size(

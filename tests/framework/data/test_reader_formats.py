@@ -100,6 +100,14 @@ def test_netcdf_stations_become_series(tmp_path):
     assert read_table(path, group="station").attrs["series"] == ["count", "wind"]
 
 
+def test_netcdf_times_without_exact_dates_stay_in_order(tmp_path):
+    data = xr.Dataset(
+        {"y": ("time", [1.0, 2.0, 3.0])}, {"time": ("time", [0, 1, 3], {"units": "months since 2000-01-01"})}
+    )
+    data.to_netcdf(tmp_path / "months.nc", engine="h5netcdf")
+    np.testing.assert_array_equal(read_table(tmp_path / "months.nc")["y"], [1, 2, np.nan, 3])
+
+
 def test_a_netcdf_grid_becomes_a_spatial_table(tmp_path):
     rain = np.arange(30.0).reshape(5, 1, 2, 3)
     coords = {"time": DAYS, "level": [2.0], "lat": [10.0, 20.0], "lon": [1.0, 2.0, 3.0]}

@@ -156,6 +156,7 @@ def test_a_mark_that_could_be_either_needs_the_option(tmp_path, decimal, expecte
         (CLEAN.replace("-3.5", "3%"), r"'3%' at row 4"),
         (EUROPEAN.replace("-3,5", "-3.5"), r"'-3.5' at row 4.*decimal comma"),
         ("year,y,w\n2001,1,3 kg\n2002,2,4 kg\n", r"'3 kg' at row 2, column 'w'"),
+        ("year,y,w\n2001,1,<0.1\n2002,2,nd\n", r"'<0.1' at row 2"),
         (CLEAN.replace("1204.5", "1,204.5"), r"Row 2 has more cells than the header"),
         (CLEAN.replace("Côte", "north"), r"'north' heads more than one column"),
         (CLEAN.replace("2003,", ","), r"time is missing at row 4"),

@@ -44,6 +44,8 @@ SPELLINGS = [
         pd.date_range("2021-03-28 00:00", periods=2, freq="h", tz="UTC"),
         ["2021-03-28T01:00:00+01:00", "2021-03-28T03:00:00+02:00"],
     ),
+    (pd.timedelta_range("8h", periods=3, freq="10min"), ["8:00", "08:10", "08:20:00"]),
+    (QUARTERS, QUARTERS.strftime("%Y:%q")),
     (pd.RangeIndex(1, 4), ["week 1", "week 2", "week 3"]),
 ]
 
@@ -128,6 +130,7 @@ def test_day_or_month_first_must_be_said_if_the_dates_do_not_show_it(tmp_path):
         (["2023-02-27", "2023-02-28", "2023-02-29"], {}, r"'2023-02-29' at row 4"),
         (["2023-11", "2023-12", "2023-13"], {}, r"'2023-13' at row 4"),
         (["27.02.2023", "2023"], {"date_format": "%d.%m.%Y"}, r"'2023' at row 3.*date_format"),
+        (["01/05", "02/05"], {}, r"'01/05' at row 2.*date_format"),
         ([1, 2, "inf"], {}, r"row 4"),
     ],
 )

@@ -43,6 +43,14 @@ def test_a_regular_index_is_returned_itself(axis):
     assert lattice(axis)[0] is axis
 
 
+@pytest.mark.parametrize("freq", ["D", "7D", "10min", "MS", "ME", "QS", "YE"])
+def test_regular_dates_regain_their_frequency(freq):
+    axis = pd.date_range("2001", periods=9, freq=freq)
+    index, _ = lattice(axis[:3].to_numpy())
+    assert index.freq is not None
+    assert index.append(extend(index, 6)).equals(axis)
+
+
 @pytest.mark.parametrize(
     ("times", "second"),
     [

@@ -101,9 +101,14 @@ def _needed(names: list[str], options: Options) -> list[str] | None:
 def _netcdf(path: Path, options: Options) -> tuple[Sheet, Options]:
     import xarray as xr
 
-    with _reading("NetCDF"), xr.open_dataset(path, decode_timedelta=False) as dataset:
+    notes = []
+    with _reading("NetCDF"), xr.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
+        try:
+            dataset = xr.decode_cf(dataset, decode_timedelta=False)
+        except ValueError:
+            notes.append("The file's calendar or unit of time has no exact dates, so its times stay numbers.")
         frame, options = flatten(dataset, options)
-    return from_frame(frame), options
+    return replace(from_frame(frame), notes=notes), options
 
 
 def _workbook(path: Path, options: Options) -> Sheet:

@@ -25,7 +25,7 @@ def find_table(
     grid: list[pa.ChunkedArray], options: Options, notes: list[str], separator: str | None
 ) -> Sheet:
     """The sheet in columns of text that start at the top of a file."""
-    cells = {str(n): pc.utf8_trim(column, _BLANKS) for n, column in enumerate(grid)}
+    cells = {str(n): _trimmed(column) for n, column in enumerate(grid)}
     sheet = Sheet(cells, pd.RangeIndex(1, len(grid[0]) + 1), notes, separator, written=True)
     filled = np.zeros(len(sheet.rows), np.int32)
     for column in cells.values():
@@ -50,6 +50,12 @@ def find_table(
     if not wanted.any():
         raise DataError("The file has a header but no rows of data.")
     return _name(sheet.keep(wanted), headings, headed=header is not None)
+
+
+def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    trimmed = pc.utf8_trim(column, _BLANKS)
+    # Most columns have nothing to trim, and keeping them as they are saves holding a large file twice.
+    return column if trimmed.equals(column) else trimmed
 
 
 def _row(sheet: Sheet, position: int, width: int | None = None) -> list[str]:

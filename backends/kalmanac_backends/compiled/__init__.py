@@ -1,0 +1,1 @@
+"""The sequential filter and smoother, compiled for the CPU."""

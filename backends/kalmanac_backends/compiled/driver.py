@@ -1,0 +1,171 @@
+"""Allocate the memory of a compiled pass, and loop over the series of a batch."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numba
+import numpy as np
+
+from kalmanac_backends.compiled.backward import Smoothed, smooth_series
+from kalmanac_backends.compiled.forward import (
+    COUNT,
+    DOUBTFUL,
+    LOGDET,
+    NEGATIVES,
+    OK,
+    SQUARES,
+    STATUS,
+    Tape,
+    filter_series,
+)
+from kalmanac_backends.compiled.jit import EntryPoint, inline, reads, routine, writes
+from kalmanac_backends.compiled.lanes import aligned, at
+from kalmanac_backends.compiled.workspace import Sizes, carve, scratch_shapes
+from kalmanac_backends.system import DIFFERENTIABLE, Array, Augmented, Pass, Request, System
+
+_NO_SLOTS = np.empty(0, np.int64)
+_AXES = System(4, 4, 4, 4, 3, 3, 2, 3, 3)
+_UNWANTED = {axes: np.empty((1,) + (0,) * (axes - 1)) for axes in (2, 3, 4)}
+
+
+def run(system: System, y: Array, request: Request) -> Pass:
+    """One pass over y (N or 1, T, n); `system` holds contiguous float64 arrays."""
+    _, steps, n = y.shape
+    _, m, d = system.diffuse.shape
+    batch = max(system.batch, len(y))
+    diagonal = system.diagonal_noise
+    shapes = scratch_shapes(n, m, d, not diagonal)
+    wide, square, narrow = (aligned(rows * columns).reshape(rows, columns) for rows, columns in shapes)
+    width = wide.shape[1]
+    backward = request.backward
+
+    # The tape of states is returned if it was asked for; otherwise all series reuse one.
+    history = steps if backward or request.filtered else 1
+    kept = batch if request.filtered or request.last else 1
+    stored = history if backward or request.filtered or request.last else 0
+    filtered = aligned(kept * stored * m * width).reshape(kept, stored, m, width)
+    predicted = np.empty_like(filtered) if request.filtered else _UNWANTED[4]
+    running = np.empty((batch, steps, d, d + 1)) if request.filtered else _UNWANTED[4]
+    gains = aligned(history * n * width).reshape(history, n, width)
+    evidence, tally = np.zeros((batch, d, d + 1)), np.zeros((batch, 6))
+    least = np.empty((batch, n))
+
+    slots = _NO_SLOTS if request.cov_slots is None else request.cov_slots
+    mean = np.empty((batch, steps, m)) if request.mean else None
+    cov = None
+    if request.cov:
+        cov = np.zeros((batch, slots.max() + 1, m, m)) if len(slots) else np.empty((batch, steps, m, m))
+    lag_cov = np.empty((batch, steps - 1, m, m)) if request.lag_cov else None
+    score = {name: np.zeros(request.score_shape(system, name, batch, steps)) for name in request.score}
+    scores = [score.get(name, _UNWANTED[axes]) for name, axes in zip(DIFFERENTIABLE, _AXES, strict=False)]
+    if diagonal:
+        system = system._replace(obs_cov=system.obs_cov[..., None])
+        if "obs_cov" in score:
+            scores[3] = scores[3][..., None]
+
+    _kernel(m if m <= 4 and batch * steps * n >= _WORTH_FIXING else 0)(
+        *system, y, request.signed, backward, wide, square, narrow,
+        predicted, filtered, running, gains, np.empty((history, n)), evidence, least, tally,
+        _UNWANTED[3] if mean is None else mean, _or_unwanted(cov), slots, _or_unwanted(lag_cov), *scores,
+    )  # fmt: skip
+
+    result = Pass(
+        tally[:, STATUS].astype(int), tally[:, COUNT], tally[:, LOGDET], tally[:, SQUARES], least, evidence,
+        negatives=tally[:, NEGATIVES], mean=mean, cov=cov, lag_cov=lag_cov, doubtful=tally[:, DOUBTFUL] > 0,
+        score=score,
+    )  # fmt: skip
+    if request.filtered:
+        result.predicted, result.filtered = (_split(tape, m, 1 + d) for tape in (predicted, filtered))
+        result.running_evidence = running
+    if request.last:
+        result.last = _split(filtered[:, -1], m, 1 + d)
+    return result
+
+
+_WORTH_FIXING = 10**9
+
+
+def _or_unwanted(array: Array | None) -> Array:
+    return _UNWANTED[4] if array is None else array
+
+
+def _split(rows: Array, m: int, columns: int) -> Augmented:
+    cov = rows[..., :m]
+    return Augmented(rows[..., m : m + columns], 0.5 * (cov + cov.mT))
+
+
+@inline
+def _of_series(arrays: System, s: int) -> System:
+    return System(
+        at(arrays[0], s), at(arrays[1], s), at(arrays[2], s), at(arrays[3], s), at(arrays[4], s),
+        at(arrays[5], s), at(arrays[6], s), at(arrays[7], s), at(arrays[8], s),
+    )  # fmt: skip
+
+
+@routine
+def _is_correlated(obs_cov: Array) -> bool:
+    for t in range(obs_cov.shape[0]):
+        for i in range(obs_cov.shape[2]):
+            for j in range(i):
+                if obs_cov[t, i, j] != 0.0:
+                    return True
+    return False
+
+
+@routine
+def _fill(matrix: Array, value: float) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = value
+
+
+def _define(fixed_states: int, digest: int) -> Callable[..., int]:
+    def run_batch(
+        transition: Array, state_cov: Array, design: Array, obs_cov: Array, state_intercept: Array,
+        obs_intercept: Array, initial_mean: Array, initial_cov: Array, diffuse: Array,
+        y: Array, signed: bool, backward: bool, wide: Array, square: Array, narrow: Array,
+        predicted: Array, filtered: Array, running: Array, gains: Array, precisions: Array,
+        evidence: Array, least: Array, tally: Array,
+        mean: Array, cov: Array, slots: Array, lag_cov: Array,
+        d_transition: Array, d_state_cov: Array, d_design: Array, d_obs_cov: Array,
+        d_state_intercept: Array, d_obs_intercept: Array, d_initial_mean: Array, d_initial_cov: Array,
+    ) -> int:  # fmt: skip
+        systems = System(
+            transition, state_cov, design, obs_cov, state_intercept, obs_intercept,
+            initial_mean, initial_cov, diffuse,
+        )  # fmt: skip
+        scores = System(
+            d_transition, d_state_cov, d_design, d_obs_cov, d_state_intercept, d_obs_intercept,
+            d_initial_mean, d_initial_cov, diffuse,
+        )  # fmt: skip
+        _, steps, n = y.shape
+        m, d = fixed_states if fixed_states else diffuse.shape[1], diffuse.shape[2]
+        work = carve(wide, square, narrow, n, m, d)
+        _fill(least, np.inf)
+        for s in range(len(tally)):
+            _fill(wide, 0.0)
+            _fill(square, 0.0)
+            _fill(narrow, 0.0)
+            system = _of_series(systems, s)
+            size = Sizes(steps, n, m, d, m + 1 + d, _is_correlated(system.obs_cov), signed)
+            tape = Tape(
+                at(predicted, s), at(filtered, s), at(running, s), gains, precisions,
+                evidence[s], least[s], tally[s],
+            )  # fmt: skip
+            quiet_from = filter_series(system, at(y, s), tape, work, size)
+            if backward and tally[s, STATUS] == OK:
+                out = Smoothed(at(mean, s), at(cov, s), slots, at(lag_cov, s))
+                smooth_series(system, at(y, s), tape, quiet_from, out, _of_series(scores, s), work, size)
+        return digest
+
+    return run_batch
+
+
+@cache
+def _kernel(fixed_states: int) -> EntryPoint:
+    return EntryPoint(
+        partial(_define, fixed_states),
+        *map(reads, _AXES), reads(3), numba.boolean, numba.boolean, *map(writes, (2, 2, 2)),
+        *map(writes, (4, 4, 4, 3, 2, 3, 2, 2)),
+        writes(3), writes(4), reads(1, numba.int64), writes(4), *map(writes, _AXES[:8]),
+    )  # fmt: skip

@@ -1,0 +1,125 @@
+"""What goes into a pass over the data, and what comes out.
+
+Letters: N series in a batch, T steps, n observed values per step, m states, d diffuse directions.
+B is N or 1, and S is T or 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+Array = Any
+"""A NumPy array or, inside the portable kernels, a CuPy array."""
+
+
+class System(NamedTuple):
+    """A batch of linear Gaussian systems, every array with its batch and time axes."""
+
+    transition: Array  # (B, S, m, m)
+    state_cov: Array  # (B, S, m, m)
+    design: Array  # (B, S, n, m)
+    obs_cov: Array  # (B, S, n, n), or its diagonal (B, S, n)
+    state_intercept: Array  # (B, S, m)
+    obs_intercept: Array  # (B, S, n)
+    initial_mean: Array  # (B, m)
+    initial_cov: Array  # (B, m, m)
+    diffuse: Array  # (B, m, d): a_1 moves freely along these columns
+
+    @property
+    def batch(self) -> int:
+        """The number of systems."""
+        return max(map(len, self))
+
+    @property
+    def diagonal_noise(self) -> bool:
+        """Whether `obs_cov` holds diagonals only."""
+        return bool(self.obs_cov.ndim == 3)
+
+    def map(self, function: Callable[[Array], Array]) -> "System":
+        """Apply `function` to every array."""
+        return System(*map(function, self))
+
+    def take(self, rows: Array | slice) -> "System":
+        """The systems of some series."""
+        return self.map(lambda array: array if len(array) == 1 else array[rows])
+
+
+TIMED = System._fields[:6]
+"""The arrays that have a time axis."""
+
+DIFFERENTIABLE = System._fields[:8]
+
+
+class Status(IntEnum):
+    """How the pass over one series ended."""
+
+    OK = 0
+    IMPOSSIBLE = 1  # a value with no variance differs from its prediction
+    SINGULAR = 2  # this form needs the inverse of a singular matrix
+    OVERFLOW = 3
+    INDEFINITE = 4  # a variance is negative
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a pass should compute besides the likelihood. Nothing else is stored."""
+
+    filtered: bool = False
+    last: bool = False  # the filtered state at the last step alone
+    mean: bool = False
+    cov: bool = False
+    lag_cov: bool = False
+    cov_slots: Array | None = None  # (T,): add the covariance of step t to this slot, for EM
+    score: tuple[str, ...] = ()  # arrays to differentiate by, in their own shape
+    per_step: tuple[str, ...] = ()  # those of them to keep per step although they are constant
+    signed: bool = False  # accept negative variances in a diagonal obs_cov
+
+    @property
+    def moments(self) -> set[str]:
+        """The names of the smoothed moments that are wanted."""
+        return {name for name in ("mean", "cov", "lag_cov") if getattr(self, name)}
+
+    @property
+    def backward(self) -> bool:
+        """Whether the smoother has to run."""
+        return self.mean or self.cov or self.lag_cov or bool(self.score)
+
+    def score_shape(self, system: System, name: str, batch: int, steps: int) -> tuple[int, ...]:
+        """The shape of the gradient for one array."""
+        shape = getattr(system, name).shape
+        return (batch, steps, *shape[2:]) if name in self.per_step else (batch, *shape[1:])
+
+
+class Augmented(NamedTuple):
+    """Moments of the state given the diffuse effects: the mean is affine in them."""
+
+    columns: Array  # (..., m, 1 + d): the mean, then its response to each effect
+    cov: Array  # (..., m, m)
+
+
+@dataclass
+class Pass:
+    """The results of one pass. What was not requested is None."""
+
+    status: Array  # (N,)
+    count: Array  # (N,) values that entered the likelihood
+    logdet: Array  # (N,) sum of log |F| over them
+    squares: Array  # (N,) squared standardised innovations, less what the diffuse effects explain
+    least: Array  # (N, n) smallest innovation variance of each series, given the series before it
+    evidence: Array  # (N, d, d + 1): see `diffuse.absorb`
+    negatives: Array | None = None  # (N,) negative innovation variances, in a signed pass
+    predicted: Augmented | None = None  # (N, T, ...)
+    filtered: Augmented | None = None  # (N, T, ...)
+    running_evidence: Array | None = None  # (N, T, d, d + 1), after each step
+    last: Augmented | None = None  # (N, ...)
+    mean: Array | None = None  # (N, T, m)
+    cov: Array | None = None  # (N, T or slots, m, m)
+    lag_cov: Array | None = None  # (N, T - 1, m, m)
+    doubtful: Array | None = None  # (N,) cancellation may have left a covariance indefinite
+    score: dict[str, Array] = field(default_factory=dict)
+    # Set by `Engine.run`, for every form alike:
+    loglik: Array = None  # (N,)
+    constant: Array = None  # (N,) the part of loglik that does not depend on the values of y
+    rank: Array = None  # (N,) diffuse directions that the data determine
+    effect_scale: Array = None  # (B, d): the columns and the evidence count effects in these units

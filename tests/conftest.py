@@ -1,7 +1,11 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
+
+from kalmanac_backends import dispatch
+from support import strict_cupy
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -16,3 +20,33 @@ def shared():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Put the strict stand-in in CuPy's place; gives its counts of transfers and synchronisations."""
+    monkeypatch.setitem(sys.modules, "cupy", strict_cupy.module())
+    strict_cupy.counts.clear()
+    return strict_cupy.counts
+
+
+@pytest.fixture
+def portable(monkeypatch):
+    """Keep every pass off the compiled kernels."""
+    monkeypatch.setattr(dispatch, "COMPILED_STATES", 0)
+
+
+def _has_gpu():
+    try:
+        import cupy
+    except ImportError:
+        return False
+    return cupy.cuda.is_available()
+
+
+@pytest.fixture(params=["compiled", "portable", "stand_in", *["gpu"] * _has_gpu()])
+def on_each_form(request):
+    """Keywords that run a method on each kernel form and device in turn, a real GPU included."""
+    if request.param in ("portable", "stand_in"):
+        request.getfixturevalue(request.param)
+    return {"backend": "cupy" if request.param in ("stand_in", "gpu") else "numpy"}

@@ -36,20 +36,14 @@ def _on_lattice(
     )
     if options.step == "row":
         sheet.notes.append(f"The times were numbered 1 to {len(axis):,}, whatever their spacing.")
-    elif options.step and (
-        moved := int((axis[positions].astype(object) != times.distinct.astype(object)).sum())
-    ):
+    elif options.step and (moved := int((axis[positions].astype(object) != times.distinct.astype(object)).sum())):
         sheet.notes.append(f"{moved:,} time(s) were moved to their step ({options.step}).")
     elif not options.step and getattr(axis, "freqstr", None) == "B":
-        sheet.notes.append(
-            f"No date is on a weekend, so only weekdays are steps; {setting('step', 'day')} adds them."
-        )
+        sheet.notes.append(f"No date is on a weekend, so only weekdays are steps; {setting('step', 'day')} adds them.")
     skipped = np.ones(len(axis), bool)
     skipped[positions] = False
     if count := int(skipped.sum()):
-        shown = ", ".join(show(time) for time in axis[np.flatnonzero(skipped)[:5]]) + (
-            " and more" if count > 5 else ""
-        )
+        shown = ", ".join(show(time) for time in axis[np.flatnonzero(skipped)[:5]]) + (" and more" if count > 5 else "")
         became = "time became a missing step" if count == 1 else "times became missing steps"
         sheet.notes.append(f"{count:,} skipped {became}: {shown}.")
     return axis.rename(roles.time_name), positions[times.ranks]
@@ -69,9 +63,7 @@ def _in_key_order(
     if options.duplicates == "error":
         first = int(repeated.argmax())
         raise _duplicate(sheet, roles, times, int(order[first]), int(order[first + 1]))
-    sheet.notes.append(
-        f"{repeated.sum():,} duplicate time(s) were combined by taking the {options.duplicates}."
-    )
+    sheet.notes.append(f"{repeated.sum():,} duplicate time(s) were combined by taking the {options.duplicates}.")
     by_key = pd.DataFrame(numbers).groupby(keys)
     combined = by_key.sum(min_count=1) if options.duplicates == "sum" else by_key.agg(options.duplicates)
     return order[np.append(True, ~repeated)], {name: combined[name].to_numpy() for name in numbers}
@@ -116,9 +108,7 @@ def _pivoted(
     names = [str(label) for label in labels]
     alike = pd.Index(map(fold, names)).duplicated(keep=False)
     if alike.any():
-        sheet.notes.append(
-            f"These names look alike but were kept as separate series: {listing(labels[alike])}."
-        )
+        sheet.notes.append(f"These names look alike but were kept as separate series: {listing(labels[alike])}.")
     axis, positions = _on_lattice(sheet, roles, times, options, 1)
     require_memory(
         16.0 * len(axis) * len(names),
@@ -140,15 +130,11 @@ def _pivoted(
     series = [find_name(name, known, f"series {name!r}", "columns") for name in asked]
     series = series or [name for name in names if name not in covariates]
     if len({*series, *covariates}) < len(series) + len(covariates) or not series:
-        raise DataError(
-            f"The series {listing(series)} and the covariates {listing(covariates)} must be distinct."
-        )
+        raise DataError(f"The series {listing(series)} and the covariates {listing(covariates)} must be distinct.")
     return table[[*series, *covariates]], series, covariates
 
 
-def _one_per_step(
-    sheet: Sheet, name: str, values: np.ndarray, positions: np.ndarray, steps: int
-) -> np.ndarray:
+def _one_per_step(sheet: Sheet, name: str, values: np.ndarray, positions: np.ndarray, steps: int) -> np.ndarray:
     known = ~np.isnan(values)
     column = np.full(steps, np.nan)
     column[positions[known]] = values[known]
@@ -160,9 +146,7 @@ def _one_per_step(
     return column
 
 
-def _grouped(
-    sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options
-) -> pd.DataFrame:
+def _grouped(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options) -> pd.DataFrame:
     """There is no common axis: groups may differ in spacing, and one mistyped time must not stop all."""
     codes, labels = _labels(sheet.columns[str(roles.label)])
     if sheet.written and labels.str.fullmatch(r"0|[1-9][0-9]{0,17}").all():
@@ -179,17 +163,13 @@ def _grouped(
     return _long_table({str(roles.label): group, roles.time_name: axis.array[positions[rows]]}, numbers)
 
 
-def _spatial(
-    sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options
-) -> pd.DataFrame:
+def _spatial(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options) -> pd.DataFrame:
     observed = ~np.logical_and.reduce([np.isnan(numbers[name]) for name in roles.values])
     located = np.ones(len(observed), bool)
     for name in roles.coordinates:
         located &= ~np.isnan(numbers[name])
         if (lost := observed & ~located).any():
-            raise DataError(
-                f"The coordinate at {sheet.place(int(lost.argmax()), name)} is missing. Fill it in."
-            )
+            raise DataError(f"The coordinate at {sheet.place(int(lost.argmax()), name)} is missing. Fill it in.")
     axis, positions = _on_lattice(sheet, roles, times, options, 0)
     rows = np.flatnonzero(located)[np.argsort(positions[located], kind="stable")]
     keys = {roles.time_name: axis.array[positions[rows]]}

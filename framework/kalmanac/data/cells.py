@@ -45,9 +45,7 @@ def is_blank(column: pa.ChunkedArray, words: frozenset[str] = MISSING) -> np.nda
     """Which cells are empty, or hold one of the `words`."""
     blank = column.is_null(nan_is_null=True)
     if is_text(column):
-        found = [
-            cell for cell in column.unique().to_pylist() if cell is not None and cell.strip().lower() in words
-        ]
+        found = [cell for cell in column.unique().to_pylist() if cell is not None and cell.strip().lower() in words]
         blank = pc.or_(blank, pc.is_in(column, pa.array(found, pa.string()))) if found else blank
     return blank.to_numpy()
 
@@ -91,9 +89,7 @@ def read_numbers(sheet: Sheet, names: Sequence[str], options: Options) -> dict[s
         else:
             raise DataError(f"The column {name!r} holds values of type {column.type}, not numbers.")
         if codes:
-            values = np.where(
-                np.isin(values, codes) | np.isin(values, np.array(codes, np.float32)), np.nan, values
-            )
+            values = np.where(np.isin(values, codes) | np.isin(values, np.array(codes, np.float32)), np.nan, values)
         _inspect(values, sheet, name)
         numbers[name] = values
     return numbers

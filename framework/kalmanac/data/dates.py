@@ -197,9 +197,7 @@ def _take_apart(cell: str) -> _Spelling | None:
         return None
     if match[4]:
         hour = hour % 12 + 12 * (match[4] == "pm")
-    clock = dt.timedelta(
-        hours=hour, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", "."))
-    )
+    clock = dt.timedelta(hours=hour, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", ".")))
     if match[6]:
         clock -= int(match[6] + "1") * dt.timedelta(hours=int(match[7]), minutes=int(match[8] or 0))
     return replace(date, clock=clock)

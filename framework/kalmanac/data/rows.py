@@ -29,9 +29,7 @@ def turn_upright(sheet: Sheet, options: Options) -> Sheet:
     if options.series:
         label = sheet.find(options.series, "series")
     else:
-        label = max(
-            labels, key=lambda name: len(sheet.columns[name].unique()), default=next(iter(sheet.columns))
-        )
+        label = max(labels, key=lambda name: len(sheet.columns[name].unique()), default=next(iter(sheet.columns)))
         if not labels and (_spells_time(label) or (label in names and is_unnamed(label))):
             label = ""
     steps = [name for name in names if name not in (label, *labels)]
@@ -74,14 +72,11 @@ def _transposed(sheet: Sheet, label: str, steps: list[str]) -> Sheet:
     names = [f"series {row + 1}" for row in range(count)]
     if label:
         names = [
-            cell or name
-            for cell, name in zip(sheet.columns[label].cast(pa.string()).to_pylist(), names, strict=True)
+            cell or name for cell, name in zip(sheet.columns[label].cast(pa.string()).to_pylist(), names, strict=True)
         ]
     cells = pa.concat_arrays([sheet.columns[name].cast(pa.string()).combine_chunks() for name in steps])
     starts = count * np.arange(len(steps))
     headings = [name.removeprefix("column ") if is_unnamed(name) else name for name in steps]
     columns = [pa.array(headings), *(cells.take(starts + row) for row in range(count))]
     numbers = pd.Index(list(sheet.columns)).get_indexer(steps) + 1
-    return replace(
-        sheet, columns=name_columns(["", *names], columns), rows=pd.Index(numbers), transposed=True
-    )
+    return replace(sheet, columns=name_columns(["", *names], columns), rows=pd.Index(numbers), transposed=True)

@@ -73,9 +73,7 @@ def _without_empty_rows(sheet: Sheet, roles: Roles) -> Sheet:
     return sheet
 
 
-def _without_empty_series(
-    table: pd.DataFrame, series: list[str], notes: list[str]
-) -> tuple[pd.DataFrame, list[str]]:
+def _without_empty_series(table: pd.DataFrame, series: list[str], notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
     is_empty = np.isnan(table[series].to_numpy()).all(axis=0)
     if is_empty.all():
         raise DataError(f"Every value of {listing(series)} is missing.")

@@ -127,9 +127,7 @@ def _even_gap(values: np.ndarray) -> Any:
     return gaps[0] if (gaps == gaps[0]).all() else None
 
 
-def _check_size(
-    ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, place: Callable[[int], str]
-) -> None:
+def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, place: Callable[[int], str]) -> None:
     gaps = np.diff(ruler.ticks)
     if len(gaps) == 0 or gaps.max() <= 1:
         return

@@ -8,9 +8,7 @@ from kalmanac.data.spacing import show
 from kalmanac.errors import DataError
 
 
-def transform(
-    table: pd.DataFrame, series: list[str], kinds: tuple[str, ...], group: str | None
-) -> pd.DataFrame:
+def transform(table: pd.DataFrame, series: list[str], kinds: tuple[str, ...], group: str | None) -> pd.DataFrame:
     """Apply each transform in turn to the series; z-scores are taken within each group."""
     if not kinds:
         return table

@@ -14,9 +14,7 @@ WRITERS = {
     "xlsx": lambda table, path: table.to_excel(path),
     "parquet": lambda table, path: table.to_parquet(path),
     "nc": lambda table, path: table.to_xarray().to_netcdf(path, engine="h5netcdf"),
-    "cdf": lambda table, path: (
-        table.rename(columns={"Côte": "c"}).to_xarray().to_netcdf(path, engine="scipy")
-    ),
+    "cdf": lambda table, path: table.rename(columns={"Côte": "c"}).to_xarray().to_netcdf(path, engine="scipy"),
 }
 
 
@@ -90,9 +88,7 @@ def test_netcdf_stations_become_series(tmp_path):
         "lon": ("station", [3, 4]),
         "lat": ("station", [5, 7]),
     }
-    data = xr.Dataset(
-        {"count": (("station", "time"), clean_table().T), "wind": ("time", np.arange(5.0))}, coords
-    )
+    data = xr.Dataset({"count": (("station", "time"), clean_table().T), "wind": ("time", np.arange(5.0))}, coords)
     data.to_netcdf(path := tmp_path / "stations.nc", engine="h5netcdf")
     np.testing.assert_array_equal(read_table(path), clean_table())
     assert read_table(path, covariates="wind")["wind"].tolist() == [0, 1, 2, 3, 4]
@@ -111,9 +107,7 @@ def test_netcdf_times_without_exact_dates_stay_in_order(tmp_path):
 def test_a_netcdf_grid_becomes_a_spatial_table(tmp_path):
     rain = np.arange(30.0).reshape(5, 1, 2, 3)
     coords = {"time": DAYS, "level": [2.0], "lat": [10.0, 20.0], "lon": [1.0, 2.0, 3.0]}
-    data = xr.Dataset(
-        {"rain": (tuple(coords), rain), "crs": 0, "lat_bnds": (("lat", "nv"), np.eye(2))}, coords
-    )
+    data = xr.Dataset({"rain": (tuple(coords), rain), "crs": 0, "lat_bnds": (("lat", "nv"), np.eye(2))}, coords)
     data.to_netcdf(tmp_path / "grid.nc", engine="h5netcdf", encoding={"rain": {"_FillValue": 7.0}})
     table = read_table(tmp_path / "grid.nc")
     assert list(table) == ["time", "lon", "lat", "rain"]

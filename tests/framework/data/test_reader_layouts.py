@@ -64,9 +64,7 @@ def test_long_with_a_choice_of_series_and_covariates():
     table = tidy_table(long, value="count", columns=["côte"], covariates=["temp", "north"])
     assert_same(
         table,
-        clean_table()
-        .assign(temp=lambda t: t.index / 100)
-        .rename(columns={"Côte": "côte"})[["côte", "temp", "north"]],
+        clean_table().assign(temp=lambda t: t.index / 100).rename(columns={"Côte": "côte"})[["côte", "temp", "north"]],
     )
     with pytest.raises(DataError, match="differs from another"):
         tidy_table(long.assign(temp=range(9)), value="count", covariates="temp")

@@ -38,9 +38,7 @@ FORMS = {
     "spaces": CLEAN.replace(",\n", ",NA\n").replace(",", "   "),
     "semicolons": CLEAN.replace(",", ";"),
     "decimal commas": EUROPEAN,
-    "quoted decimal commas": each_line(
-        lambda _, line: '"' + line.replace(",", '","').replace(".", ",") + '"'
-    ),
+    "quoted decimal commas": each_line(lambda _, line: '"' + line.replace(",", '","').replace(".", ",") + '"'),
     "separator line": "sep=;\n" + EUROPEAN,
     "thousands commas": CLEAN.replace("1204.5", '"1,204.5"').replace("12000", '"12,000"'),
     "thousands points": EUROPEAN.replace("1204", "1.204").replace("12000", "12.000"),
@@ -83,9 +81,7 @@ def test_spellings_of_missing(tmp_path, code):
     assert_same(read_text(tmp_path, CLEAN.replace("987.25,", f"987.25,{code}")), clean_table())
 
 
-@pytest.mark.parametrize(
-    ("cell", "code"), [("-999.0", -999), ("-999", "-999"), ("lost", ["Lost"]), ("Inf", "inf")]
-)
+@pytest.mark.parametrize(("cell", "code"), [("-999.0", -999), ("-999", "-999"), ("lost", ["Lost"]), ("Inf", "inf")])
 def test_missing_codes_of_ones_own(tmp_path, cell, code):
     assert_same(read_text(tmp_path, CLEAN.replace("987.25,", f"987.25,{cell}"), missing=code), clean_table())
 
@@ -228,11 +224,7 @@ def test_numbers_come_back_bit_for_bit(tmp_path_factory, values, dialect):
 
 
 @settings(max_examples=300, deadline=None, derandomize=True)
-@given(
-    st.lists(
-        st.sampled_from([*',,,;\t\n\n\n" -./', "1", "20", "2001", "year", "a", "NA", "Jan", "é"]), max_size=40
-    )
-)
+@given(st.lists(st.sampled_from([*',,,;\t\n\n\n" -./', "1", "20", "2001", "year", "a", "NA", "Jan", "é"]), max_size=40))
 def test_any_text_gives_a_table_or_a_message(tmp_path_factory, pieces):
     try:
         table = read_text(tmp_path_factory.getbasetemp(), "".join(pieces))

@@ -14,10 +14,7 @@ YEARS = pd.RangeIndex(1998, 2003)
 FIRSTS, LASTS = MONTHS.to_timestamp(), MONTHS.to_timestamp(how="end").normalize()
 
 SPELLINGS = [
-    *(
-        (MONTHS, MONTHS.strftime(form))
-        for form in ("%Y-%m", "%Y/%m", "%m/%Y", "%m.%Y", "%Y%m", "%YM%m", "%Y.%m")
-    ),
+    *((MONTHS, MONTHS.strftime(form)) for form in ("%Y-%m", "%Y/%m", "%m/%Y", "%m.%Y", "%Y%m", "%YM%m", "%Y.%m")),
     *((MONTHS, MONTHS.strftime(form)) for form in ("%b %Y", "%B %Y", "%b-%y", "%Y %b", "X%Y.%m")),
     *((MONTHS, FIRSTS.strftime(form)) for form in ("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%Y-%m-15")),
     (MONTHS, LASTS.strftime("%d/%m/%Y")),

@@ -12,10 +12,7 @@ AXES = [
     pd.Index(np.arange(1900, 2200, 5)),
     pd.Index(0.25 * np.arange(60) + 0.125),
     *(pd.period_range("2001", periods=60, freq=freq) for freq in ("Y", "Q-NOV", "M", "2M", "W", "D")),
-    *(
-        pd.date_range("2001", periods=60, freq=freq)
-        for freq in ("YS", "QE", "MS", "ME", "BME", "W", "B", "D", "90s")
-    ),
+    *(pd.date_range("2001", periods=60, freq=freq) for freq in ("YS", "QE", "MS", "ME", "BME", "W", "B", "D", "90s")),
     pd.date_range("2001-01-15", periods=60, freq=pd.DateOffset(months=1)),
     pd.date_range("2021-03-01", periods=60, freq="D", tz="Europe/Paris"),
     pd.date_range("2021-10-30", periods=60, freq="h", tz="Europe/Paris"),
@@ -36,9 +33,7 @@ def test_an_axis_is_recovered_from_a_shuffled_sample_and_carried_on(axis, seed):
     assert len(extend(index, 0)) == 0
 
 
-@pytest.mark.parametrize(
-    "axis", [axis for axis in AXES if axis.dtype.kind != "f"], ids=lambda axis: str(axis[1])
-)
+@pytest.mark.parametrize("axis", [axis for axis in AXES if axis.dtype.kind != "f"], ids=lambda axis: str(axis[1]))
 def test_a_regular_index_is_returned_itself(axis):
     assert lattice(axis)[0] is axis
 

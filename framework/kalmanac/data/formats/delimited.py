@@ -60,9 +60,7 @@ def _to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
         return data
     # Text in a code page is hardly ever valid UTF-8 by chance, so valid accents mean a stray byte.
     if len(re.findall(r"[^\x00-\x7f\ufffd]", text)) > damaged:
-        notes.append(
-            f"{damaged} character(s) are not UTF-8; if names look wrong, give {setting('encoding')}."
-        )
+        notes.append(f"{damaged} character(s) are not UTF-8; if names look wrong, give {setting('encoding')}.")
         return text.encode()
     notes.append(f"The text was read as Windows-1252; if names look wrong, give {setting('encoding')}.")
     return data.decode("cp1252", errors="replace").encode()
@@ -135,8 +133,6 @@ def _merge(columns: list[pa.ChunkedArray], uneven: dict[int, list[str]]) -> list
     merged = []
     for number in range(max(len(columns), *map(len, uneven.values()))):
         chunks = columns[number].chunks if number < len(columns) else [pa.repeat("", even)]
-        extra = pa.array(
-            [cells[number] if number < len(cells) else "" for cells in uneven.values()], pa.string()
-        )
+        extra = pa.array([cells[number] if number < len(cells) else "" for cells in uneven.values()], pa.string())
         merged.append(pa.chunked_array([*chunks, extra]).take(order))
     return merged

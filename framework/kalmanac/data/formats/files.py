@@ -51,9 +51,7 @@ def _reading(kind: str) -> Iterator[None]:
     except (KalmanacError, MemoryError):
         raise
     except Exception as error:
-        reason = (
-            getattr(error, "strerror", None) or str(error).partition("\n")[0][:200] or type(error).__name__
-        )
+        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200] or type(error).__name__
         raise DataError(f"Cannot read this as {kind}: {reason.rstrip('.')}.") from error
 
 
@@ -127,9 +125,7 @@ def _workbook(path: Path, options: Options) -> Sheet:
         raise DataError("The sheet is empty.")
     name, cells = tables[-1] if _has_numbers(tables[-1][1]) else tables[0]
     if options.sheet is None and len(book.sheet_names) > 1:
-        notes.append(
-            f"The sheet {name!r} of {listing(book.sheet_names)} was read; {setting('sheet')} picks one."
-        )
+        notes.append(f"The sheet {name!r} of {listing(book.sheet_names)} was read; {setting('sheet')} picks one.")
     grid = [pa.chunked_array([list(map(_as_text, column))], pa.string()) for _, column in cells.items()]
     return find_table(grid, options, notes, separator=None)
 

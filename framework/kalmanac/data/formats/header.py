@@ -21,9 +21,7 @@ _BLANKS = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
 _SUMMARY = re.compile(r"(?i)(grand )?totale?s?|sum(me)?|mean|average|gesamt")
 
 
-def find_table(
-    grid: list[pa.ChunkedArray], options: Options, notes: list[str], separator: str | None
-) -> Sheet:
+def find_table(grid: list[pa.ChunkedArray], options: Options, notes: list[str], separator: str | None) -> Sheet:
     """The sheet in columns of text that start at the top of a file."""
     cells = {str(n): _trimmed(column) for n, column in enumerate(grid)}
     sheet = Sheet(cells, pd.RangeIndex(1, len(grid[0]) + 1), notes, separator, written=True)
@@ -81,9 +79,7 @@ def _header_row(sheet: Sheet, top: np.ndarray, options: Options) -> int | None:
     # The body starts where the column that is most steadily numbers or times turns into them for good.
     counts = data[len(data) // 2 :].sum(axis=0)
     key = data[:, np.argmax(counts >= 0.9 * counts.max())]
-    start = (
-        int(np.argmax(key & np.append(key[1:], True))) if (key[:-1] & key[1:]).any() else int(key.argmax())
-    )
+    start = int(np.argmax(key & np.append(key[1:], True))) if (key[:-1] & key[1:]).any() else int(key.argmax())
     used = np.flatnonzero(filled[start:].mean(axis=0) > 0.3)
     named = {fold(name) for name in (*options.time, *options.columns)}
     ranked = [
@@ -134,9 +130,7 @@ def _asides(sheet: Sheet, body: np.ndarray, filled: np.ndarray, remarks: np.ndar
         cells = [cell for cell in _row(sheet, position) if cell.lower() not in MISSING]
         return bool(cells) and not any(map(_is_datum, cells))
 
-    asides = {
-        int(position) for position in body[remarks[body]] if is_wordy(position) or filled[position] == 1
-    }
+    asides = {int(position) for position in body[remarks[body]] if is_wordy(position) or filled[position] == 1}
     if len(body) < 3 or filled.max() == 1:
         return sorted(asides)
     labelled = not any(_is_datum(_row(sheet, position, 1)[0]) for position in body[1:4])

@@ -24,9 +24,7 @@ def flatten(dataset: "xr.Dataset", options: Options) -> tuple[pd.DataFrame, Opti
     dataset = _around_main_variable(dataset, time, along, options)
     across = [str(dim) for dim in dataset.dims if dim != along]
     if len(across) > 2:
-        raise DataError(
-            f"Besides time, the data vary along {listing(across)}. Save a slice with at most two."
-        )
+        raise DataError(f"Besides time, the data vary along {listing(across)}. Save a slice with at most two.")
     rows = prod(dataset.sizes.values())
     require_memory(24.0 * rows * len(dataset.variables), f"A table of {rows:,} rows")
     frame = dataset.to_dataframe(dim_order=[along, *across]).reset_index()
@@ -39,13 +37,9 @@ def flatten(dataset: "xr.Dataset", options: Options) -> tuple[pd.DataFrame, Opti
         options = replace(options, value=full[0])
     unused = {str(dim) for dim in dataset.dims if dim not in dataset.coords}
     located = find_coordinates(list(frame.columns))
-    on_a_line = (
-        across in (["s1"], ["x"]) and across[0] not in unused and not (options.series or options.group)
-    )
+    on_a_line = across in (["s1"], ["x"]) and across[0] not in unused and not (options.series or options.group)
     if options.coordinates or options.layout == "spatial" or len(across) == 2 or on_a_line:
-        options = replace(
-            options, layout="spatial", coordinates=options.coordinates or tuple(located or across)
-        )
+        options = replace(options, layout="spatial", coordinates=options.coordinates or tuple(located or across))
     elif across:
         fixed = [str(name) for name, variable in dataset.variables.items() if along not in variable.dims]
         label = next((name for name in fixed if dataset[name].dtype.kind in "OSU"), across[0])
@@ -69,14 +63,10 @@ def _find_time(dataset: "xr.Dataset", options: Options) -> str:
 def _around_main_variable(dataset: "xr.Dataset", time: str, along: str, options: Options) -> "xr.Dataset":
     """The variables that share the dimensions of the one asked for, or else of the largest."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    varying = [
-        name for name, v in dataset.data_vars.items() if along in v.dims and name not in {time, *bounds}
-    ]
+    varying = [name for name, v in dataset.data_vars.items() if along in v.dims and name not in {time, *bounds}]
     if not varying:
         raise DataError(f"No variable changes along {time!r}. Name the time with {setting('time')}.")
     asked = [name for name in varying if name in (options.value, *options.columns)]
     dims = set(dataset[max(asked or varying, key=lambda name: dataset[name].size)].dims)
-    dataset = dataset.drop_vars(
-        [n for n, v in dataset.variables.items() if not (v.dims and set(v.dims) <= dims)]
-    )
+    dataset = dataset.drop_vars([n for n, v in dataset.variables.items() if not (v.dims and set(v.dims) <= dims)])
     return dataset.squeeze([dim for dim in dims - {along} if dataset.sizes[dim] == 1], drop=True)

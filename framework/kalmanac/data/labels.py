@@ -1,0 +1,104 @@
+"""The labels of an input, and how to put them back on results."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from kalmanac.data import times
+from kalmanac.data.dates import parse_times
+from kalmanac.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """How the user's y looked. Results arrive with a batch axis, and leave looking like it."""
+
+    series: tuple[str, ...]
+    index: pd.Index | None = None  # None for a plain array, whose results are plain arrays
+    flat: bool = False  # y had no axis for its one series
+    keys: tuple[Hashable, ...] | None = None  # of a batch's members; None for one series
+
+    def times(self, steps: int) -> pd.Index:
+        """The time axis, counted from 1 if y had none."""
+        return pd.RangeIndex(1, steps + 1, name="step") if self.index is None else self.index[:steps]
+
+    def following(self, steps: int) -> "Labels":
+        """The labels of the next steps."""
+        return self if self.index is None else replace(self, index=times.extend(self.index, steps))
+
+    def placed_after(self, y: Any) -> Any:
+        """Labelled data that follow these times, with a row for each step up to their last."""
+        assert self.index is not None
+        if y.index.equals(times.extend(self.index, len(y))):
+            return y
+        given = y.index if y.index.dtype == self.index.dtype else parse_times(y.index)
+        if given.dtype != self.index.dtype and not (is_numeric_dtype(given) and is_numeric_dtype(self.index)):
+            raise DataError(f"The new data's times are {given.dtype} and the fit's {self.index.dtype}; pass an array.")
+        whole, positions = times.lattice(self.index.append(given))
+        if given.has_duplicates or given.min() <= self.index[-1] or positions[len(self.index) - 1] >= len(self.index):
+            raise DataError(
+                f"The new data must continue the fit's times after {self.index[-1]}; they start at {given[0]}."
+            )
+        return y.set_axis(whole[positions[len(self.index) :]]).reindex(whole[len(self.index) :])
+
+    def tidy(self, columns: dict[str, np.ndarray], names: Sequence[str], axis: str, first: int = 0) -> pd.DataFrame:
+        """(N, T, k) arrays as the columns of a table with a row per member, time and name."""
+        steps = next(iter(columns.values())).shape[1]
+        axes: dict[str, Any] = {
+            "time": self.times(steps) + first if self.index is None else self.times(steps),
+            axis: names,
+        }
+        if self.keys is not None:
+            axes = {"member": pd.Index(self.keys, tupleize_cols=False), **axes}
+        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+        return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index).reset_index()
+
+    def each(self, values: np.ndarray) -> Any:
+        """One value per member of the batch."""
+        if self.keys is None:
+            return values[0].item()
+        return values if self.index is None else pd.Series(values, index=list(self.keys))
+
+    def like_y(self, values: np.ndarray) -> Any:
+        """(N, T, n) values, shaped as y was."""
+        if not self.flat:
+            return self.table(values, self.series, "series")
+        column = frozen(values[0, :, 0])
+        return column if self.index is None else pd.Series(column, self.index, name=self.series[0])
+
+    def table(self, values: np.ndarray, names: Sequence[str], axis: str) -> Any:
+        """(N, T, k) values with a name for each of the k."""
+        if self.index is not None and self.keys is None:
+            return pd.DataFrame(values[0], self.index[: values.shape[1]], pd.Index(names, name=axis), copy=True)
+        return self._array(values, {axis: names})
+
+    def matrices(self, values: np.ndarray, names: Sequence[str], axis: str) -> Any:
+        """(N, T, k, k) values."""
+        return self._array(values, {axis: names, f"other_{axis}": names})
+
+    def _array(self, values: np.ndarray, axes: dict[str, Sequence[str]]) -> Any:
+        if self.index is None:
+            return frozen(values[0] if self.keys is None else values)
+        import xarray
+
+        coordinates: dict[str, Any] = {"time": self.index[: values.shape[1]].rename("time")}
+        coordinates |= {axis: list(names) for axis, names in axes.items()}
+        if self.keys is None:
+            return xarray.DataArray(frozen(values[0]), coordinates, list(coordinates))
+        return xarray.DataArray(frozen(values), {"member": list(self.keys), **coordinates}, ["member", *coordinates])
+
+
+def as_dataset(tidy: pd.DataFrame) -> Any:
+    """A table from `Labels.tidy` as an `xarray.Dataset`."""
+    return tidy.set_index(list(tidy.columns[: tidy.columns.get_loc("time") + 2])).to_xarray()
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A view of `array` that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

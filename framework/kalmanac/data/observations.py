@@ -1,0 +1,210 @@
+"""Turn what a user passes as y and covariates into arrays and labels."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.data import times
+from kalmanac.data.labels import Labels, frozen
+from kalmanac.errors import DataError, KalmanacWarning
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A batch of series, padded with NaN to one length."""
+
+    y: np.ndarray  # (N, T, n)
+    covariates: np.ndarray  # (N or 1, at least T, k): rows beyond T lie in the future
+    labels: Labels
+
+    @property
+    def steps(self) -> int:
+        """T."""
+        return int(self.y.shape[1])
+
+    def take(self, rows: np.ndarray) -> "Observations":
+        """Some members of the batch."""
+        keys = self.labels.keys and tuple(self.labels.keys[row] for row in rows)
+        covariates = self.covariates if len(self.covariates) == 1 else self.covariates[rows]
+        return Observations(self.y[rows], covariates, replace(self.labels, keys=keys))
+
+
+def observe(y: Any, covariates: Any = None, names: Sequence[str] = ()) -> Observations:
+    """The data of a model that uses the covariates `names`.
+
+    A dict, or a list of arrays or tables, is a batch whose members may differ in length. Labelled times
+    are put on a regular axis.
+    """
+    if isinstance(y, Observations):
+        return y
+    if isinstance(y, list | tuple) and y and all(hasattr(member, "shape") and member.shape for member in y):
+        is_rows = all(isinstance(row, np.ndarray) and row.shape == y[0].shape == (len(row),) for row in y)
+        if is_rows and len(y) > 1:
+            raise DataError(
+                "y is a list of vectors of one length, which could be steps or replicates. "
+                "Pass an array (T, n) for steps, or a dict for replicates."
+            )
+        y = dict(enumerate(y))
+    if isinstance(y, Mapping):
+        return _observe_members(y, covariates, names)
+    y = _from_xarray(y)
+    if isinstance(y, pd.DataFrame) and (inside := [column for column in y if str(column) in names]):
+        covariates, y = y[inside] if covariates is None else covariates, y.drop(columns=inside)
+    if isinstance(y, pd.Series | pd.DataFrame):
+        y, covariates = _on_lattice(y, covariates)
+    values, labels = as_batch(y)
+    return Observations(values, read_covariates(covariates, names, values.shape[1], labels.index, len(values)), labels)
+
+
+def as_batch(y: Any, *, copy: bool = True) -> tuple[np.ndarray, Labels]:
+    """y as (N, T, n) floats, a row per step, and its labels."""
+    y = _from_xarray(y)
+    values = _numbers(y, "y", copy)
+    if not 1 <= values.ndim <= 3 or 0 in values.shape:
+        raise DataError(f"y has shape {values.shape}; it must be (T,), (T, n) or (N, T, n), with no empty axis.")
+    n = values.shape[-1] if values.ndim > 1 else 1
+    series, index = tuple(f"Y{i + 1}" for i in range(n)), None
+    keys = tuple(range(len(values))) if values.ndim == 3 else None
+    if isinstance(y, pd.DataFrame):
+        series, index = tuple(map(str, y.columns)), y.index
+    elif isinstance(y, pd.Series):
+        series, index = series if y.name is None else (str(y.name),), y.index
+    elif hasattr(y, "dims"):
+        members, index, columns = (y.get_index(axis) for axis in y.dims)
+        series, keys = tuple(map(str, columns)), tuple(members)
+    if len(set(series)) < n:
+        raise DataError(f"y has two columns named {next(s for s in series if series.count(s) > 1)!r}.")
+    labels = Labels(series, index, values.ndim == 1, keys)
+    values = values.reshape(len(values) if values.ndim == 3 else 1, -1, n)
+    if np.isinf(np.fmax.reduce(values, axis=None)) or np.isinf(np.fmin.reduce(values, axis=None)):
+        raise DataError(f"y is infinite at {place(labels, *np.argwhere(np.isinf(values))[0])}; NaN marks a gap.")
+    return frozen(values), labels
+
+
+def place(labels: Labels, member: int, step: int, series: int) -> str:
+    """Name a cell of y."""
+    row = f"row {step + 1}" + ("" if labels.index is None else f" ({labels.index[step]})")
+    return f"{row}, column {labels.series[series]!r}" + (f", series {labels.keys[member]!r}" if labels.keys else "")
+
+
+def read_covariates(
+    covariates: Any, names: Sequence[str], steps: int, index: pd.Index | None, batch: int = 1
+) -> np.ndarray:
+    """The columns `names` as (N or 1, at least `steps`, k), matched by time where both sides are labelled."""
+    if not names:
+        return np.empty((1, steps, 0))
+    if covariates is None:
+        raise DataError(f"The model uses the covariates {list(names)}: pass them as `covariates`, for {steps} steps.")
+    covariates = _from_xarray(covariates)
+    if isinstance(covariates, Mapping):
+        if len({np.shape(column) for column in covariates.values()}) > 1:
+            raise DataError("The covariates differ in length.")
+        covariates = pd.DataFrame(covariates)
+    if isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame(names[0] if covariates.name is None else covariates.name)
+    if isinstance(covariates, pd.DataFrame):
+        covariates = covariates.rename(columns=str)
+        if absent := [name for name in names if name not in covariates]:
+            raise DataError(f"The covariates have no column {absent[0]!r}; they have {list(covariates)}.")
+        covariates = _aligned(covariates[list(names)], index)
+    values = _numbers(covariates, "covariates", copy=True)
+    values = values[:, None] if values.ndim == 1 else values
+    values = values[None] if values.ndim == 2 else values
+    if values.ndim != 3 or values.shape[2] != len(names) or len(values) not in (1, batch):
+        raise DataError(f"The covariates have shape {np.shape(covariates)}; the model needs columns {list(names)}.")
+    if values.shape[1] < steps:
+        raise DataError(f"The covariates have {values.shape[1]} rows, and {steps} steps need them.")
+    usable = np.isfinite(values).all(axis=(0, 2))
+    if not usable[:steps].all():
+        _, step, column = np.argwhere(~np.isfinite(values))[0]
+        when = f"row {step + 1}" + ("" if index is None or step >= len(index) else f" ({index[step]})")
+        raise DataError(f"Covariate {names[column]!r} has no finite value at {when}; covariates cannot have gaps.")
+    return frozen(values if usable.all() else values[:, : usable.argmin()])
+
+
+def _aligned(covariates: pd.DataFrame, index: pd.Index | None) -> pd.DataFrame:
+    """The rows at the times of `index` and those that follow. Rows numbered from 0 are taken in order."""
+    own = covariates.index
+    if index is None or own.equals(index) or (own.equals(pd.RangeIndex(len(own))) and not index.isin(own).all()):
+        return covariates
+    if not index.isin(own).any():
+        covariates = covariates.set_axis((found := times.lattice(own))[0][found[1]])
+    if covariates.index.has_duplicates:
+        raise DataError(f"The covariates have two rows for time {own[covariates.index.duplicated()][0]}.")
+    if not (present := index.isin(covariates.index)).all():
+        raise DataError(f"The covariates have no row for time {index[~present][0]}.")
+    return covariates.reindex(index.append(times.extend(index, len(own) - len(index))))
+
+
+def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
+    if not len(y):
+        return y, covariates
+    try:
+        index, positions = times.lattice(y.index, width=y.size // len(y))
+    except DataError as error:
+        raise DataError(f"{error} To take the rows of y as consecutive steps, use y.reset_index(drop=True).") from None
+    if index is y.index:
+        return y, covariates
+    if len(np.unique(positions)) < len(positions):
+        raise DataError(f"y has two rows for time {y.index[pd.Index(positions).duplicated()][0]}.")
+    if len(index) > len(y):
+        warnings.warn(f"y skips {len(index) - len(y)} of its times; they count as missing steps.", KalmanacWarning, 4)
+    if isinstance(covariates, pd.DataFrame | pd.Series) and covariates.index.equals(y.index):
+        covariates = covariates.set_axis(index[positions]).reindex(index)
+    return y.set_axis(index[positions]).reindex(index), covariates
+
+
+def _observe_members(members: Mapping[Any, Any], covariates: Any, names: Sequence[str]) -> Observations:
+    if not members:
+        raise DataError("y holds no series.")
+    if isinstance(covariates, list | tuple):
+        covariates = dict(enumerate(covariates))
+    own = isinstance(covariates, Mapping) and set(covariates) == set(members)
+    parts = [observe(member, covariates[key] if own else covariates, names) for key, member in members.items()]
+    first, steps = parts[0], max(part.steps for part in parts)
+    y = np.full((len(parts), steps, first.y.shape[2]), np.nan)
+    padded = np.zeros((len(parts), steps, len(names)))
+    for row, (key, part) in enumerate(zip(members, parts, strict=True)):
+        if len(part.y) > 1 or part.y.shape[2] != y.shape[2]:
+            raise DataError(f"Series {key!r} has shape {part.y.shape[1:]}; the first has {y.shape[2]} columns.")
+        if y.shape[2] > 1 and part.labels.index is not None and part.labels.series != first.labels.series:
+            raise DataError(f"Series {key!r} has columns {part.labels.series}, and the first {first.labels.series}.")
+        y[row, : part.steps], padded[row, : part.steps] = part.y[0], part.covariates[0, : part.steps]
+    return Observations(frozen(y), frozen(padded), Labels(first.labels.series, keys=tuple(members)))
+
+
+def _from_xarray(data: Any) -> Any:
+    """Up to two labelled axes as pandas, with the one named "time" first."""
+    if not hasattr(data, "dims") or len(data.dims) > 2:
+        return data
+    return (data.transpose("time", ...) if "time" in data.dims else data).to_pandas()
+
+
+def _numbers(data: Any, what: str, copy: bool) -> np.ndarray:
+    if hasattr(data, "__cuda_array_interface__"):
+        data = data.get()
+    if isinstance(data, pd.DataFrame | pd.Series):
+        for name, dtype in data.dtypes.items() if data.ndim == 2 else [(data.name, data.dtype)]:
+            if dtype.kind not in "fiub" and (dtype.kind in "Mmc" or not _is_numeric(data, name)):
+                raise DataError(f"Column {name!r} of {what} is not numeric. Make it the index, or drop it.")
+        return np.array(data.to_numpy(dtype=float, na_value=np.nan), order="C")
+    if isinstance(data, np.ma.MaskedArray):
+        data = data.astype(float).filled(np.nan)
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError("complex values")
+        return np.array(data, dtype=float, order="C", copy=copy or None)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{what} must be an array of real numbers ({error}).") from None
+
+
+def _is_numeric(data: Any, name: Any) -> bool:
+    try:
+        (data if data.ndim == 1 else data[name]).to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        return False
+    return True

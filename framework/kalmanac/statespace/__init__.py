@@ -1,0 +1,1 @@
+"""The linear Gaussian system, and what it says about data."""

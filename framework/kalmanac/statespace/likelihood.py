@@ -1,0 +1,42 @@
+"""The diffuse and the marginal likelihood, and why a series can fail to have one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kalmanac.errors import ModelError
+from kalmanac_backends import Engine, Pass, Request, Status, System
+from kalmanac_backends.dispatch import LOG_2PI
+
+KINDS = ("diffuse", "marginal")
+FAILURES = {
+    Status.IMPOSSIBLE: "the data are impossible: a value that has no variance differs from its prediction",
+    Status.SINGULAR: "this filter form needs an inverse that does not exist; method='sequential' needs none",
+    Status.OVERFLOW: "the filter overflowed: the states grow beyond the range of floating-point numbers",
+    Status.INDEFINITE: "rounding made a variance negative; try method='sqrt' or dtype='float64'",
+}
+
+
+def check_kind(kind: str) -> str:
+    """Refuse an unknown kind of likelihood."""
+    if kind not in KINDS:
+        raise ModelError(f"Unknown likelihood {kind!r}: choose 'diffuse' or 'marginal'.")
+    return kind
+
+
+def evaluate(engine: Engine, system: System, y: np.ndarray, request: Request, kind: str = "diffuse") -> Pass:
+    """A pass whose `loglik` and `score` are of the likelihood `kind`."""
+    result = engine.run(system, y, request)
+    if kind == "marginal" and system.diffuse.shape[2]:
+        # log|X'X| is, up to constants, minus twice the likelihood of zeros under unit noise and fixed states.
+        zeroed = ("state_cov", "state_intercept", "obs_intercept", "initial_mean", "initial_cov")
+        bare = system._replace(
+            obs_cov=np.ones((1, 1, y.shape[2])),
+            **{name: np.zeros_like(getattr(system, name)[:1]) for name in zeroed},
+        )
+        shaping = tuple(name for name in request.score if name in ("transition", "design"))
+        regression = replace(engine, method="auto").run(bare, 0 * y, Request(score=shaping))
+        result.loglik = result.loglik - regression.loglik - 0.5 * LOG_2PI * (regression.count - regression.rank)
+        for name in shaping:
+            result.score[name] = result.score[name] - regression.score[name]
+    return result

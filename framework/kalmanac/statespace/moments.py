@@ -1,0 +1,110 @@
+"""Means and covariances in which some directions may be undetermined by the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalmanac_backends import Pass, System, diffuse
+from kalmanac_backends.linalg import diagonal
+from kalmanac_backends.system import Augmented
+
+_CANCELLED = 1e-9
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A normal distribution per series and step, flat along the columns of `open`."""
+
+    centre: np.ndarray  # (N, T, k)
+    spread: np.ndarray  # (N, T, k, k)
+    open: np.ndarray | None = None  # (N, T or fewer, k, d): later steps are determined
+
+    @classmethod
+    def of(cls, state: Augmented, evidence: np.ndarray, system: System, result: Pass) -> "Moments":
+        """Integrate the diffuse effects out of filtered states, given the evidence (N, T, ...) at each."""
+        evidence = diffuse.settled(evidence)
+        lacking = np.flatnonzero((diagonal(evidence) == 0).any(axis=(0, 2)))
+        directions = None
+        if len(lacking):
+            directions = diffuse.open_directions(evidence[:, : lacking[-1] + 1], result.effect_scale[:, None])
+        moments = cls(*diffuse.condition(state, evidence), open_states(system, directions))
+        return moments.failing(result.status != 0)
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        """(N, T, k): which entries the data say nothing about."""
+        flags = np.zeros(self.centre.shape, bool)
+        if self.open is not None:
+            flags[:, : self.open.shape[1]] = (self.open != 0).any(axis=-1)
+        return flags
+
+    @property
+    def mean(self) -> np.ndarray:
+        """NaN where undetermined."""
+        return self.centre if self.open is None else np.where(self.undetermined, np.nan, self.centre)
+
+    @property
+    def var(self) -> np.ndarray:
+        """Infinite where undetermined."""
+        variances = diagonal(self.spread)
+        return variances if self.open is None else np.where(self.undetermined, np.inf, variances)
+
+    @property
+    def cov(self) -> np.ndarray:
+        """An undetermined entry has infinite variance and NaN covariances."""
+        if self.open is None:
+            return self.spread
+        flags = self.undetermined
+        cov = np.where(flags[..., None] | flags[..., None, :], np.nan, self.spread)
+        return np.where(flags[..., None] & np.eye(flags.shape[-1], dtype=bool), np.inf, cov)
+
+    def mapped(self, matrix: np.ndarray, intercept: np.ndarray, noise: np.ndarray | float = 0.0) -> "Moments":
+        """The moments of intercept + matrix @ x + independent noise; arrays have batch and time axes."""
+        centre = intercept + (matrix @ self.centre[..., None])[..., 0]
+        return Moments(centre, matrix @ self.spread @ matrix.mT + noise, self._open_after(matrix))
+
+    def marginals(self, matrix: np.ndarray, intercept: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of intercept + matrix @ x, without forming its covariances."""
+        mean = intercept + (matrix @ self.centre[..., None])[..., 0]
+        var = np.maximum(((matrix @ self.spread) * matrix).sum(axis=-1), 0.0)
+        flags = Moments(mean, var, self._open_after(matrix)).undetermined
+        return np.where(flags, np.nan, mean), np.where(flags, np.inf, var)
+
+    def failing(self, failed: np.ndarray) -> "Moments":
+        """The same with NaN for the series that failed."""
+        return Moments(blank(self.centre, failed), blank(self.spread, failed), self.open)
+
+    def _open_after(self, matrix: np.ndarray) -> np.ndarray | None:
+        return None if self.open is None else exact_product(matrix[:, : self.open.shape[1]], self.open)
+
+
+def blank(values: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """NaN in the rows of the series that failed."""
+    return np.where(failed.reshape(-1, *(1,) * (values.ndim - 1)), np.nan, values) if failed.any() else values
+
+
+def exact_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right, with an exact 0 wherever the terms cancel."""
+    product = left @ right
+    return np.where(np.abs(product) <= _CANCELLED * (np.abs(left) @ np.abs(right)), 0.0, product)
+
+
+def open_states(system: System, directions: np.ndarray | None) -> np.ndarray | None:
+    """Follow open directions (N, steps, d, d) of the diffuse effects to the states that they move."""
+    if directions is None:
+        return None
+    responses, path = system.diffuse, []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for t in range(directions.shape[1]):
+            path.append(exact_product(responses, directions[:, t]))
+            responses = exact_product(system.transition[:, min(t, system.transition.shape[1] - 1)], responses)
+    return np.stack(path, axis=1)
+
+
+def open_at_end(system: System, result: Pass, steps: int) -> np.ndarray | None:
+    """`Moments.open` at every step, for directions that all of the data leave open."""
+    d = system.diffuse.shape[2]
+    if (result.rank == d).all():
+        return None
+    directions = diffuse.open_directions(result.evidence, result.effect_scale)
+    return open_states(system, np.broadcast_to(directions[:, None], (len(directions), steps, d, d)))

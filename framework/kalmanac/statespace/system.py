@@ -1,0 +1,276 @@
+"""The linear Gaussian state-space system."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kalmanac.data.labels import frozen
+from kalmanac.data.observations import as_batch
+from kalmanac.errors import DataError, ModelError
+from kalmanac.statespace import random
+from kalmanac.statespace.arrays import check_arrays, compact_noise, diffuse_columns, full_noise
+from kalmanac.statespace.conditioned import Conditioned
+from kalmanac.statespace.filtered import Filtered
+from kalmanac.statespace.forecast import Forecast, Tail, during
+from kalmanac.statespace.likelihood import check_kind, evaluate
+from kalmanac.statespace.moments import blank
+from kalmanac.statespace.random import Simulation, check_count
+from kalmanac.statespace.smoothed import Smoothed
+from kalmanac.statespace.start import automatic_start_adjoint, start_automatically
+from kalmanac_backends import Engine, Request, Status, System
+from kalmanac_backends.system import DIFFERENTIABLE, TIMED
+
+
+@dataclass(frozen=True)
+class Score:
+    """The gradient of the log-likelihood for each system array, in that array's shape.
+
+    A batch adds a leading axis. The gradient G for a covariance is symmetric, and a change dS in that
+    covariance changes the likelihood by sum(G * dS).
+    """
+
+    loglik: Any
+    transition: np.ndarray
+    state_cov: np.ndarray
+    design: np.ndarray
+    obs_cov: np.ndarray
+    state_intercept: np.ndarray
+    obs_intercept: np.ndarray
+    initial_mean: np.ndarray
+    initial_cov: np.ndarray
+
+
+class _SystemArray:
+    """A read-only attribute that shows a system array with the axes that it was given with."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, system: "StateSpace", owner: type) -> Any:
+        if system is None:
+            return self
+        array = getattr(full_noise(system._arrays) if self._name == "obs_cov" else system._arrays, self._name)
+        return frozen(array[(0,) * (1 + (self._name in TIMED) - system._leading[self._name])])
+
+    def __set__(self, system: "StateSpace", value: Any) -> None:
+        raise AttributeError("A StateSpace is immutable: use replace() for a changed copy.")
+
+
+class StateSpace:
+    """A linear Gaussian system of m states and n series.
+
+    ::
+
+        y_t     = obs_intercept_t   + design_t a_t     + e_t,   Var e_t = obs_cov_t
+        a_{t+1} = state_intercept_t + transition_t a_t + n_t,   Var n_t = state_cov_t
+        a_1 ~ N(initial_mean, initial_cov + kappa * diag(diffuse)),   kappa -> infinity
+
+    Parameters
+    ----------
+    transition, state_cov, design, obs_cov, state_intercept, obs_intercept : array_like
+        One more axis than the constant form makes an array vary in time; two more, (N, T or 1, ...), give
+        each series of a batch its own. What is left out is zero. Covariances may be singular.
+    initial_mean, initial_cov, diffuse : array_like, optional
+        `diffuse` is a flag per state. With none of the three, the stable blocks of the first transition
+        start stationary, and the other blocks and the states that they drive start diffuse.
+    states : sequence of str, optional
+        Names for the states.
+
+    Notes
+    -----
+    The methods take y as (T,), (T, n) or, for a batch, (N, T, n), a row per step and NaN for a gap. They
+    also take ``backend`` ("numpy" or "cupy"; the latter has not been run on a real GPU), ``dtype``
+    (float64 or float32) and ``method``, the filter form: "auto", "sequential", "covariance",
+    "information", "sqrt", "sqrt_information" or "parallel".
+    """
+
+    transition = _SystemArray()
+    state_cov = _SystemArray()
+    design = _SystemArray()
+    obs_cov = _SystemArray()
+    state_intercept = _SystemArray()
+    obs_intercept = _SystemArray()
+    initial_mean = _SystemArray()
+    initial_cov = _SystemArray()
+
+    def __init__(
+        self,
+        transition: Any,
+        state_cov: Any,
+        design: Any,
+        obs_cov: Any = None,
+        state_intercept: Any = None,
+        obs_intercept: Any = None,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        diffuse: Any = None,
+        states: Sequence[str] | None = None,
+    ) -> None:
+        given = (transition, state_cov, design, obs_cov, state_intercept, obs_intercept, initial_mean, initial_cov)
+        arrays, leading = check_arrays(dict(zip(DIFFERENTIABLE, given, strict=True)), diffuse)
+        self._automatic = initial_mean is None and initial_cov is None and diffuse is None
+        if self._automatic:
+            arrays = start_automatically(arrays)
+            leading |= {name: int(len(getattr(arrays, name)) > 1) for name in ("initial_mean", "initial_cov")}
+        self._adopt(arrays, states, leading)
+
+    @classmethod
+    def stack(cls, systems: Sequence["StateSpace"]) -> "StateSpace":
+        """One system for each series of a batch."""
+        if len({(*system._arrays.design.shape[2:], system._arrays.batch) for system in systems}) != 1:
+            raise ModelError("stack() needs one or more single systems with the same numbers of states and series.")
+        members = [full_noise(system._arrays) for system in systems]
+        try:
+            arrays = [np.concatenate(np.broadcast_arrays(*parts)) for parts in list(zip(*members, strict=True))[:8]]
+        except ValueError:
+            raise ModelError("The time-varying arrays of the systems differ in length.") from None
+        flags = np.concatenate([member.diffuse.any(axis=-1) for member in members])
+        stacked = cls._of(System(*arrays, diffuse_columns(flags)), systems[0].states)  # type: ignore[call-arg]
+        stacked._automatic = all(system._automatic for system in systems)
+        return stacked
+
+    @classmethod
+    def _of(cls, arrays: System, states: Sequence[str] | None = None) -> "StateSpace":
+        """Wrap arrays that need no check."""
+        system = cls.__new__(cls)
+        system._automatic = False
+        leading = {
+            name: 1 + (name in TIMED) if len(array) > 1 else int(name in TIMED and array.shape[1] > 1)
+            for name, array in zip(DIFFERENTIABLE, arrays, strict=False)
+        }
+        system._adopt(arrays, states, leading)
+        return system
+
+    def _adopt(self, arrays: System, states: Sequence[str] | None, leading: dict[str, int]) -> None:
+        m = arrays.transition.shape[-1]
+        self._states = tuple(f"X{i + 1}" for i in range(m)) if states is None else tuple(map(str, states))
+        if len(set(self._states)) != m or len(self._states) != m:
+            raise ModelError(f"states must be {m} different names, one per state; they are {list(self._states)}.")
+        self._arrays, self._leading = compact_noise(arrays), leading
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return self._states
+
+    @property
+    def diffuse(self) -> np.ndarray:
+        """Which states start diffuse."""
+        flags = self._arrays.diffuse.any(axis=-1)
+        return flags[0] if len(flags) == 1 else flags
+
+    def replace(self, **changes: Any) -> "StateSpace":
+        """A copy with some arguments changed. An automatic start is derived afresh."""
+        kept = TIMED if self._automatic else System._fields
+        return StateSpace(**{name: getattr(self, name) for name in (*kept, "states")} | changes)
+
+    def loglik(
+        self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
+    ) -> Any:
+        """The "diffuse" or "marginal" log-likelihood with all constants; -inf for impossible data."""
+        source = self._given(y, Engine.of(backend, dtype, method), copy=False)
+        result = evaluate(source.engine, source.system, source.y, Request(), check_kind(kind))
+        source.check(result, allow=Status.IMPOSSIBLE)
+        return source.labels.each(result.loglik)
+
+    def filter(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Filtered:
+        """The states given the data up to each step."""
+        return Filtered(self._given(y, Engine.of(backend, dtype, method)))
+
+    def smooth(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Smoothed:
+        """The states given all of the data."""
+        return Smoothed(self._given(y, Engine.of(backend, dtype, method)))
+
+    def score(
+        self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
+    ) -> Score:
+        """The exact gradient of `loglik` for every array, through an automatic start too."""
+        source = self._given(y, Engine.of(backend, dtype, method), copy=False)
+        system = full_noise(source.system)
+        result = evaluate(source.engine, system, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
+        source.check(result)
+        score = {name: blank(array, result.status != 0) for name, array in result.score.items()}
+        if self._automatic:
+            automatic_start_adjoint(system, score)
+        for name in TIMED:
+            score[name] = score[name] if self._leading[name] else score[name][:, 0]
+        member = 0 if source.labels.keys is None else slice(None)
+        return Score(source.labels.each(result.loglik), **{name: frozen(g[member]) for name, g in score.items()})
+
+    def forecast(
+        self, y: Any, steps: int, *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
+    ) -> Forecast:
+        """The next `steps` values of y. A time-varying array must cover them too."""
+        source = self._given(y, Engine.of(backend, dtype, method), ahead=check_count("steps", steps))
+        batch, seen, n = source.y.shape
+        tail, _ = Tail.after(replace(source, system=during(source.system, 0, seen)))
+        future, labels = np.full((batch, steps, n), np.nan), source.labels.following(steps)
+        ahead = replace(source, system=during(source.system, seen - 1), y=future, labels=labels)
+        return Forecast.of(tail.continued(ahead), (source.y, source.labels))
+
+    def sample(
+        self,
+        y: Any,
+        draws: int = 100,
+        seed: int = 0,
+        *,
+        backend: str = "numpy",
+        dtype: Any = None,
+        method: str = "auto",
+    ) -> np.ndarray:
+        """(draws, T, m) paths of the states given y; (N, draws, T, m) for a batch."""
+        smoothed = self.smooth(y, backend=backend, dtype=dtype, method=method)
+        paths = random.sample(smoothed, check_count("draws", draws), random.generator(seed))
+        return paths[0] if smoothed._labels.keys is None else paths
+
+    def simulate(
+        self,
+        steps: int | None = None,
+        seed: int = 0,
+        *,
+        draws: int | None = None,
+        backend: str = "numpy",
+        dtype: Any = None,
+        method: str = "auto",
+    ) -> Simulation:
+        """Data (T, n) and states (T, m), with a leading axis if `draws` is given.
+
+        Diffuse states start at their `initial_mean`. `steps` defaults to the length of a time-varying array.
+        """
+        steps = check_count("steps", steps if steps is not None or self._steps == 1 else self._steps)
+        if 1 < self._steps < steps:
+            raise ModelError(f"The time-varying arrays cover {self._steps} steps, not {steps}.")
+        count = 1 if draws is None else check_count("draws", draws)
+        engine, system = Engine.of(backend, dtype, method), during(self._arrays, 0, steps)
+        part = (slice(None) if system.batch > 1 else 0, 0 if draws is None else slice(None))
+        return Simulation(*(a[part] for a in random.simulate(engine, system, steps, random.generator(seed), count)))
+
+    @property
+    def _steps(self) -> int:
+        return max(getattr(self._arrays, name).shape[1] for name in TIMED)
+
+    def _given(self, y: Any, engine: Engine, *, copy: bool = True, ahead: int = 0) -> Conditioned:
+        values, labels = as_batch(y, copy=copy)
+        (batch, steps, n), system = values.shape, self._arrays
+        if n != system.design.shape[2]:
+            raise DataError(
+                f"y has {n} series (shape {np.shape(y)}) but the design has {system.design.shape[2]} rows. "
+                "Time is the first axis of a series, and a batch is (N, T, n)."
+            )
+        for name in TIMED:
+            length = getattr(system, name).shape[1]
+            if length != steps + ahead and (length > 1 or self._leading[name] == 1):
+                needed = f"y has {steps}" + (f" and the forecast {ahead} more" if ahead else "")
+                raise DataError(f"{name} varies over {length} steps, but {needed}.")
+        if system.batch > 1 and labels.keys is None:
+            labels = replace(labels, keys=tuple(range(system.batch)), flat=False)
+        elif system.batch not in (1, batch):
+            raise DataError(f"There are systems for {system.batch} series, but y has {batch}.")
+        return Conditioned(system, values, engine, labels, self._states)
+
+    def __repr__(self) -> str:
+        n, m = self._arrays.design.shape[2:]
+        varying = f", varying over {self._steps} steps" if self._steps > 1 else ""
+        return f"<StateSpace: {m} states ({self._arrays.diffuse.shape[2]} diffuse), {n} series{varying}>"

@@ -1,0 +1,1 @@
+"""Maximum likelihood for every model: one problem, one optimiser, one fitting loop."""

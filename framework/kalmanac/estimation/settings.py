@@ -1,0 +1,42 @@
+"""The options of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from kalmanac.errors import ModelError
+from kalmanac.statespace.likelihood import check_kind
+from kalmanac.statespace.random import check_count
+from kalmanac_backends import Engine
+
+METHODS = ("auto", "em", "lbfgs", "mcem")
+Progress = Callable[[str, int, float], None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything but the model and the data that a result depends on. `Model.fit` explains each."""
+
+    method: str | Callable[..., Any] = "auto"
+    restarts: int = 0
+    seed: int = 0
+    max_iter: int | None = None
+    tol: float | None = None
+    likelihood: str = "diffuse"
+    draws: int | None = None
+    engine: Engine = field(default_factory=Engine)
+
+    def __post_init__(self) -> None:
+        if not callable(self.method) and self.method not in METHODS:
+            raise ModelError(f"Unknown method {self.method!r}: choose one of {', '.join(METHODS)}.")
+        check_kind(self.likelihood)
+        for name in ("restarts", "seed", "max_iter", "draws"):
+            if name in ("restarts", "seed") or getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 0)
+        if self.tol is not None and not (isinstance(self.tol, int | float) and 0 <= self.tol <= 1):
+            raise ModelError(f"tol is a gain in log-likelihood between 0 and 1; it is {self.tol!r}.")
+
+    @classmethod
+    def of(cls, backend: str = "numpy", dtype: Any = None, filter: str = "auto", **options: Any) -> "Settings":
+        """From the keywords of `Model.fit`."""
+        return cls(engine=Engine.of(backend, dtype, filter), **options)

@@ -1,0 +1,89 @@
+"""Arrays that are linear in the parameters: vec(M) = f + D m, with D kept as a list of its entries."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+class Affine:
+    """`fixed`, plus coefficient * parameter in some cells. Values and gradients have a leading batch axis."""
+
+    def __init__(self, fixed: np.ndarray, cells: Any = (), params: Any = (), coefficients: Any = 1.0) -> None:
+        """`cells` are flat positions in `fixed`, and `params` positions among all parameters; both may repeat."""
+        self.fixed = fixed
+        self.cells, self.params = np.asarray(cells, np.intp), np.asarray(params, np.intp)
+        self.coefficients = np.asarray(coefficients, float) * np.ones(len(self.cells))
+        self.free = len(self.cells) > 0
+
+    @classmethod
+    def of_positions(cls, fixed: np.ndarray, positions: np.ndarray) -> "Affine":
+        """Cell i holds parameter positions[i], or stays fixed where that is negative."""
+        cells = np.flatnonzero(positions >= 0)
+        return cls(fixed, cells, positions.flat[cells])
+
+    @property
+    def own(self) -> np.ndarray:
+        """The positions of the parameters that enter, in increasing order."""
+        return self._by_param[0]
+
+    @property
+    def simple(self) -> bool:
+        """Whether no cell holds more than one parameter."""
+        return len(self._by_cell[0]) == len(self.cells)
+
+    def value(self, params: np.ndarray) -> np.ndarray:
+        """The array at (B, p) parameters; its batch axis has length 1 if none enters."""
+        return self.fixed + self.change(params) if self.free else self.fixed[None]
+
+    def change(self, params: np.ndarray) -> np.ndarray:
+        """D m: the array less its fixed part."""
+        cells, starts, sources, coefficients = self._by_cell
+        out = np.zeros((len(params), self.fixed.size))
+        out[:, cells] = np.add.reduceat(params[:, sources] * coefficients, starts, axis=1)
+        return out.reshape(len(params), *self.fixed.shape)
+
+    def adjoint(self, gradient: np.ndarray) -> np.ndarray:
+        """D' g: a gradient for the array as one for the `own` parameters."""
+        _, starts, cells, coefficients = self._by_param
+        return np.add.reduceat(gradient.reshape(len(gradient), -1)[:, cells] * coefficients, starts, axis=1)
+
+    def add_adjoint(self, out: np.ndarray, gradient: np.ndarray) -> None:
+        """Add `adjoint` to a (B, p) gradient."""
+        out[:, self.own] += self.adjoint(gradient)
+
+    def nearest(self, target: np.ndarray) -> np.ndarray:
+        """The `own` parameters that bring the array nearest to (B, ...) targets, by least squares."""
+        products = self.adjoint(target - self.fixed)
+        if self.simple:
+            return products / self._squares
+        return np.linalg.solve(self.gram(), products[..., None])[..., 0]
+
+    def typical(self, sizes: np.ndarray) -> np.ndarray:
+        """Typical sizes of the `own` parameters, from (B, ...) typical sizes of the cells."""
+        _, starts, cells, coefficients = self._by_param
+        return (
+            np.add.reduceat(sizes.reshape(len(sizes), -1)[:, cells] * np.abs(coefficients), starts, 1) / self._squares
+        )
+
+    def gram(self) -> np.ndarray:
+        """D'D."""
+        return self.adjoint(self.change(np.eye(self.own[-1] + 1)[self.own]))
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return np.add.reduceat(self._by_param[3] ** 2, self._by_param[1])
+
+    @cached_property
+    def _by_cell(self) -> tuple[np.ndarray, ...]:
+        return self._grouped(self.cells, self.params)
+
+    @cached_property
+    def _by_param(self) -> tuple[np.ndarray, ...]:
+        return self._grouped(self.params, self.cells)
+
+    def _grouped(self, keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, ...]:
+        order = keys.argsort(kind="stable")
+        keys = keys[order]
+        starts = np.flatnonzero(keys != np.concatenate([[-1], keys[:-1]]))
+        return keys[starts], starts, others[order], self.coefficients[order]

@@ -1,0 +1,307 @@
+"""Smooth maps from unconstrained coordinates onto each kind of parameter. Arrays are (B, k).
+
+Variances are squares and covariances products of free factors, not exponentials, so that an optimiser
+reaches zero in finitely many steps and converges there as fast as anywhere else.
+"""
+
+import numpy as np
+
+from kalmanac.statespace.arrays import correlations
+from kalmanac_backends import linalg
+from kalmanac_backends.devices import HOST
+
+_INSIDE = 1 - 1e-12
+
+
+class Constraint:
+    """No constraint: the base of the others. Values are in the units that `units` allows."""
+
+    saturates = False
+    """Whether far coordinates all map to nearly the same value, so that steps must stay short."""
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        """The values at coordinates x."""
+        return x
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        """Coordinates that give these values."""
+        return values
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A gradient for the values as one for the coordinates."""
+        return gradient
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        """Typical sizes, changed so that multiplying the values by them keeps the constraint."""
+        return scale
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        """Which of one set of values (k,) breaks the constraint, and how."""
+        return None
+
+    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """A random start around x."""
+        return x + normals
+
+    def variances(self, size: int) -> np.ndarray:
+        """Which of the values are variances."""
+        return np.zeros(size, bool)
+
+    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """Move onto the boundary what is within a hundredth of a standard error of it."""
+        return x
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        """Which values lie on the boundary."""
+        return np.zeros(values.shape, bool)
+
+
+class Square(Constraint):
+    """Variances."""
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return x * x
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(values, 0.0))
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return 2 * x * gradient
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        return (int(values.argmin()), "must not be negative") if (values < 0).any() else None
+
+    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        return x * np.exp(normals - 0.3)
+
+    def variances(self, size: int) -> np.ndarray:
+        return np.ones(size, bool)
+
+    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return np.where(x * x * curvature < 1e-4, 0.0, x)
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        return values == 0
+
+
+class Logarithmic(Constraint):
+    """Strictly positive values, for which zero is no model at all."""
+
+    saturates = True
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(x)
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values)
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return np.exp(x) * gradient
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        return (int(values.argmin()), "must be positive") if (values <= 0).any() else None
+
+    def variances(self, size: int) -> np.ndarray:
+        return np.ones(size, bool)
+
+
+class Interval(Constraint):
+    """Values strictly between two finite bounds."""
+
+    saturates = True
+
+    def __init__(self, lower: float, upper: float) -> None:
+        self.lower, self.upper = lower, upper
+        self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return self._middle + self._half * np.tanh(x)
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return np.arctanh(np.clip((values - self._middle) / self._half, -_INSIDE, _INSIDE))
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self._half * gradient / np.cosh(x) ** 2
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return np.ones_like(scale)
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        outside = (values < self.lower) | (values > self.upper)
+        return (int(outside.argmax()), f"must lie between {self.lower:g} and {self.upper:g}") if outside.any() else None
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values - self._middle) > (1 - 1e-6) * self._half
+
+
+class HalfLine(Logarithmic):
+    """Values strictly above (sign 1) or below (sign -1) one bound."""
+
+    def __init__(self, bound: float, sign: int) -> None:
+        self._bound, self._sign = bound, sign
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return self._bound + self._sign * np.exp(x)
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return np.log(self._sign * (values - self._bound))
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self._sign * np.exp(x) * gradient
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return np.ones_like(scale)
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        found = super().fault(self._sign * (values - self._bound))
+        return found and (found[0], f"must be {'above' if self._sign > 0 else 'below'} {self._bound:g}")
+
+    def variances(self, size: int) -> np.ndarray:
+        return np.zeros(size, bool)
+
+
+class Polynomial(Constraint):
+    """Coefficients c of a stable 1 - sign * (c_1 L + c_2 L^2 + ...), by partial autocorrelations (Monahan 1984)."""
+
+    saturates = True
+
+    def __init__(self, sign: int = 1) -> None:
+        self._sign = sign
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return self._sign * self._orders(np.tanh(x))[-1]
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return np.arctanh(np.clip(self._partials(values), -_INSIDE, _INSIDE))
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        partials, gradient = np.tanh(x), self._sign * gradient
+        for k, lower in reversed(list(enumerate(self._orders(partials)[:-1]))):
+            gradient[:, k] -= (gradient[:, :k] * lower[:, ::-1]).sum(axis=1)
+            gradient[:, :k] -= partials[:, k, None] * gradient[:, :k][:, ::-1]
+        return gradient / np.cosh(x) ** 2
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return np.ones_like(scale)
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        stable = (np.abs(self._partials(values[None])) <= 1).all()
+        return None if stable else (0, f"and its fellows must be {'stationary' if self._sign > 0 else 'invertible'}")
+
+    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        return 0.5 * x + 0.8 * normals
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        return np.ones(values.shape, bool) & (np.abs(self._partials(values)) > 1 - 1e-6).any(axis=1, keepdims=True)
+
+    @staticmethod
+    def _orders(partials: np.ndarray) -> list[np.ndarray]:
+        """The Durbin-Levinson coefficients of order 0, 1, ..."""
+        orders = [partials[:, :0]]
+        for k in range(partials.shape[1]):
+            newest = partials[:, k, None]
+            orders.append(np.hstack([orders[-1] - newest * orders[-1][:, ::-1], newest]))
+        return orders
+
+    def _partials(self, values: np.ndarray) -> np.ndarray:
+        partials = self._sign * values
+        for k in range(values.shape[1] - 1, 0, -1):
+            newest = partials[:, k, None]
+            partials[:, :k] = (partials[:, :k] + newest * partials[:, :k][:, ::-1]) / np.maximum(1 - newest**2, 1e-300)
+        return partials
+
+
+class _Matrix(Constraint):
+    """A covariance matrix whose cell (i, j) is value `pattern[i, j]`, or zero where that is -1."""
+
+    def __init__(self, pattern: np.ndarray) -> None:
+        self._pattern, self._filled = pattern, pattern >= 0
+        count = pattern.max() + 1
+        self._rows, self._columns = np.divmod(np.unique(pattern.ravel(), return_index=True)[1][-count:], len(pattern))
+        self._repeats = np.bincount(pattern[self._filled])
+
+    def matrix(self, values: np.ndarray) -> np.ndarray:
+        """The matrices that hold these values."""
+        return values[:, self._pattern] * self._filled
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        valid = (values[self.variances(len(values))] >= 0).all() and self._least(values[None])[0] > -1e-9
+        return None if valid else (0, "and its fellows must form a positive semi-definite matrix")
+
+    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        spread = 0.5 / np.sqrt(len(self._pattern))
+        return np.where(self.variances(x.shape[1]), x * np.exp(0.7 * normals), x + spread * normals)
+
+    def variances(self, size: int) -> np.ndarray:
+        return np.isin(np.arange(size), self._pattern.diagonal())
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        return np.ones(values.shape, bool) & (np.abs(self._least(values)) < 1e-12)[:, None]
+
+    def _least(self, values: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(correlations(self.matrix(np.nan_to_num(values))))[:, 0]
+
+    def _read(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix[:, self._rows, self._columns]
+
+
+class Cholesky(_Matrix):
+    """An unconstrained covariance L L'. The values are its lower triangle, column by column."""
+
+    def __init__(self, size: int) -> None:
+        pattern = np.zeros((size, size), int)
+        pattern[np.triu_indices(size)] = pattern.T[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+        super().__init__(pattern)
+        self._lower = np.tri(size)
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        lower = self.matrix(x) * self._lower
+        return self._read(lower @ lower.mT)
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return self._read(linalg.root(HOST, self.matrix(values)).mT)
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self._read((2 * self.matrix(gradient / self._repeats) @ (self.matrix(x) * self._lower)).mT)
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        deviations = np.sqrt(scale[:, self._pattern.diagonal()])
+        return deviations[:, self._rows] * deviations[:, self._columns]
+
+    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return np.where((x * x * curvature < 1e-4) & self.variances(x.shape[1]), 0.0, x)
+
+
+class SharedCovariance(_Matrix):
+    """A covariance with shared cells, as the square of a symmetric matrix with the same pattern.
+
+    This works exactly for the patterns that squaring preserves, which are those with a closed EM update.
+    """
+
+    @staticmethod
+    def suits(pattern: np.ndarray) -> bool:
+        """Whether the square of a matrix with this pattern has it too."""
+        candidate = SharedCovariance(pattern)
+        root = candidate.matrix(np.sqrt(np.arange(2.0, pattern.max() + 3))[None] % 1 + np.pi)
+        return bool(np.allclose(candidate.matrix(candidate._read(root @ root)), root @ root, rtol=1e-12, atol=0))
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return self._read(self.matrix(x) @ self.matrix(x))
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        roots, vectors = np.linalg.eigh(self.matrix(values))
+        roots = np.sqrt(np.where(roots > 1e-14 * roots[:, -1:], roots, 0.0))
+        return self._read(vectors * roots[:, None, :] @ vectors.mT)
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        product = self.matrix(gradient / self._repeats) @ self.matrix(x)
+        return self._read(product + product.mT) * self._repeats
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return np.ones_like(scale) * scale[:, self.variances(scale.shape[1])].mean(axis=1, keepdims=True)
+
+    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        roots, vectors = np.linalg.eigh(self.matrix(x))
+        negligible = roots**2 * curvature.max(axis=1, keepdims=True) < 1e-4
+        snapped = self._read(vectors * np.where(negligible, 0.0, roots)[:, None, :] @ vectors.mT)
+        return np.where(negligible.any(axis=1, keepdims=True), snapped, x)

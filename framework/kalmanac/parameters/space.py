@@ -1,0 +1,138 @@
+"""All the parameters of a model: their names, and their constraints side by side."""
+
+from collections.abc import Callable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.errors import ModelError
+from kalmanac.parameters.constraints import Cholesky, Constraint, Square
+
+SQUARE = Square()
+
+
+class ParameterSpace:
+    """Named parameters, built up with `add`. Values are (B, p); so is `scale`, their typical size."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._groups: dict[str, np.ndarray] = {}
+        self._blocks: dict[Constraint, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def add(self, group: str, members: Sequence[Any] | None = None, constraint: Constraint | None = None) -> np.ndarray:
+        """Add the parameter `group`, or `group.member` for each member. Return their positions."""
+        names = [group] if members is None else [f"{group}.{member}" for member in members]
+        if group in self._groups or set(names) & set(self.names) or len(set(names)) < len(names):
+            raise ModelError(f"Two parameters would share a name in {group!r}; rename a series or covariate.")
+        positions = self._groups[group] = np.arange(len(self), len(self) + len(names))
+        self.names += names
+        if constraint is not None and names:
+            self.restrict(positions, constraint)
+        return positions
+
+    def add_covariance(self, group: str, labels: Sequence[Any], full: bool = True) -> np.ndarray:
+        """Add a covariance over `labels`. Return the position of each cell, and -1 where it is zero."""
+        size = len(labels)
+        if size == 1 or not full:
+            return np.diag(self.add(group, None if size == 1 else labels, SQUARE) + 1) - 1
+        constraint = Cholesky(size)
+        cells = [f"({labels[i]},{labels[j]})" for j in range(size) for i in range(j, size)]
+        positions = self.add(group, cells, constraint)
+        self._groups[group] = constraint.matrix(positions[None])[0]
+        return self._groups[group]
+
+    def restrict(self, positions: np.ndarray, constraint: Constraint) -> None:
+        """Put a constraint on parameters that have none yet."""
+        self._blocks[constraint] = np.concatenate([self._blocks.get(constraint, positions[:0]), positions])
+
+    def constrain(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The values at unconstrained coordinates."""
+        return scale * self._each(x.copy(), lambda block: block.constrain, x)
+
+    def release(self, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The coordinates of values."""
+        return self._each(values / scale, lambda block: block.release, values / scale)
+
+    def pull_back(self, x: np.ndarray, scale: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A gradient for the values as one for the coordinates."""
+        gradient = scale * gradient
+        return self._each(gradient, lambda block: block.pull_back, x, gradient)
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        """Make typical sizes fit the constraints."""
+        scale = np.where((scale > 0) & np.isfinite(scale), scale, 1.0)
+        return self._each(scale, lambda block: block.units, scale)
+
+    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """Random coordinates around x."""
+        return self._each(x + normals, lambda block: block.perturb, x, normals)
+
+    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """Coordinates with the negligible variances at exactly zero."""
+        return self._each(x.copy(), lambda block: block.snap, x, curvature)
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        """Which values lie on the boundary of their constraint."""
+        return self._each(np.zeros(values.shape, bool), lambda block: block.on_boundary, values)
+
+    @property
+    def variances(self) -> np.ndarray:
+        """(p,): which parameters are variances."""
+        flags = np.zeros((1, len(self)), bool)
+        return self._each(flags, lambda block: lambda part: block.variances(part.shape[1]), flags)[0]
+
+    @property
+    def saturating(self) -> np.ndarray:
+        """(p,): which coordinates need short steps."""
+        flags = np.zeros((1, len(self)), bool)
+        return self._each(flags, lambda block: lambda _: block.saturates, flags)[0]
+
+    def group(self, values: np.ndarray, name: str) -> np.ndarray:
+        """The values (..., p) of one group, in its shape."""
+        return values[..., self._groups[name]]
+
+    def read(self, given: Any, defaults: np.ndarray | None = None) -> np.ndarray:
+        """A user's values by name, singly or by group, as (p,). Without `defaults` all must be there."""
+        if not isinstance(given, Mapping | pd.Series):
+            raise ModelError(f"Give parameters as a dict or Series by name. The names are {self.listed()}.")
+        values = np.full(len(self), np.nan) if defaults is None else defaults.copy()
+        positions = {name: np.array(i) for i, name in enumerate(self.names)} | self._groups
+        for name, value in given.items():
+            if name not in positions:
+                close = get_close_matches(str(name), self.names, 1)
+                hint = f"Did you mean {close[0]!r}?" if close else f"The names are {self.listed()}."
+                raise ModelError(f"The model has no parameter {name!r}. {hint}")
+            try:
+                numbers = np.asarray(value, float).reshape(positions[name].shape)
+            except (TypeError, ValueError):
+                raise ModelError(f"Parameter {name!r} needs {positions[name].size} number(s), not {value!r}.") from None
+            values[positions[name]] = numbers
+            if not np.isfinite(numbers).all() or not np.allclose(values[positions[name]], numbers, 1e-9, 0):
+                raise ModelError(f"Parameter {name!r} must be finite and, if a covariance, symmetric.")
+        if np.isnan(values).any():
+            raise ModelError(f"No value was given for {self.listed(np.isnan(values))}.")
+        for block, where in self._blocks.items():
+            if fault := block.fault(values[where]):
+                raise ModelError(f"Parameter {self.names[where[fault[0]]]!r} {fault[1]}.")
+        return values
+
+    def label(self, values: np.ndarray, name: str) -> pd.Series:
+        """(p,) values as a Series by parameter."""
+        return pd.Series(values, pd.Index(self.names, name="parameter"), name=name, copy=True)
+
+    def listed(self, flags: np.ndarray | None = None) -> str:
+        """The names of all parameters, or of the flagged ones, for a message."""
+        names = [name for i, name in enumerate(self.names) if flags is None or flags[i]]
+        return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+    def _each(
+        self, out: np.ndarray, method: Callable[[Constraint], Callable[..., Any]], *arrays: np.ndarray
+    ) -> np.ndarray:
+        for block, where in self._blocks.items():
+            out[:, where] = method(block)(*[array[:, where] for array in arrays])
+        return out

@@ -1,1 +1,36 @@
 """State-space models: exact filters and smoothers, constrained EM, counts and fields."""
+
+from importlib.metadata import version as _version
+
+from kalmanac import parameters
+from kalmanac.data.bundled import dataset
+from kalmanac.data.reader import read_table
+from kalmanac.errors import KalmanacError, KalmanacWarning
+from kalmanac.inference.comparison import compare
+from kalmanac.models.arima import ARIMA
+from kalmanac.models.custom import Custom
+from kalmanac.models.dfa import DFA
+from kalmanac.models.marss.model import MARSS
+from kalmanac.models.structural import Structural
+from kalmanac.results.fit import Fit
+from kalmanac.statespace.system import StateSpace
+from kalmanac.storage.fits import load
+
+__version__ = _version("kalmanac")
+
+__all__ = [
+    "ARIMA",
+    "DFA",
+    "MARSS",
+    "Custom",
+    "Fit",
+    "KalmanacError",
+    "KalmanacWarning",
+    "StateSpace",
+    "Structural",
+    "compare",
+    "dataset",
+    "load",
+    "parameters",
+    "read_table",
+]

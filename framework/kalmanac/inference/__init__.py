@@ -1,0 +1,1 @@
+"""Standard errors, bootstraps, diagnostics, comparisons and counterfactuals, for every kind of model."""

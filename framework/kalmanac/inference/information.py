@@ -1,0 +1,97 @@
+"""The covariance of the estimates."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.errors import KalmanacWarning, ModelError
+from kalmanac.estimation.ascent import surface_of
+from kalmanac.estimation.climb import hessian
+from kalmanac.inference.residuals import observed_innovations
+from kalmanac.statespace.random import normal_quantile
+from kalmanac_backends import linalg
+from kalmanac_backends.devices import HOST
+
+if TYPE_CHECKING:
+    from kalmanac.results.posterior import Posterior
+
+_STEP = 1e-5
+
+
+def covariance(posterior: "Posterior", scale: np.ndarray, method: str) -> np.ndarray:
+    """The inverse information, found in unconstrained coordinates and carried to the parameters.
+
+    Inside the constraints that equals the inverse in the parameters themselves. On a boundary it holds
+    the parameters there, which get NaN.
+    """
+    if method not in ("observed", "harvey"):
+        raise ModelError(f"Unknown method {method!r} for standard errors: choose 'observed' or 'harvey'.")
+    problem, space, p = posterior.problem.exact(), posterior.problem.space, len(posterior.params)
+    if not p:
+        return np.zeros((0, 0))
+    x, first = space.release(posterior.params[None], scale[None]), np.zeros(1, int)
+    with np.errstate(all="ignore"):
+        if method == "observed":
+            information = -hessian(surface_of(problem, scale[None], first), x, first)[0]
+        else:
+            information = posterior.expected_information(space.constrain(stencil(x[0]), scale[None])) / _STEP**2
+    held = space.on_boundary(posterior.params[None])[0]
+    jacobian = space.pull_back(x.repeat(p, axis=0), scale[None], np.eye(p))
+    inverse, flat = _invert(np.nan_to_num(information), max(1e-8, problem.precision**0.5))
+    reach = np.abs(jacobian) @ np.sqrt(
+        linalg.reciprocal(HOST, np.abs(np.diag(information))) + (np.diag(information) == 0)
+    )
+    unknown = ((np.abs(jacobian @ flat) > 1e-3 * reach[:, None]).any(axis=1) | np.isnan(reach)) & ~held
+    if unknown.any():
+        warnings.warn(
+            f"The likelihood is flat, or not at a maximum, in {space.listed(unknown)}: they have no standard error.",
+            KalmanacWarning,
+            4,
+        )
+    blank = held | unknown
+    return np.where(blank[:, None] | blank, np.nan, jacobian @ inverse @ jacobian.T)
+
+
+def stencil(x: np.ndarray) -> np.ndarray:
+    """x, then x plus a small step in each coordinate, then x minus it."""
+    steps = _STEP * np.eye(len(x))
+    return x + np.concatenate([steps[:1] * 0, steps, -steps])
+
+
+def harvey(posterior: "Posterior", points: np.ndarray) -> np.ndarray:
+    """Harvey (1989, 3.4.69): sum_t tr(F^-1 dF_i F^-1 dF_j) / 2 + dv_i' F^-1 dv_j, differenced over a stencil."""
+    p = len(points) // 2
+
+    def innovations(row: int) -> tuple[np.ndarray, np.ndarray]:
+        return observed_innovations(posterior.conditioned(points[row : row + 1]))[:2]
+
+    lower, pivots = linalg.ldl(HOST, innovations(0)[1])
+    whitener = np.sqrt(linalg.reciprocal(HOST, pivots))[..., None] * linalg.invert_lower(HOST, lower)
+    slopes = []
+    for i in range(p):
+        (v_up, cov_up), (v_down, cov_down) = innovations(1 + i), innovations(1 + p + i)
+        parts = whitener @ (v_up - v_down)[..., None], whitener @ (cov_up - cov_down) @ whitener.mT / np.sqrt(2)
+        slopes.append(np.concatenate([part.ravel() for part in parts]) / 2)
+    return np.array(slopes) @ np.array(slopes).T
+
+
+def intervals(params: pd.Series, errors: pd.Series, variances: np.ndarray, level: float) -> pd.DataFrame:
+    """Normal intervals; for a variance, whose estimate is skewed and positive, normal in its logarithm."""
+    reach = normal_quantile(level) * errors
+    factor = np.exp((reach / params.where(variances & (params > 0))).clip(upper=700))
+    lower, upper = (
+        (params / factor).where(variances, params - reach),
+        (params * factor).where(variances, params + reach),
+    )
+    return pd.DataFrame({"estimate": params, "se": errors, "lower": lower, "upper": upper})
+
+
+def _invert(information: np.ndarray, flat_below: float) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse over the directions that curve downwards, and the other directions as columns."""
+    sizes = np.abs(np.diag(information))
+    units = np.where(sizes > 0, sizes, 1.0) ** -0.5
+    roots, vectors = np.linalg.eigh(information * np.outer(units, units))
+    vectors, curved = vectors * units[:, None], roots > flat_below
+    return vectors[:, curved] / roots[curved] @ vectors[:, curved].T, vectors[:, ~curved]

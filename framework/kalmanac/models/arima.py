@@ -1,0 +1,223 @@
+"""Seasonal ARIMA with regressors."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kalmanac.data.observations import Observations
+from kalmanac.errors import DataError, ModelError
+from kalmanac.estimation import scales
+from kalmanac.estimation.mapping import Start, SystemMap, Window
+from kalmanac.estimation.problem import Problem
+from kalmanac.limits import require_memory
+from kalmanac.models.base import Model, names_of
+from kalmanac.parameters.constraints import Polynomial
+from kalmanac.parameters.space import SQUARE, ParameterSpace
+from kalmanac.statespace.arrays import correlations, diffuse_columns
+from kalmanac.statespace.random import check_count
+from kalmanac.statespace.start import stationary_cov, stationary_cov_adjoint
+from kalmanac_backends import System
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ARIMA(Model):
+    """y - mean - regressors @ coefficients is ARIMA, with polynomials 1 - ar_1 L - ... and 1 + ma_1 L + ...
+
+    The estimates are stationary and invertible by construction. Differencing is part of the state, with a
+    diffuse start, so gaps cost no data.
+
+    Parameters
+    ----------
+    order : (p, d, q)
+    seasonal_order : (P, D, Q, period)
+    mean : bool
+        Estimate a mean. Differencing removes it, so a differenced model has none.
+    regressors : sequence of str
+        Covariate columns.
+    measurement_noise : bool
+        Add white noise to the observations.
+    """
+
+    kind: ClassVar[str] = "arima"
+
+    order: Any = (1, 0, 0)
+    seasonal_order: Any = (0, 0, 0, 0)
+    mean: bool = True
+    regressors: Any = ()
+    measurement_noise: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, letters in (("order", ("p", "d", "q")), ("seasonal_order", ("P", "D", "Q", "period"))):
+            given = getattr(self, name)
+            if not isinstance(given, tuple) or len(given) != len(letters):
+                raise ModelError(f"{name} is ({', '.join(letters)}); it is {given!r}.")
+            for letter, value in zip(letters, given, strict=True):
+                check_count(f"{letter} of {name}", value, 0)
+        if any(self.seasonal_order[:3]):
+            check_count("The period of seasonal_order", self.seasonal_order[3], 2)
+        self._set("regressors", names_of("regressors", self.regressors))
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The covariate columns that the model uses."""
+        return tuple(self.regressors)
+
+    def _map(self, series: tuple[str, ...]) -> SystemMap:
+        if len(series) != 1:
+            raise DataError(f"ARIMA describes one series, and y has {len(series)}: pick one, or use fit_many or MARSS.")
+        return _ARIMAMap(self)
+
+
+class _ARIMAMap(SystemMap):
+    """The ARMA part in Harvey's form, then the lags of the undifferenced series."""
+
+    def __init__(self, model: ARIMA) -> None:
+        (p, d, q), (P, D, Q, period) = model.order, model.seasonal_order
+        self._period, self._size = period, max(p + P * period, q + Q * period + 1)
+        r, m = self._size, self._size + d + D * period
+        require_memory(80.0 * m * m, f"An ARIMA of {m:,} states", "Lower its orders or its period.")
+        self._differences = np.ones(1)
+        for lag in [1] * d + [period] * D:
+            self._differences = np.convolve(self._differences, np.r_[1, np.zeros(lag - 1), -1])
+        self.space = space = ParameterSpace()
+        self._has_mean = model.mean and m == r
+        mean = space.add("mean") if self._has_mean else np.zeros(0, int)
+        self._effects = np.concatenate([mean, space.add("coefficients", model.regressors)])
+        self._factors = {
+            name: space.add(name, range(1, order + 1), Polynomial(-1 if name.endswith("ma") else 1))
+            for name, order in (("ar", p), ("ma", q), ("seasonal_ar", P), ("seasonal_ma", Q))
+        }
+        self._variance = space.add("innovation_var", None, SQUARE)[0]
+        self._noise = space.add("measurement_var", None, SQUARE) if model.measurement_noise else None
+        self.states = (*(f"arma.{i + 1}" for i in range(r)), *(f"lag.{i + 1}" for i in range(m - r)))
+
+        self._design = np.concatenate([np.arange(r) == 0, -self._differences[1:]])[None, None, None]
+        self._transition = np.zeros((1, 1, m, m))
+        self._transition[..., :r, :r], self._transition[..., r:, r:] = np.eye(r, k=1), np.eye(m - r, k=-1)
+        self._transition[..., r : r + 1, :] = self._design
+        self._diffuse, self._has_ar = diffuse_columns(np.arange(m)[None] >= r), p + P > 0
+        optional = {"transition": self._has_ar, "obs_cov": model.measurement_noise, "obs_intercept": len(self._effects)}
+        self.differentiates = ("state_cov", "initial_cov", *(name for name, wanted in optional.items() if wanted))
+
+    def system(self, params: np.ndarray, window: Window) -> System:
+        r, (count, m) = self._size, (len(params), len(self.states))
+        transition, state_cov, initial_cov = self._transition, np.zeros((count, 1, m, m)), np.zeros((count, m, m))
+        if self._has_ar:
+            transition = transition.repeat(count, axis=0)
+            transition[:, 0, :r, 0] = -self._polynomial(params, "ar", -1)[:, 1:]
+        impulse = self._polynomial(params, "ma", 1)[:, :r]
+        state_cov[:, 0, :r, :r] = params[:, self._variance, None, None] * impulse[:, :, None] * impulse[:, None, :]
+        initial_cov[:, :r, :r] = stationary_cov(transition[:, 0, :r, :r], state_cov[:, 0, :r, :r])
+        obs_cov = np.zeros((1, 1, 1)) if self._noise is None else params[:, None, self._noise]
+        intercept = (
+            self._regressors(window.covariates) @ params[:, self._effects, None] if len(self._effects) else 0 * obs_cov
+        )
+        zeros = np.zeros((1, 1, m))
+        return System(
+            transition, state_cov, self._design, obs_cov, zeros, intercept, zeros[0], initial_cov, self._diffuse
+        )
+
+    def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
+        r, out = self._size, np.zeros_like(params)
+        arrays = (system.transition[:, 0], system.initial_cov, score["initial_cov"])
+        by_transition, by_noise = stationary_cov_adjoint(*(array[:, :r, :r] for array in arrays))
+        impulse = self._polynomial(params, "ma", 1)[:, :r]
+        by_impulse = ((by_noise + score["state_cov"][:, 0, :r, :r]) @ impulse[..., None])[..., 0]
+        out[:, self._variance] = (by_impulse * impulse).sum(axis=1)
+        self._add_polynomial_adjoint(out, params, "ma", 1, 2 * params[:, self._variance, None] * by_impulse[:, 1:])
+        if self._has_ar:
+            self._add_polynomial_adjoint(
+                out, params, "ar", -1, by_transition[:, :, 0] + score["transition"][:, 0, :r, 0]
+            )
+        if self._noise is not None:
+            out[:, self._noise] = score["obs_cov"][:, 0]
+        if len(self._effects):
+            out[:, self._effects] = (score["obs_intercept"].mT @ self._regressors(window.covariates))[:, 0]
+        return out
+
+    def _factor(self, params: np.ndarray, name: str, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lags of one factor of a polynomial, and its coefficients (B, lags), with the leading one."""
+        lags = np.arange(len(self._factors[name]) + 1) * (self._period if name.startswith("seasonal") else 1)
+        return lags, np.column_stack([np.ones(len(params)), sign * params[:, self._factors[name]]])
+
+    def _polynomial(self, params: np.ndarray, name: str, sign: int) -> np.ndarray:
+        """(B, r + 1) coefficients of the product of the plain and the seasonal factor."""
+        (lags, plain), (shifts, seasonal) = (
+            self._factor(params, name, sign),
+            self._factor(params, f"seasonal_{name}", sign),
+        )
+        product = np.zeros((len(params), self._size + 1))
+        for j, shift in enumerate(shifts):
+            product[:, shift : shift + len(lags)] += seasonal[:, j, None] * plain
+        return product
+
+    def _add_polynomial_adjoint(
+        self, out: np.ndarray, params: np.ndarray, name: str, sign: int, gradient: np.ndarray
+    ) -> None:
+        """`gradient` is for sign times the coefficients of lags 1, 2, ..."""
+        (lags, plain), (shifts, seasonal) = (
+            self._factor(params, name, sign),
+            self._factor(params, f"seasonal_{name}", sign),
+        )
+        by_pair = np.column_stack([np.zeros(len(params)), gradient])[:, lags[:, None] + shifts]
+        out[:, self._factors[name]] = (by_pair @ seasonal[..., None])[:, 1:, 0]
+        out[:, self._factors[f"seasonal_{name}"]] = (plain[:, None] @ by_pair)[:, 0, 1:]
+
+    def _regressors(self, covariates: np.ndarray) -> np.ndarray:
+        if not covariates.shape[2]:
+            return np.ones((1, 1, 1))
+        return np.concatenate([np.ones((*covariates.shape[:2], int(self._has_mean))), covariates], axis=2)
+
+    def _differenced(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """y and its regressors after differencing, with the regressors zero where that y is missing."""
+        regressors = self._regressors(data.covariates[:, : data.steps])[..., : len(self._effects)] + 0 * data.y
+        both, lost = np.concatenate([data.y, regressors], axis=2), len(self._differences) - 1
+        both = np.concatenate([np.full((len(both), lost, both.shape[2]), np.nan), both], axis=1)
+        both = sum(
+            weight * both[:, lost - lag :][:, : data.steps] for lag, weight in enumerate(self._differences) if weight
+        )
+        return both[..., :1], np.nan_to_num(both[..., 1:])
+
+    def start(self, data: Observations) -> Start:
+        """Least squares for the effects, and Yule-Walker for the autoregression."""
+        y, x = self._differenced(data)
+        params, scale = np.zeros((len(y), len(self.space))), np.ones((len(y), len(self.space)))
+        if len(self._effects):
+            lengths = scales.positive(np.linalg.norm(x, axis=1))
+            effects = (np.linalg.pinv(x / lengths[:, None]) @ np.nan_to_num(y)) / lengths[..., None]
+            params[:, self._effects], y = effects[..., 0], y - x @ effects
+        variance = scales.positive(scales.mean(y * y), scales.step_variance(data.y))
+        if len(self._effects):
+            scale[:, self._effects] = np.sqrt(variance * np.maximum(scales.count(y), 1)) / lengths
+        for name, spacing in (("ar", 1), ("seasonal_ar", self._period)):
+            if order := len(self._factors[name]):
+                partials = scales.partial_autocorrelations(y, order, spacing)
+                params[:, self._factors[name]] = Polynomial().constrain(np.arctanh(partials))
+                variance = variance * (1 - partials**2).prod(axis=1, keepdims=True) if name == "ar" else variance
+        params[:, self._variance] = scale[:, self._variance] = variance[:, 0]
+        if self._noise is not None:
+            params[:, self._noise] = scale[:, self._noise] = 0.3 * variance
+        candidates = [params]
+        if len(ar := self._factors["ar"]) and len(
+            ma := self._factors["ma"]
+        ):  # nearly cancelling roots hide other maxima
+            for root in (0.9, -0.7):
+                candidates.append(params.copy())
+                candidates[-1][:, ar], candidates[-1][:, ma[0]] = root * (np.arange(len(ar)) == 0), -0.8 * root
+        return Start(np.stack(candidates, axis=1), scale)
+
+    def check(self, problem: Problem, start: Start) -> None:
+        lost, complete = len(self._differences) - 1, ~np.isnan(problem.data.y)
+        if complete.sum(axis=1).max() <= lost:
+            raise DataError(f"Differencing uses up {lost} values, and y has no more than that.")
+        if len(self._effects):
+            filled = Observations(np.zeros_like(problem.data.y), problem.data.covariates, problem.data.labels)
+            x = self._differenced(filled)[1].reshape(-1, len(self._effects))
+            sizes, directions = np.linalg.eigh(correlations(x.T @ x))
+            if sizes[0] < 1e-13:
+                involved = np.isin(np.arange(len(self.space)), self._effects[np.abs(directions[:, 0]) > 1e-6])
+                raise ModelError(
+                    f"{self.space.listed(involved)} cannot be estimated: after differencing, the regressors are zero or collinear."
+                )

@@ -1,0 +1,146 @@
+"""Dynamic factor analysis: a few random-walk trends behind many series."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.data.observations import Observations
+from kalmanac.errors import DataError, ModelError
+from kalmanac.estimation import scales
+from kalmanac.models.marss.letters import Letters, resolve
+from kalmanac.models.marss.mapping import MARSSMap
+from kalmanac.models.marss.matrices import Matrix
+from kalmanac.models.marss.model import MARSS
+from kalmanac.statespace.random import check_count
+
+if TYPE_CHECKING:
+    from kalmanac.results.posterior import Posterior
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class DFA(MARSS):
+    """Dynamic factor analysis, as R MARSS's ``form="dfa"``.
+
+    Parameters
+    ----------
+    trends : int
+    standardize : bool or dict
+        Fit the z-scores of each series; results are then in those units, as in R. ``{"mean": ..., "sd": ...}``
+        gives the constants. Data with a `family` are never standardised.
+    **letters
+        As in `MARSS`, with other defaults: Z is free on and below its diagonal, B and Q are the identity,
+        U, A and x0 are zero, and V0 is 5 I.
+    """
+
+    kind: ClassVar[str] = "dfa"
+
+    U: Any = "zero"
+    Q: Any = "identity"
+    Z: Any = None
+    A: Any = "zero"
+    x0: Any = "zero"
+    V0: Any = None
+    trends: int = 1
+    standardize: Any = True
+
+    def __init__(self, trends: int = 1, standardize: Any = True, **letters: Any) -> None:
+        self._set("trends", check_count("trends", trends))
+        self._set("standardize", standardize)
+        for name, value in letters.items():
+            if name not in self.__dataclass_fields__ or name == "kind":
+                raise TypeError(f"DFA() got an unexpected keyword argument {name!r}")
+            self._set(name, value)
+        self.__post_init__()
+        if not isinstance(self.standardize, bool) and set(
+            self.standardize if isinstance(self.standardize, dict) else ()
+        ) != {"mean", "sd"}:
+            raise ModelError(f"standardize is True, False or a dict of mean and sd; it is {standardize!r}.")
+
+    def _resolve(self, data: Observations, pooled: bool) -> "DFA":
+        if self.standardize is not True or self.family is not None or np.isnan(data.y).all():
+            return self
+        y = data.y.reshape(1, -1, data.y.shape[2]) if pooled else data.y
+        sd = np.sqrt(scales.total(scales.centred(y) ** 2) / np.maximum(scales.count(y) - 1, 1))
+        flat = sd <= 1e-14 * np.abs(scales.mean(y))
+        if pooled and flat.any():
+            raise DataError(
+                f"Series {data.labels.series[flat.argmax()]!r} is constant or empty, so it has no z-scores. Drop it."
+            )
+        return replace(self, standardize={"mean": scales.mean(y)[:, None], "sd": np.where(flat, 1.0, sd)[:, None]})
+
+    def _map(self, series: tuple[str, ...]) -> MARSSMap:
+        n, m, given = len(series), self.trends, dict(self._given)
+        if self.Z is None:
+            if m > n:
+                raise ModelError(f"{m} trends need at least as many series, and y has {n}.")
+            comma = "," if m > 9 else ""
+            entries = [(0, i, j, f"{i + 1}{comma}{j + 1}", 1.0) for j in range(m) for i in range(j, n)]
+            given["Z"] = Matrix.of_entries(np.zeros((1, n, m)), entries)
+        elif "Z" in given and given["Z"].shape[1] != m:
+            raise ModelError(f"Z has {given['Z'].shape[1]} columns, but trends={m}.")
+        if self.V0 is None:
+            given["V0"] = Matrix(5 * np.eye(given["L"].shape[1] if "L" in given else m)[None])
+        letters = resolve(self, given, series, m=m)
+        if len(letters.states) != m:
+            raise ModelError(f"Z={self.Z!r} gives {len(letters.states)} trends, but trends={m}.")
+        return _FactorMap(letters, self.standardize if isinstance(self.standardize, dict) else None, self.Z is None)
+
+
+class _FactorMap(MARSSMap):
+    def __init__(self, letters: Letters, units: dict[str, Any] | None, triangular: bool) -> None:
+        super().__init__(letters)
+        self._units = units
+        others = [letters.matrices[letter] for letter in ("B", "Q", "V0", "G", "L")]
+        means = [letters.matrices[letter] for letter in ("U", "C", "x0")]
+        self._signs_are_free = (
+            triangular
+            and all(matrix.pattern.sum() == matrix.pattern.trace() for matrix in others)
+            and not any(matrix.pattern.any() for matrix in means)
+        )
+
+    def prepare(self, y: np.ndarray) -> np.ndarray:
+        return y if self._units is None else (y - np.asarray(self._units["mean"])) / np.asarray(self._units["sd"])
+
+    def canonical(self, params: np.ndarray) -> np.ndarray:
+        """Turn each trend so that its first loading is not negative."""
+        if not self._signs_are_free:
+            return params
+        part, params = self.parts["Z"], params.copy()
+        design = part.value(params)
+        params[:, part.own] = part.nearest(design * np.where(design.diagonal(axis1=2, axis2=3) < 0, -1, 1)[:, :, None])
+        return params
+
+    def tables(self, posterior: "Posterior") -> dict[str, pd.DataFrame]:
+        source = posterior.source
+        design, index = source.system.design[0, 0], pd.Index(source.labels.series, name="series")
+        rotation = varimax(design)
+        mean, var = posterior.states._moments.marginals(rotation.T[None, None], 0.0)
+        return {
+            "loadings": pd.DataFrame(design, index, self.states),
+            "rotated_loadings": pd.DataFrame(design @ rotation, index, self.states),
+            "rotated_trends": source.labels.tidy({"mean": mean, "var": var}, self.states, "state"),
+        }
+
+
+def varimax(loadings: np.ndarray) -> np.ndarray:
+    """The rotation that maximises the variance of the squared, row-normalised loadings (Kaiser 1958).
+
+    The rotated columns come in order of their size, each with a positive sum.
+    """
+    rows = loadings / scales.positive(np.linalg.norm(loadings, axis=1, keepdims=True))
+    rotation = np.eye(loadings.shape[1])
+    for _ in range(200):
+        largest = 0.0
+        for pair in ([i, j] for i in range(len(rotation)) for j in range(i)):
+            squares = ((rows @ rotation[:, pair]) @ np.array([1, 1j])) ** 2
+            angle = np.angle(((squares - squares.mean()) ** 2).sum()) / 4  # the best turn in this plane
+            rotation[:, pair] = rotation[:, pair] @ np.array(
+                [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+            )
+            largest = max(largest, abs(angle))
+        if largest < 1e-12:
+            break
+    rotation = rotation[:, np.argsort(-((loadings @ rotation) ** 2).sum(axis=0), kind="stable")]
+    return rotation * np.where((loadings @ rotation).sum(axis=0) < 0, -1, 1)

@@ -1,0 +1,1 @@
+"""Multivariate autoregressive models with linear constraints, in the letters of R's MARSS."""

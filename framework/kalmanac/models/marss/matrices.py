@@ -1,0 +1,184 @@
+"""One matrix as a user writes it, turned into its fixed part and its free cells."""
+
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.errors import ModelError
+from kalmanac.limits import require_memory
+from kalmanac.models.marss.expressions import parse
+
+_NONE = np.zeros(0, int)
+VECTORS = ("U", "A", "x0")
+COVARIANCES = ("Q", "R", "V0")
+SHORTCUTS = (
+    "zero",
+    "identity",
+    "unconstrained",
+    "unequal",
+    "equal",
+    "diagonal and equal",
+    "diagonal and unequal",
+    "equalvarcov",
+)
+
+
+class Matrix(NamedTuple):
+    """vec(M_t) = f_t + D_t m, with D as a list of entries."""
+
+    fixed: np.ndarray  # (T or 1, rows, columns)
+    names: tuple[str, ...] = ()
+    cells: tuple[np.ndarray, ...] = (_NONE,) * 3  # step, row and column of each entry
+    params: np.ndarray = _NONE  # its position in `names`
+    coefficients: Any = 1.0
+
+    @classmethod
+    def of_entries(cls, fixed: np.ndarray, entries: Sequence[tuple[int, int, int, str, float]]) -> "Matrix":
+        """From (step, row, column, name, coefficient); names are numbered as they first appear."""
+        if not entries:
+            return cls(fixed)
+        *cells, names, coefficients = zip(*entries, strict=True)
+        numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+        params = np.array([numbers[name] for name in names])
+        return cls(fixed, tuple(numbers), tuple(map(np.array, cells)), params, np.array(coefficients))
+
+    @classmethod
+    def of_design(cls, fixed: np.ndarray, design: np.ndarray, names: Sequence[str]) -> "Matrix":
+        """From a dense D shaped (T or 1, rows, columns, parameters)."""
+        shape = np.broadcast_shapes(fixed.shape, design.shape[:3])
+        design = np.broadcast_to(design, (*shape, len(names)))
+        *cells, params = np.nonzero(design)
+        return cls(np.broadcast_to(fixed, shape).copy(), tuple(names), tuple(cells), params, design[*cells, params])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Rows and columns."""
+        return self.fixed.shape[1:]
+
+    @property
+    def pattern(self) -> np.ndarray:
+        """(rows, columns): the cells that are ever other than zero."""
+        flags = (self.fixed != 0).any(axis=0)
+        flags[self.cells[1:]] = True
+        return flags
+
+    def entries(self) -> list[tuple[int, int, int, str, float]]:
+        """The reverse of `of_entries`."""
+        names, coefficients = [self.names[i] for i in self.params], self.coefficients * np.ones(len(self.params))
+        return list(zip(*(part.tolist() for part in self.cells), names, coefficients.tolist(), strict=True))
+
+    def design(self) -> np.ndarray:
+        """D, dense."""
+        require_memory(8.0 * self.fixed.size * len(self.names), "This matrix, written out for each parameter,")
+        design = np.zeros((*self.fixed.shape, len(self.names)))
+        design[*self.cells, self.params] = self.coefficients
+        return design
+
+
+def explicit(letter: str, given: Any) -> Matrix:
+    """A matrix given by its cells, by {"f", "D"}, or by {"left", "cells", "right"}."""
+    if isinstance(given, Mapping):
+        if "D" in given and set(given) <= {"f", "D", "names"}:
+            return _from_design(letter, given)
+        if "cells" in given and set(given) <= {"left", "cells", "right"}:
+            return _product(letter, given)
+        raise ModelError(f"{letter} as a dict takes f, D and names, or left, cells and right; it has {list(given)}.")
+    cells = _stack(letter, given, float if isinstance(given, np.ndarray) else object)
+    if cells.dtype == float:
+        return Matrix(_finite(letter, cells))
+    fixed, entries = np.zeros(cells.shape), []
+    for (t, j, i), cell in np.ndenumerate(cells.mT):
+        parsed = parse(cell) if isinstance(cell, str) else (cell, ()) if isinstance(cell, int | float) else None
+        if parsed is None:
+            raise ModelError(
+                f"Cell [{i + 1}, {j + 1}] of {letter} is {cell!r}. A cell is a number, a name, or a linear "
+                "expression such as '0.5+2*a'."
+            )
+        fixed[t, i, j] = parsed[0]
+        entries += [(t, i, j, name, coefficient) for name, coefficient in parsed[1]]
+    return Matrix.of_entries(_finite(letter, fixed), entries)
+
+
+def shortcut(letter: str, word: str, rows: Sequence[str], columns: Sequence[str]) -> Matrix:
+    """A matrix given by one of R's words. `rows` and `columns` name the parameters as R does."""
+    shape = (len(rows), len(columns))
+    if word not in SHORTCUTS:
+        close = get_close_matches(word, SHORTCUTS, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"Choose one of {', '.join(SHORTCUTS)}, or give its cells."
+        raise ModelError(f"{letter} has no shortcut {word!r}. {hint}")
+    require_memory(400.0 * shape[0] * shape[1], f"{letter} of {shape[0]:,} x {shape[1]:,}", "Use a smaller model.")
+    if word not in ("zero", "unconstrained", "unequal", "equal") and shape[0] != shape[1]:
+        raise ModelError(f"{letter}={word!r} needs a square matrix, but {letter} is {shape[0]} x {shape[1]}.")
+    if word in ("zero", "identity"):
+        return Matrix(np.eye(*shape)[None] * (word == "identity"))
+
+    def name(i: int, j: int) -> str:
+        if word == "equal":
+            return "1"
+        if shape == (1, 1):
+            return letter
+        if word in ("diagonal and equal", "equalvarcov"):
+            return "diag" if i == j else "offdiag"
+        if word == "diagonal and unequal":
+            return f"({rows[i]},{rows[i]})"
+        if letter in COVARIANCES:
+            return f"({max(i, j) + 1},{min(i, j) + 1})"
+        if letter in ("B", "Z"):
+            return f"({i + 1},{j + 1})"
+        return rows[i] if shape[1] == 1 else f"({rows[i]},{columns[j]})"
+
+    cells = (
+        [(i, i) for i in range(shape[0])] if word.startswith("diagonal") else [c[::-1] for c in np.ndindex(shape[::-1])]
+    )
+    return Matrix.of_entries(np.zeros((1, *shape)), [(0, i, j, name(i, j), 1.0) for i, j in cells])
+
+
+def _stack(letter: str, given: Any, dtype: type) -> np.ndarray:
+    try:
+        array: np.ndarray = np.array(given, dtype=dtype)
+    except (TypeError, ValueError):
+        raise ModelError(f"{letter} must be a matrix: rows of numbers, all of one length.") from None
+    if array.ndim == 0 or (array.ndim == 1 and (letter in VECTORS or array.size == 1)):
+        array = array.reshape(-1, 1)
+    if array.ndim not in (2, 3) or not array.size:
+        raise ModelError(
+            f"{letter} has shape {array.shape}; it must be a list of rows of equal length, or one such matrix per step."
+        )
+    return array if array.ndim == 3 else array[None]
+
+
+def _finite(letter: str, array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array).all():
+        _, i, j = np.argwhere(~np.isfinite(array))[0]
+        raise ModelError(f"Cell [{i + 1}, {j + 1}] of {letter} is not a finite number.")
+    return array
+
+
+def _from_design(letter: str, given: Mapping[str, Any]) -> Matrix:
+    if "f" not in given:
+        raise ModelError(f"{letter} needs f beside D: a matrix of its own shape, zero if nothing is fixed.")
+    fixed, design = _finite(letter, _stack(letter, given["f"], float)), _finite(letter, _stack("D", given["D"], float))
+    (_, rows, columns), count = fixed.shape, design.shape[2]
+    names = [str(name) for name in given.get("names", range(1, count + 1))]
+    if design.shape[1] != rows * columns or len(set(names)) != count or len({len(fixed), len(design)} - {1}) > 1:
+        raise ModelError(
+            f"D of {letter} is {design.shape}: it needs a row for each of the {rows * columns} cells of f, column by "
+            "column, a name of its own for each column, and as many steps as f if both vary."
+        )
+    return Matrix.of_design(fixed, design.reshape(-1, columns, rows, count).swapaxes(1, 2), names)
+
+
+def _product(letter: str, given: Mapping[str, Any]) -> Matrix:
+    inner = explicit(letter, given["cells"])
+    left, right = (
+        _finite(letter, _stack(f"{side} of {letter}", given.get(side, np.eye(size)), float))
+        for side, size in zip(("left", "right"), inner.shape, strict=True)
+    )
+    try:
+        design = np.moveaxis(left @ np.moveaxis(inner.design(), -1, 0) @ right, 0, -1)
+        return Matrix.of_design(left @ inner.fixed @ right, design, inner.names)
+    except ValueError:
+        shapes = f"{left.shape}, {inner.fixed.shape} and {right.shape}"
+        raise ModelError(f"left, cells and right of {letter} cannot be multiplied: they are {shapes}.") from None

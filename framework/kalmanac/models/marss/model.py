@@ -1,0 +1,92 @@
+"""The MARSS model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+from kalmanac.errors import ModelError
+from kalmanac.models.base import Model, names_of
+from kalmanac.models.marss.letters import parse_explicit, resolve, size_given
+from kalmanac.models.marss.mapping import MARSSMap
+from kalmanac.models.marss.matrices import Matrix
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MARSS(Model):
+    """A multivariate autoregressive model with linear constraints, in the letters and defaults of R's MARSS.
+
+    ::
+
+        x_t = B x_{t-1} + U + C c_t + G w_t,   w_t ~ N(0, Q)
+        y_t = Z x_t     + A + D d_t + H v_t,   v_t ~ N(0, R)
+        x_0 ~ N(x0, L V0 L') if tinitx = 0;    x_1 ~ N(x0, L V0 L') if tinitx = 1
+
+    Parameters
+    ----------
+    B, U, Q, Z, A, R, C, D, G, H, L, x0, V0
+        Each is one of:
+
+        - a shortcut: "zero", "identity", "unconstrained", "unequal", "equal", "diagonal and equal",
+          "diagonal and unequal" or "equalvarcov"; "scaling" for A; "onestate" for Z;
+        - a list of rows whose cells are numbers, names, or linear expressions such as "0.5+2*a". A name is
+          shared wherever it recurs in that letter. One more leading axis makes the matrix vary in time;
+        - ``{"groups": [...]}`` for Z: the state that each series observes;
+        - ``{"f": ..., "D": ..., "names": ...}``: vec(M) = vec(f) + D m, column by column;
+        - ``{"left": J, "cells": M, "right": L}``: the product J M L, where J and L are fixed and may vary.
+
+        R is "diagonal and equal" unless given.
+    tinitx : {0, 1}
+    diffuse : bool or sequence of bool
+        The states that start with a flat prior.
+    c, d : sequence of str
+        The covariate columns of each equation. C and D are "unconstrained" unless given.
+    family : optional
+        A distribution for y given Z x + A + D d in place of the normal one, which R then does not describe.
+    """
+
+    kind: ClassVar[str] = "marss"
+
+    B: Any = "identity"
+    U: Any = "unequal"
+    Q: Any = "diagonal and unequal"
+    Z: Any = "identity"
+    A: Any = "scaling"
+    R: Any = None
+    C: Any = None
+    D: Any = None
+    G: Any = "identity"
+    H: Any = "identity"
+    L: Any = "identity"
+    x0: Any = "unequal"
+    V0: Any = "zero"
+    tinitx: int = 0
+    diffuse: Any = False
+    c: Any = ()
+    d: Any = ()
+    family: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("c", names_of("c", self.c))
+        self._set("d", names_of("d", self.d))
+        if self.tinitx not in (0, 1):
+            raise ModelError(f"tinitx is the time of the initial state, 0 or 1; it is {self.tinitx!r}.")
+        if self.family is not None and self.R is not None and not (isinstance(self.R, str) and self.R == "zero"):
+            raise ModelError("With a family, the family describes the observation noise: leave R out.")
+        _ = self._given
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The covariate columns that the model uses."""
+        return tuple(dict.fromkeys((*self.c, *self.d, *self._family_columns)))
+
+    @cached_property
+    def _given(self) -> dict[str, Matrix]:
+        return parse_explicit(self)
+
+    def _map(self, series: tuple[str, ...]) -> MARSSMap:
+        return MARSSMap(resolve(self, self._given, series))
+
+    def _implied_series(self) -> int:
+        groups = len(self.Z["groups"]) if isinstance(self.Z, dict) and "groups" in self.Z else None
+        return groups or size_given(self._given, ("Z", "A", "D", "H", "R", "B", "U", "x0", "G", "Q", "V0")) or 1

@@ -1,0 +1,91 @@
+"""Start values for MARSS: a plausible value for each matrix, moved to the nearest one that is allowed."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kalmanac.data.observations import Observations
+from kalmanac.estimation import scales
+from kalmanac.estimation.mapping import Start
+from kalmanac_backends.devices import HOST
+from kalmanac_backends.linalg import diagonal, embed
+
+if TYPE_CHECKING:
+    from kalmanac.models.marss.mapping import MARSSMap
+
+_PERSISTENCE = (0.9, 0.4)  # the diagonal of a free B: each is tried
+
+
+def start_values(mapping: "MARSSMap", data: Observations) -> Start:
+    """Candidates and typical sizes for each series of the batch."""
+    y, parts, (count, _, n), m = data.y, mapping.parts, data.y.shape, len(mapping.states)
+    params, scale = np.zeros((count, len(mapping.space))), np.ones((count, len(mapping.space)))
+
+    def aim(letter: str, target: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Set a letter's parameters from (N, rows, columns) values; return its mean over time."""
+        part = parts[letter]
+        if part.free:
+            everywhere = np.zeros((count, *part.fixed.shape))
+            params[:, part.own] = part.nearest(target[:, None] + everywhere)
+            scale[:, part.own] = part.typical(sizes[:, None] + everywhere)
+        return part.value(params).mean(axis=1)
+
+    series_sd = np.sqrt(scales.step_variance(y))
+    state_sd = _state_sizes(mapping, series_sd)
+    for letter, sd, share in (("R", series_sd, 0.3), ("Q", state_sd, 0.4), ("V0", state_sd, 1.0)):
+        if (loading := mapping.loadings.get(letter)) is not None:
+            weights = (loading**2).mean(axis=0)
+            sd = np.sqrt(scales.positive(sd**2 @ weights / np.maximum(weights.sum(axis=0) ** 2, 1e-300)))
+        aim(letter, embed(HOST, share * sd**2), share * sd[:, :, None] * sd[:, None, :])
+    ratios = series_sd[:, :, None] / state_sd[:, None, :]
+    anchored = parts["Z"].fixed.any() or not parts["Z"].free or m > n
+    design = aim("Z", 0.7 * ratios if anchored else _principal_loadings(y, m) / state_sd[:, None, :], 0.3 * ratios)
+
+    # The level of the states comes from the series whose A is fixed, and the other series get the rest as A.
+    offset = parts["A"].fixed[:, :, 0].mean(axis=0)
+    weights = np.where(mapping.letters.matrices["A"].pattern[:, 0] & (offset == 0), 1e-3, 1.0) * (scales.count(y) > 0)
+    seen = weights[:, :, None] * design / ratios
+    solver = np.linalg.solve(seen.mT @ seen + 1e-10 * np.eye(m), seen.mT) * (weights / series_sd)[:, None, :]
+    level = state_sd[..., None] * (solver @ (scales.mean(y) - offset)[..., None])
+    if not (parts["x0"].free or parts["U"].free or mapping.letters.diffuse.any() or parts["V0"].fixed.any()):
+        level = 0 * level + parts["x0"].fixed
+    spread = np.sqrt(scales.positive(scales.mean(data.covariates[:, : data.steps] ** 2)))
+
+    def aim_intercept(letter: str, columns: str, target: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        sizes = np.concatenate([np.ones((len(spread), 1)), 1 / spread[:, mapping.letters.covariates[columns]]], axis=1)
+        return aim(letter, target * (np.arange(sizes.shape[1]) == 0), sd[:, :, None] * sizes[:, None, :])[..., :1]
+
+    offset = aim_intercept("A", "D", scales.mean(y)[..., None] - design @ level, series_sd)
+    aim("x0", state_sd[..., None] * (solver @ (scales.first(y)[..., None] - offset)), state_sd[..., None])
+    candidates = []
+    for persistence in _PERSISTENCE[: 1 + parts["B"].free]:
+        sizes = 0.3 * state_sd[:, :, None] / state_sd[:, None, :]
+        transition = aim("B", persistence * np.eye(m)[None], sizes)
+        aim_intercept("U", "C", level - transition @ level, 0.3 * state_sd)
+        candidates.append(params.copy())
+    return Start(np.stack(candidates, axis=1), scale)
+
+
+def _state_sizes(mapping: "MARSSMap", series_sd: np.ndarray) -> np.ndarray:
+    """(N, m) the size of each state's steps: from the series that have a fixed loading on it, else from Q."""
+    squares = (mapping.parts["Z"].fixed ** 2).mean(axis=0)
+    information = (squares / series_sd[:, :, None] ** 2).sum(axis=1) / np.maximum((squares > 0).sum(axis=0), 1)
+    noise = mapping.parts["Q"].fixed
+    if (loading := mapping.loadings.get("Q")) is not None:
+        noise = loading[:1] @ noise @ loading[:1].mT
+    fallback = scales.positive(
+        np.sqrt(np.abs(diagonal(noise)).mean(axis=0)), np.median(series_sd, axis=1, keepdims=True)
+    )
+    return np.where(information > 0, scales.positive(information) ** -0.5, fallback)
+
+
+def _principal_loadings(y: np.ndarray, m: int) -> np.ndarray:
+    """(N, n, m) loadings on the leading principal components, scaled to unit steps and made lower triangular."""
+    centred = scales.centred(y)
+    sd = np.sqrt(scales.positive(scales.mean(centred**2)))
+    filled = np.nan_to_num(centred) / sd[:, None, :]
+    vectors = np.linalg.eigh(filled.mT @ filled)[1][:, :, : -m - 1 : -1]
+    components = np.where(np.isnan(y).all(axis=2, keepdims=True), np.nan, filled @ vectors)
+    loadings = vectors * np.sqrt(0.5 * scales.step_variance(components))[:, None, :]
+    loadings = np.linalg.qr(loadings.mT, mode="r").mT
+    return sd[:, :, None] * loadings * np.where(diagonal(loadings) < 0, -1, 1)[:, None, :]

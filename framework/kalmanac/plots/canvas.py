@@ -1,0 +1,91 @@
+"""The look that all figures share."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+MODEL, ACCENT, DATA = "#1f6fb2", "#d1600a", "#333333"
+MOST_PANELS = 12
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Show in a notebook although pyplot never saw this figure."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def plain(text: Any) -> str:
+    """A name from a user's file as a label: never read as mathematics, and never too long for its panel."""
+    text = " ".join(str(text).split())
+    return (text if len(text) <= 60 else f"{text[:57]}...").replace("$", r"\$")
+
+
+def grid(rows: int, columns: int, title: str, size: tuple[float, float] = (4.6, 2.2)) -> tuple[Figure, np.ndarray]:
+    """A figure of rows x columns panels of about `size` inches each.
+
+    The margins are set in inches, since a layout engine would draw the figure twice.
+    """
+    width, height = max(7.0, 0.3 + size[0] * columns), max(3.4, 0.6 + size[1] * rows)
+    figure = _Figure(figsize=(width, height))
+    spacing = {"wspace": 0.7 / (size[0] - 0.7), "hspace": 0.65 / (size[1] - 0.65)}
+    margins = {"left": 0.8 / width, "right": 1 - 0.25 / width, "bottom": 0.55 / height, "top": 1 - 0.8 / height}
+    axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing | margins)
+    figure.suptitle(title, x=0.8 / width, y=1 - 0.15 / height, ha="left", fontsize=12, fontweight="bold")
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=8)
+        panel.locator_params(nbins=5)
+    return figure, axes
+
+
+def panels(names: Sequence[Any], title: str, size: tuple[float, float] = (4.6, 2.2)) -> tuple[Figure, list[Axes]]:
+    """One named panel for each of the first few names."""
+    count = min(len(names), MOST_PANELS)
+    columns = 1 if count <= 3 else 2 if count <= 8 else 3
+    cut = f" (first {count} of {len(names)})" if count < len(names) else ""
+    figure, axes = grid(-(-count // columns), columns, title + cut, size)
+    for panel in axes.flat[count:]:
+        panel.remove()
+    for panel, label in zip(axes.flat[:count], names, strict=False):
+        name(panel, label)
+    return figure, list(axes.flat[:count])
+
+
+def name(panel: Axes, text: Any) -> None:
+    """Title a panel."""
+    panel.set_title(plain(text), loc="left", fontsize=10, y=1.0)
+
+
+def time_axis(panel: Axes, times: pd.Index) -> np.ndarray:
+    """Times as Matplotlib wants them, with ticks to suit."""
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if isinstance(times, pd.DatetimeIndex):
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        return times.tz_localize(None).to_numpy()
+    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    return (times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times).to_numpy()
+
+
+def band(
+    panel: Axes, x: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str = MODEL
+) -> None:
+    """A line inside its interval."""
+    panel.fill_between(x, lower, upper, where=np.isfinite(upper - lower), color=colour, alpha=0.22, linewidth=0)
+    panel.plot(x, mean, color=colour, linewidth=1.3, marker="o" if len(x) == 1 else "")
+
+
+def points(panel: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Observed values."""
+    panel.plot(x, y, ".", color=DATA, markersize=5 if len(x) < 100 else 2.5)

@@ -1,0 +1,306 @@
+"""A Gaussian model at fixed parameters, with its data. Other kinds of model override parts of this."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.data.labels import Labels
+from kalmanac.data.observations import Observations, observe, read_covariates
+from kalmanac.errors import DataError, ModelError
+from kalmanac.estimation.mapping import Window
+from kalmanac.inference import information, residuals
+from kalmanac.statespace import random
+from kalmanac.statespace.conditioned import Conditioned
+from kalmanac.statespace.forecast import Forecast, Tail, during
+from kalmanac.statespace.likelihood import evaluate
+from kalmanac.statespace.moments import exact_product
+from kalmanac.statespace.random import Simulation
+from kalmanac.statespace.smoothed import Smoothed
+from kalmanac.statespace.system import StateSpace
+from kalmanac_backends import Request, System
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from kalmanac.estimation.problem import Problem
+
+
+@dataclass(frozen=True)
+class _Frontier:
+    """All that later steps need of the data so far, in a size that does not grow with them."""
+
+    tail: Tail
+    steps: int
+    covariates: np.ndarray  # from the last step seen onwards
+    labels: Labels  # with the last two times
+
+
+class Posterior:
+    """What a `Fit` asks about the states, the residuals and the future."""
+
+    def __init__(self, problem: "Problem", params: np.ndarray, loglik: float) -> None:
+        self._base, self.params, self.loglik = problem, params, loglik
+        self._appended: tuple[Any, Observations] | None = None  # a linked list, newest first
+
+    @cached_property
+    def problem(self) -> "Problem":
+        """The problem with everything that has been appended."""
+        parts, link = [], self._appended
+        while link is not None:
+            link, part = link
+            parts.append(part)
+        return self._base.with_data(joined([self._base.data, *parts[::-1]])) if parts else self._base
+
+    @cached_property
+    def n_obs(self) -> int:
+        """How many values were observed."""
+        return int(self.problem.n_obs[0])
+
+    @cached_property
+    def source(self) -> Conditioned:
+        """The system and the data, both from the first step of the data on."""
+        return self.conditioned(self.params[None])
+
+    def conditioned(self, params: np.ndarray) -> Conditioned:
+        """`source` at other parameters (B, p): a row for each of them and each replicate."""
+        problem = self.problem
+        rows, window, y = problem.rows(params, np.zeros(len(params), int))
+        system = problem.mapping.system(params if len(params) == len(window.covariates) == 1 else rows, window)
+        for _ in range(problem.mapping.lead):
+            system = _one_step_on(system)
+        labels = problem.data.labels
+        if len(params) > 1:
+            labels = replace(labels, keys=tuple(range(len(rows))))
+        return Conditioned(
+            system, y[:, problem.mapping.lead :], problem.settings.engine, labels, problem.mapping.states
+        )
+
+    @cached_property
+    def system(self) -> StateSpace:
+        """The fitted system."""
+        return StateSpace._of(self.source.system, self.source.states)
+
+    @cached_property
+    def states(self) -> Any:
+        """The states given all of the data."""
+        return Smoothed(self.source)
+
+    @cached_property
+    def initial_state(self) -> Smoothed:
+        """The same for the system with its steps before the data, which come first."""
+        params, window, y = self.problem.rows(self.params[None], np.zeros(1, int))
+        labels = replace(self.source.labels, index=None)
+        return Smoothed(replace(self.source, system=self.problem.mapping.system(params, window), y=y, labels=labels))
+
+    def state_bands(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean of each state (N, T, m), and the ends of its interval."""
+        return bands(self.states._moments.mean, self.states._moments.var, level)
+
+    def fitted_bands(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The expected y given the states (N, T, n), and the ends of its interval."""
+        return bands(*self.states._signal, level)
+
+    def residuals(self, kind: str, standardize: bool) -> np.ndarray:
+        """(N, T, n) residuals, or (N, T, m) for the states."""
+        return residuals.gaussian(self, kind, standardize)
+
+    def expected_information(self, points: np.ndarray) -> np.ndarray:
+        """Harvey's form of the information, from parameters on an `information.stencil`."""
+        return information.harvey(self, points)
+
+    def labelled_residuals(self, kind: str, standardize: bool) -> Any:
+        """`residuals`, labelled as the data are."""
+        values, source = self.residuals(kind, standardize), self.source
+        return source.labels.table(values, source.states, "state") if kind == "state" else source.labels.like_y(values)
+
+    @cached_property
+    def comparison_key(self) -> str:
+        """Equal for likelihoods of the same data that integrate out the same diffuse directions."""
+        source, kind = self.source, self.problem.settings.likelihood
+        passes = [evaluate(source.engine, source.system, source.y, Request(), each) for each in ("diffuse", "marginal")]
+        rank, volume = int(passes[0].rank.sum()), float((passes[1].loglik - passes[0].loglik).sum())
+        start = f"{rank} {kind} {volume if kind == 'diffuse' else 0:.4f}" if rank else "proper"
+        return f"{digest(source.y)} {start}"
+
+    def simulate(self, rng: np.random.Generator, anchored: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Data (N, T, n) and states (N, T, m). If `anchored`, diffuse states start where the data put them."""
+        source = self.source
+        system = source.system._replace(initial_mean=source.system.initial_mean + np.zeros((len(source.y), 1)))
+        if anchored and system.diffuse.shape[2]:
+            first = np.nan_to_num(self.state_bands(0.5)[0][:, 0])
+            system = system._replace(initial_mean=np.where(system.diffuse.any(axis=-1), first, system.initial_mean))
+        y, states = random.simulate(source.engine, system, source.y.shape[1], rng)
+        return y[:, 0], states[:, 0]
+
+    def simulation(self, rng: np.random.Generator, anchored: bool = True) -> Simulation:
+        """`simulate`, labelled as the data are."""
+        y, states = self.simulate(rng, anchored)
+        return Simulation(self.source.labels.like_y(y), self.source.labels.table(states, self.source.states, "state"))
+
+    def replica(self, rng: np.random.Generator, kind: str) -> np.ndarray:
+        """A bootstrap copy of the data, with their gaps."""
+        y = residuals.resample_innovations(self.source, rng) if kind == "innovations" else self.simulate(rng)[0]
+        return np.where(np.isnan(self.source.y), np.nan, y)
+
+    def replicas(self, rngs: list[np.random.Generator], kind: str) -> list["Problem"]:
+        """Problems that between them have one likelihood for each generator, in order."""
+        problem, copies = self.problem, [self.replica(rng, kind) for rng in rngs]
+        if problem.members > 1:
+            return [problem.with_data(replace(problem.data, y=y)) for y in copies]
+        return [problem.with_data(replace(problem.data, y=np.concatenate(copies)), pooled=False)]
+
+    def forecast(self, steps: int, covariates: Any, names: tuple[str, ...]) -> Any:
+        """The distribution of the next steps."""
+        future = self._future(None, steps, covariates, names)
+        return Forecast.of(self._continued(future), (self.problem.data.y, self.problem.data.labels))
+
+    def forecast_score(self, y: Any, covariates: Any, names: tuple[str, ...]) -> dict[str, float]:
+        """How well the forecast matches data that follow."""
+        future = self._future(y, 0, covariates, names)
+        score: dict[str, float] = self.forecast(future.steps, future.covariates, names)._score(future.y)
+        return score
+
+    def append(self, y: Any, covariates: Any, names: tuple[str, ...]) -> "Posterior":
+        """The same parameters with more data, at a cost that does not depend on the data before."""
+        future = self._future(y, 0, covariates, names)
+        if self._base.settings.likelihood == "marginal":
+            return self._recomputed(future)
+        tail, result = Tail.after(self._continued(future))
+        longer = type(self)(self._base, self.params, self.loglik + float(result.loglik.sum()))
+        longer.n_obs, longer._appended = self.n_obs + int((~np.isnan(future.y)).sum()), (self._appended, future)
+        recent = self._frontier.labels.index
+        index = None if recent is None else recent.append(future.labels.index)[-2:]
+        rest = future.covariates[:, future.steps - 1 :]
+        longer._frontier = _Frontier(
+            tail, self._frontier.steps + future.steps, rest, replace(future.labels, index=index)
+        )
+        return longer
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The results that are tables."""
+        source, (mean, lower, upper) = self.source, self.fitted_bands(0.95)
+        columns = {"y": source.y, "fitted": mean, "lower": lower, "upper": upper}
+        fitted = source.labels.tidy(
+            columns | {"residual": self.residuals("innovations", True)}, source.labels.series, "series"
+        )
+        return {"states": self.states.to_frame(), "fitted": fitted, **self.problem.mapping.tables(self)}
+
+    def headline_tables(self) -> dict[str, pd.DataFrame]:
+        """Those of the tables that belong in a summary, by title."""
+        tables = self.problem.mapping.tables(self)
+        return {"Regression coefficients": tables["coefficients"]} if "coefficients" in tables else {}
+
+    def facts(self) -> dict[str, str]:
+        """Lines for a summary that only this kind of model has."""
+        return {}
+
+    def plots(self) -> dict[str, Any]:
+        """Functions that draw this posterior, by name; the first is the default."""
+        from kalmanac.plots import series
+
+        return series.available(self)
+
+    def plot(self, kind: str | None, **options: Any) -> "Figure":
+        """One of `plots`."""
+        plots = self.plots()
+        if kind is not None and kind not in plots:
+            raise ModelError(f"This fit has no plot {kind!r}; it has {', '.join(plots)}.")
+        figure: Figure = plots[kind or next(iter(plots))](self, **options)
+        return figure
+
+    def _recomputed(self, future: Observations) -> "Posterior":
+        problem = self.problem.with_data(joined([self.problem.data, future]))
+        loglik = problem.exact().evaluate(self.params[None], np.zeros(1, int), gradient=False).loglik[0]
+        return problem.posterior(self.params, float(loglik))
+
+    @cached_property
+    def _frontier(self) -> _Frontier:
+        data = self.problem.data
+        labels = replace(data.labels, index=None if data.labels.index is None else data.labels.index[-2:])
+        return _Frontier(self._tail(), data.steps, data.covariates[:, data.steps - 1 :], labels)
+
+    def _tail(self) -> Tail:
+        return Tail.after(self.source)[0]
+
+    def _future(self, y: Any, steps: int, covariates: Any, names: tuple[str, ...]) -> Observations:
+        """The steps after the data: those of y, or `steps` empty ones. Covariates given to `fit` may cover them."""
+        frontier, base = self._frontier, self._base.data
+        values = np.full((len(base.y), steps, base.y.shape[2]), np.nan)
+        if y is not None:
+            values, covariates = _following(y, covariates, names, frontier.labels, base.y.shape)
+            values = self._base.mapping.prepare(values)
+        labels, known = frontier.labels.following(values.shape[1]), frontier.covariates[:, 1:]
+        if covariates is not None or known.shape[1] < values.shape[1]:
+            known = read_covariates(covariates, names, values.shape[1], labels.index, len(values))
+        return Observations(values, known, labels)
+
+    def _continued(self, future: Observations) -> Conditioned:
+        frontier, mapping = self._frontier, self._base.mapping
+        covariates = _stacked([frontier.covariates[:, :1], future.covariates[:, : future.steps]])
+        system = mapping.system(
+            self.params[None].repeat(len(covariates), axis=0), Window(frontier.steps - 1, covariates)
+        )
+        engine = self._base.settings.engine
+        return frontier.tail.continued(
+            Conditioned(during(system, mapping.lead), future.y, engine, future.labels, mapping.states)
+        )
+
+
+def bands(mean: np.ndarray, var: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A mean with the ends of its normal interval."""
+    reach = random.normal_quantile(level) * np.sqrt(var)
+    return mean, mean - reach, mean + reach
+
+
+def digest(array: np.ndarray) -> str:
+    """A short hash of an array's shape and values."""
+    content = repr(array.shape).encode() + np.where(np.isnan(array), np.nan, array + 0.0).tobytes()
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def joined(parts: list[Observations]) -> Observations:
+    """Consecutive data as one."""
+    y, labels = np.concatenate([part.y for part in parts], axis=1), parts[0].labels
+    covariates = _stacked([*(part.covariates[:, : part.steps] for part in parts[:-1]), parts[-1].covariates])
+    if labels.index is not None:
+        labels = replace(labels, index=labels.index.append(labels.following(y.shape[1] - parts[0].steps).index))
+    return Observations(y, covariates, labels)
+
+
+def _stacked(covariates: list[np.ndarray]) -> np.ndarray:
+    batch = max(map(len, covariates))
+    return np.concatenate([np.broadcast_to(part, (batch, *part.shape[1:])) for part in covariates], axis=1)
+
+
+def _following(y: Any, covariates: Any, names: tuple[str, ...], recent: Labels, shape: tuple[int, ...]) -> Any:
+    """New data as (N, steps, n) in the fit's order of series, with gaps for the times that they skip."""
+    if isinstance(y, pd.DataFrame) and (inside := [column for column in y if str(column) in names]):
+        covariates, y = y[inside] if covariates is None else covariates, y.drop(columns=inside)
+    if isinstance(y, pd.DataFrame) and recent.index is not None:
+        if set(map(str, y.columns)) != set(recent.series):
+            raise DataError(f"The new data have the columns {list(y.columns)}; the fit has {list(recent.series)}.")
+        y = y.rename(columns=str)[list(recent.series)]
+    if isinstance(y, pd.DataFrame | pd.Series) and recent.index is not None and len(y):
+        y = recent.placed_after(y)
+    values = observe(
+        np.atleast_1d(y) if np.isscalar(y) else y.to_numpy() if isinstance(y, pd.DataFrame | pd.Series) else y
+    ).y
+    if (len(values), values.shape[2]) != (shape[0], shape[2]):
+        raise DataError(
+            f"The new data must be (steps, {shape[2]}) for each of {shape[0]} series; they are {values.shape[1:]}."
+        )
+    return values, covariates
+
+
+def _one_step_on(system: System) -> System:
+    """Move the initial state through the first transition, and drop that step."""
+    transition = system.transition[:, 0]
+    return during(system, 1)._replace(
+        initial_mean=(transition @ system.initial_mean[..., None])[..., 0] + system.state_intercept[:, 0],
+        initial_cov=transition @ system.initial_cov @ transition.mT + system.state_cov[:, 0],
+        diffuse=exact_product(transition, system.diffuse),
+    )

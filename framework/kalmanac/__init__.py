@@ -13,6 +13,7 @@ from kalmanac.models.dfa import DFA
 from kalmanac.models.marss.model import MARSS
 from kalmanac.models.structural import Structural
 from kalmanac.results.fit import Fit
+from kalmanac.sharding.many import fit_many
 from kalmanac.statespace.system import StateSpace
 from kalmanac.storage.fits import load
 
@@ -30,6 +31,7 @@ __all__ = [
     "Structural",
     "compare",
     "dataset",
+    "fit_many",
     "load",
     "parameters",
     "read_table",

@@ -1,0 +1,3 @@
+# Threads of this process. Opens no port.
+kind: threads
+workers: null       # null takes one per core

@@ -1,0 +1,6 @@
+# A function of your own from parameters to a StateSpace.
+kind: custom
+build: null         # module:function; the working folder is searched too
+params: null        # as in {phi:0.5,var:{start:1,constraint:positive}}
+covariates: []      # columns for the builder's second argument
+family: null        # as in poisson; null is Gaussian

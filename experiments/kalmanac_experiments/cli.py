@@ -1,0 +1,152 @@
+"""The `kalmanac` command: its arguments, its errors and its exit code."""
+
+import os
+import signal
+import sys
+import traceback
+import warnings
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from kalmanac_experiments import console
+
+_INTERRUPTED = 130
+_GROUPS = """\
+choices:
+  model=     marss (default), dfa, structural, arima, custom, idem
+  data=      nile, sunspots, us_macro: bundled sets, in place of data.path
+  backend=   numpy (default), cupy
+  cluster=   threads (default), local, remote, slurm, cuda
+  tracking=  mlflow (default), none
+
+common keys:
+  data.path=FILE  data.columns=[a,b]  data.transform=log  data.group=COLUMN
+  fit.restarts=N  fit.seed=N  fit.forecast=STEPS  fit.holdout=STEPS
+  output=FOLDER  overwrite=true  tracking.uri=URI
+
+`kalmanac run model=NAME --show-config` lists every key."""
+_RUN_EXAMPLES = """\
+examples:
+  kalmanac run
+  kalmanac run data.path=seals.csv model=marss model.Q=equalvarcov fit.restarts=50 output=out
+  kalmanac run data.path=seals.csv 'data.columns=[north,south]' model=structural fit.forecast=5
+  kalmanac run data.path=sales.parquet data.group=shop model=arima cluster=local
+  kalmanac run data.path=radar.csv model=idem"""
+_SWEEP_EXAMPLES = """\
+examples:
+  kalmanac sweep model=dfa model.trends=1,2,3 cluster=local
+  kalmanac sweep data=nile model=structural,arima fit.holdout=10
+  kalmanac sweep experiment=marss_structures data.path=seals.csv
+
+presets: experiment=marss_structures, dfa_trends, idem_bases
+
+The same command again runs only the jobs that have not finished."""
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        console.note(f"{self.prog}: {message}. See `{self.prog} --help`.", "red")
+        raise SystemExit(2)
+
+
+def build_parser() -> ArgumentParser:
+    """The command line. Settings are whatever it leaves over."""
+    parser = _Parser(
+        prog="kalmanac",
+        description="Fit state-space models, on one core or a cluster, and track every run.",
+        epilog=_RUN_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"kalmanac {version('kalmanac')}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+
+    def command(name: str, usage: str, purpose: str, epilog: str = "") -> ArgumentParser:
+        return commands.add_parser(
+            name,
+            prog=f"kalmanac {name}",
+            usage=f"kalmanac {name} {usage}",
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=epilog,
+            formatter_class=RawDescriptionHelpFormatter,
+        )
+
+    store = "[tracking.uri=URI]"
+    run = command("run", "[KEY=VALUE ...]", "fit a model", f"{_RUN_EXAMPLES}\n\n{_GROUPS}")
+    run.add_argument("--show-config", action="store_true", help="print the resolved config and stop")
+    sweep = command(
+        "sweep", "[KEY=A,B ...]", "fit every combination and rank the fits", f"{_SWEEP_EXAMPLES}\n\n{_GROUPS}"
+    )
+    for fitting in (run, sweep):
+        fitting.add_argument("--config-dir", type=Path, metavar="DIR", help="your own configs, as DIR/GROUP/NAME.yaml")
+    runs = command("runs", f"{store} [tracking.experiment=NAME]", "list and rank the tracked runs")
+    runs.add_argument("--sweep", metavar="RUN_ID", help="only the jobs of this sweep")
+    runs.add_argument("--limit", type=int, default=100, metavar="N", help="the latest N runs (default 100)")
+    reproduce = command(
+        "reproduce",
+        f"RUN_ID [data.path=FILE] [cluster=NAME] {store}",
+        "run a tracked run again and compare data, versions and result",
+    )
+    reproduce.add_argument("run_id", metavar="RUN_ID", help="a run's or a sweep's ID, or its first characters")
+    log = command("log", f"FOLDER {store}", "track a folder that was written without a store")
+    log.add_argument("folder", type=Path, metavar="FOLDER", help="a run's or a sweep's output folder")
+    ui = command("ui", f"[--port N] {store}", "open MLflow's pages on this machine")
+    ui.add_argument("--port", type=int, default=5000, metavar="N", help="default 5000; 0 takes a free one")
+    command("info", "", "show versions, and check the back ends")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    parser = build_parser()
+    options, settings = parser.parse_known_args(arguments)
+    if unknown := [word for word in settings if word.startswith("-") or options.command == "info"]:
+        parser.error(f"unknown argument {unknown[0]}")
+    if options.command is None:
+        parser.print_help()
+        return 0
+    options.settings = settings
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _dispatch(options)
+    except KeyboardInterrupt:
+        _leave_interrupted(options.command)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _dispatch(options: Any) -> int:
+    # Imported late, so that --help answers at once.
+    from kalmanac.errors import KalmanacError
+    from kalmanac_backends import on_compile
+    from kalmanac_experiments.errors import cause_of
+
+    try:
+        with on_compile(console.say_compiling):
+            return import_module(f"kalmanac_experiments.commands.{options.command}").main(options)
+    except BrokenPipeError:
+        return 1
+    except Exception as error:
+        if os.environ.get("KALMANAC_DEBUG"):
+            console.note(traceback.format_exc(), "")
+        hint = "" if isinstance(error, KalmanacError) else " (KALMANAC_DEBUG=1 shows where.)"
+        console.note(f"Error: {cause_of(error)}{hint}", "red")
+        return 1
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    console.warn(str(message))
+
+
+def _leave_interrupted(command: str) -> NoReturn:
+    """Files, store and cluster are closed by now, but Python would wait for threads that are still fitting."""
+    resume = " The same command carries on from here." if command in ("run", "sweep") else ""
+    console.note(f"Stopped.{resume}", "yellow")
+    sys.stdout.flush()
+    os._exit(_INTERRUPTED)

@@ -1,0 +1,1 @@
+"""The subcommands of `kalmanac`. Each returns its exit code."""

@@ -1,0 +1,39 @@
+"""`kalmanac ui`: serve MLflow's pages for the store, on loopback."""
+
+import os
+import socket
+import sys
+from argparse import Namespace
+
+from kalmanac_experiments import console
+from kalmanac_experiments.config.composition import tracking_settings
+from kalmanac_experiments.errors import TrackingError
+from kalmanac_experiments.tracking.store import Store, mlflow_environment
+
+_HOST = "127.0.0.1"
+
+
+def main(options: Namespace) -> int:
+    store = Store.named(tracking_settings(options.settings).uri)
+    if store.uri.startswith(("http://", "https://")):
+        console.show(f"This store has its own pages: {store}")
+        return 0
+    store.connect(create=False)
+    port = _free_port(options.port)
+    console.show(f"MLflow for {store} starts at http://{_HOST}:{port} (Ctrl-C stops it)")
+    # The URI goes by the environment, where other users of the machine cannot read a password.
+    environment = mlflow_environment() | {
+        "MLFLOW_BACKEND_STORE_URI": store.address,
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    server = ["-m", "mlflow", "server", "--host", _HOST, "--port", str(port), "--workers", "1"]
+    sys.stdout.flush()
+    os.execve(sys.executable, [sys.executable, *server], environment)
+
+
+def _free_port(port: int) -> int:
+    try:
+        with socket.create_server((_HOST, port)) as listener:
+            return listener.getsockname()[1]
+    except (OSError, OverflowError) as error:
+        raise TrackingError(f"Port {port} cannot be used ({error}). Choose another with --port.") from error

@@ -1,0 +1,116 @@
+"""Turn what a person types into Hydra overrides.
+
+Hydra's grammar refuses accents, brackets and much else in unquoted values, and wants a `+` before a key
+that no file lists. Both are put right here; unknown keys are caught later, against the real options.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from kalmanac_experiments.errors import ConfigError
+
+GROUPS = ("data", "model", "fit", "backend", "cluster", "tracking", "experiment")
+
+_PATH_KEYS = {"output", "data.path", "cluster.tls_ca", "cluster.tls_cert", "cluster.tls_key"}
+_SYMBOL_KEYS = {"data.separator", "data.decimal", "data.date_format", "cluster.walltime"}
+_KEY = re.compile(r"[A-Za-z_][\w-]*(?:[./]\w[\w-]*)*", re.ASCII)
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+# Inside lists and dicts: an item already quoted, a dict's key, or a bare item.
+_ITEM = re.compile(rf"\s*(?:{_QUOTED})|\s*[A-Za-z_](?:[\w.]|\\.)*:|(?P<bare>[^\[\]{{}},]+)")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The overrides for Hydra, and the tracking URI, which Hydra would echo and save, password and all."""
+
+    overrides: tuple[str, ...]
+    tracking_uri: str | None
+
+
+def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir: Path | None = None) -> Request:
+    """Read `key=value` arguments. Only in a sweep does a comma outside brackets make alternatives."""
+    overrides, tracking_uri = {}, None
+    for argument in arguments:
+        key, equals, value = argument.partition("=")
+        key = key.lstrip("+")
+        if not equals or not _KEY.fullmatch(key):
+            raise ConfigError(f"Settings are written key=value, as in data.path=seals.csv; got {argument!r}.")
+        elif key == "tracking.uri":
+            tracking_uri = value[1:-1] if re.fullmatch(_QUOTED, value) else value
+        elif key in GROUPS:
+            overrides[key] = f"{key}={_names(value)}"
+        elif key.startswith(("hydra.", "hydra/")):
+            overrides[key] = f"{key}={_readable(value)}"
+        else:
+            overrides[key] = f"++{key}={_value(key, value, sweep)}"
+    if config_dir is not None:
+        if not config_dir.is_dir():
+            raise ConfigError(f"--config-dir: there is no folder {config_dir}.")
+        overrides["hydra.searchpath"] = f"hydra.searchpath=[{quote(f'file://{config_dir.resolve()}')}]"
+    if not sweep:
+        _refuse_alternatives(list(overrides.values()))
+    return Request((*_default_data(set(overrides)), *overrides.values()), tracking_uri)
+
+
+def _default_data(keys: set[str]) -> list[str]:
+    """With no data named there is still something to see."""
+    if keys & {"data", "data.path", "data.dataset", "experiment"}:
+        return []
+    return ["data=us_macro"] if "model" in keys else ["experiment=demo"]
+
+
+def _value(key: str, value: str, sweep: bool) -> str:
+    if value == "null" or re.fullmatch(rf"(?:{_QUOTED})(?:,(?:{_QUOTED}))*", value):
+        return value
+    if key == "data.path" and sweep and not Path(value).expanduser().exists():
+        return _names(value)
+    return quote(value) if key in _PATH_KEYS | _SYMBOL_KEYS else _readable(value)
+
+
+def _names(value: str) -> str:
+    """One name, or alternatives, as text whatever they look like."""
+    if value.startswith(("choice(", "glob(", "'", '"')):
+        return _readable(value)
+    return ",".join(map(quote, value.split(",")))
+
+
+def _readable(value: str) -> str:
+    """`value` itself if Hydra can read it, else with quotes round the items that it cannot."""
+    if _parses(value):
+        return value
+    # A dict's key cannot be quoted, only escaped; parameter names such as Q.(a,b) need that.
+    quoted = re.sub(rf"({_QUOTED})\s*:", lambda key: re.sub(r"([^\w.])", r"\\\1", key[1][1:-1]) + ":", value)
+    quoted = _ITEM.sub(lambda item: item[0] if _parses(item["bare"] or "") else quote(item[0].strip()), quoted)
+    if _parses(quoted):
+        return quoted
+    if value.startswith(("[", "{")):
+        raise ConfigError(f"Cannot read {value!r}. Lists are written [a,b], and mappings {{key:value}}.")
+    return quote(value)
+
+
+def _parses(value: str) -> bool:
+    try:
+        OverridesParser.create().parse_override(f"key={value}")
+    except HydraException:
+        return False
+    return True
+
+
+def quote(text: str) -> str:
+    """`text` as a quoted value of an override."""
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _refuse_alternatives(overrides: list[str]) -> None:
+    for override in OverridesParser.create().parse_overrides(overrides):
+        if override.is_sweep_override():
+            raise ConfigError(
+                f"{override.key_or_group} has several values. Use `kalmanac sweep` to try each, "
+                "or write [a,b] for a list."
+            )

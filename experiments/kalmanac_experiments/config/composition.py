@@ -1,0 +1,69 @@
+"""Compose the files of `conf/` with the user's overrides."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from kalmanac_experiments.config.arguments import Request, parse_arguments
+from kalmanac_experiments.config.settings import Settings, TrackingSettings
+from kalmanac_experiments.errors import ConfigError
+
+CONFIG_NAME = "config"
+
+
+def config_folder() -> Path:
+    """`conf/`: inside the package when installed from a wheel, else at the top of the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+
+
+@contextmanager
+def hydra_session() -> Iterator[None]:
+    """Set Hydra up for the block, and shorten its errors."""
+    try:
+        with initialize_config_dir(str(config_folder()), job_name="kalmanac", version_base="1.3"):
+            yield
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise ConfigError(_shorten(error)) from error
+
+
+def compose_settings(request: Request) -> Settings:
+    """The settings of a single run."""
+    with hydra_session():
+        config = compose(CONFIG_NAME, list(request.overrides), return_hydra_config=True)
+        if config.hydra.sweeper.params:
+            raise ConfigError("This preset is a sweep. Start it with `kalmanac sweep`.")
+        return to_settings(config, request)
+
+
+def tracking_settings(arguments: Sequence[str]) -> TrackingSettings:
+    """The settings of a command that only looks at the store."""
+    for argument in arguments:
+        if not argument.lstrip("+").startswith("tracking."):
+            raise ConfigError(f"This command takes only tracking.uri and tracking.experiment, not {argument}.")
+    return compose_settings(parse_arguments(arguments)).tracking
+
+
+def to_settings(config: DictConfig, request: Request) -> Settings:
+    """Resolve and check a composed config."""
+    groups = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    values: Any = OmegaConf.to_container(groups, resolve=True, throw_on_missing=True)
+    if request.tracking_uri is not None:
+        values["tracking"]["uri"] = request.tracking_uri
+    return Settings.from_dict(values)
+
+
+def _shorten(error: Exception) -> str:
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"There is no {group}={name}. Choose from {', '.join(error.options)}."
+    text = re.split(r"\n\s*(?:See https|Config search path|full_key)", str(error))[0].strip()
+    return text or f"The configuration cannot be composed: {error.__cause__}"

@@ -1,0 +1,155 @@
+"""The resolved configuration as checked, picklable values. The defaults live in `conf/`."""
+
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from kalmanac.data.bundled import dataset_path
+from kalmanac.data.options import Options
+from kalmanac_experiments.clusters import Cluster, cluster_from_dict
+from kalmanac_experiments.config.checks import build_group, refuse_unknown
+from kalmanac_experiments.errors import ConfigError
+from kalmanac_experiments.secrets import redact_values
+
+_READER_KEYS = tuple(field.name for field in fields(Options))
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """The keys `data.*`. Those of `km.read_table` are gathered in `reader`."""
+
+    path: str | None
+    dataset: str | None
+    separate: bool
+    reader: dict[str, Any]
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "DataSettings":
+        refuse_unknown(values, ("path", "dataset", "separate", *_READER_KEYS), "data.")
+        own = {key: value for key, value in values.items() if key not in _READER_KEYS}
+        if isinstance(own.get("path"), str):
+            own["path"] = str(Path(own["path"]).expanduser().absolute())
+        reader = {key: values.get(key) for key in _READER_KEYS}
+        return build_group(cls, {**own, "reader": reader}, "data.")
+
+    def to_dict(self) -> dict[str, Any]:
+        values = asdict(self)
+        reader = values.pop("reader")
+        return values | reader
+
+    @property
+    def file(self) -> Path:
+        """Where the data are: the user's path, or else the bundled set."""
+        if self.path is not None:
+            return Path(self.path)
+        if self.dataset is None:
+            raise ConfigError("Name your data with data.path=FILE, or a bundled set with data=nile.")
+        return dataset_path(self.dataset)
+
+    @property
+    def many(self) -> bool:
+        """Whether each series gets a model of its own."""
+        return self.separate or self.reader["group"] is not None
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The keys `fit.*`."""
+
+    method: str
+    likelihood: str
+    start: dict[str, Any] | None
+    restarts: int
+    seed: int
+    max_iter: int | None
+    tol: float | None
+    draws: int | None
+    holdout: int
+    forecast: int
+    bootstrap: int
+    treatment: dict[str, Any]
+    figures: bool
+    pooled: bool
+    chunk_size: int | None
+
+    def __post_init__(self) -> None:
+        refuse_unknown(self.treatment, ("start", "end", "series", "kind"), "fit.treatment.")
+
+    @property
+    def treated(self) -> bool:
+        """Whether a counterfactual is wanted."""
+        return self.treatment.get("start") is not None
+
+
+@dataclass(frozen=True)
+class BackendSettings:
+    """The keys `backend.*`."""
+
+    name: str
+    dtype: str
+    filter: str
+
+
+@dataclass(frozen=True)
+class TrackingSettings:
+    """The keys `tracking.*`."""
+
+    enabled: bool
+    uri: str | None
+    experiment: str | None
+    name: str | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that one job is told."""
+
+    data: DataSettings
+    model: dict[str, Any]
+    fit: FitSettings
+    backend: BackendSettings
+    cluster: Cluster
+    tracking: TrackingSettings
+    output: str | None
+    overwrite: bool
+
+    def __post_init__(self) -> None:
+        fit = self.fit
+        if fit.pooled and not self.data.many:
+            raise ConfigError("fit.pooled is for many series: add data.group=COLUMN or data.separate=true.")
+        if self.data.many and (fit.bootstrap or fit.treated):
+            raise ConfigError("fit.bootstrap and fit.treatment are for a single fit, not for many series.")
+        if fit.treated and (fit.holdout or fit.forecast):
+            raise ConfigError("fit.treatment cannot go with fit.holdout or fit.forecast.")
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Settings":
+        refuse_unknown(values, [field.name for field in fields(cls)], "")
+        if not isinstance(values["overwrite"], bool):
+            raise ConfigError(f"overwrite must be true or false, not {values['overwrite']!r}.")
+        return cls(
+            data=DataSettings.from_dict(values["data"]),
+            model=values["model"],
+            fit=build_group(FitSettings, values["fit"], "fit."),
+            backend=build_group(BackendSettings, values["backend"], "backend."),
+            cluster=cluster_from_dict(values["cluster"]),
+            tracking=build_group(TrackingSettings, values["tracking"], "tracking."),
+            output=None if values["output"] is None else str(values["output"]),
+            overwrite=values["overwrite"],
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The resolved config, safe to save and to show."""
+        return redact_values(asdict(self) | {"data": self.data.to_dict()})
+
+    def defining(self) -> dict[str, Any]:
+        """The part of the config that decides the result: not where it runs or where it goes."""
+        values = self.to_dict()
+        del values["fit"]["chunk_size"]
+        return {group: values[group] for group in ("data", "model", "fit", "backend")}
+
+    def fit_keywords(self) -> dict[str, Any]:
+        """The keywords that `model.fit` and `km.fit_many` share."""
+        names = ("method", "likelihood", "start", "restarts", "seed", "max_iter", "tol", "draws")
+        engine = {"backend": self.backend.name, "dtype": self.backend.dtype, "filter": self.backend.filter}
+        return {name: getattr(self.fit, name) for name in names} | engine

@@ -1,0 +1,122 @@
+"""From settings to a model, a job's identity, and the tables that are fitted."""
+
+import hashlib
+import inspect
+import sys
+import sysconfig
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+import pandas as pd
+
+from kalmanac.data.reader import read_table
+from kalmanac.errors import DataError
+from kalmanac.models.base import Model
+from kalmanac.models.registry import build_model
+from kalmanac.sharding.parquet import content_hash
+from kalmanac_experiments.config.settings import DataSettings, Settings
+from kalmanac_experiments.errors import ConfigError
+from kalmanac_experiments.jobs.job import Job, digest
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The data of a single fit. Each table holds the series and the covariates."""
+
+    fitted: pd.DataFrame
+    held_out: pd.DataFrame | None
+    future: pd.DataFrame | None  # the covariates of the steps to forecast
+
+
+def model_of(settings: Settings) -> Model:
+    """The model. Code of the user's that it names is found in the working folder, and travels with it."""
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    model = build_model(settings.model)
+    for module in _own_modules(model):
+        cloudpickle.register_pickle_by_value(module)
+    return model
+
+
+def job_of(settings: Settings, model: Model, data_hash: str, label: str | None = None) -> Job:
+    """An edit to the user's own code makes it another job, as an edit to the data does."""
+    sources = [Path(str(module.__file__)).read_bytes() for module in _own_modules(model)]
+    return Job(settings, data_hash, digest([hashlib.sha256(s).hexdigest() for s in sources]) if sources else "", label)
+
+
+def hash_data(data: DataSettings, client: Any) -> str:
+    """The hash of the data's bytes."""
+    if not data.file.exists():
+        read_table(data.file)  # it knows how to say what is missing
+    return content_hash(data.file, client)
+
+
+def reader_options(data: DataSettings, model: Model) -> dict[str, Any]:
+    """The keywords of `read_table`, with the covariates that the model needs."""
+    options = {name: value for name, value in data.reader.items() if value is not None}
+    named = options.pop("covariates", [])
+    named = named if isinstance(named, list) else [named]
+    if unused := [name for name in named if str(name) not in model.covariate_names]:
+        raise ConfigError(
+            f"The model does not use the covariate {unused[0]!r}. Name it in the model instead: "
+            "model.c or model.d (marss, dfa), model.regressors (structural, arima) or model.covariates."
+        )
+    columns = options.get("columns")
+    if isinstance(columns, list):
+        options["columns"] = [name for name in columns if str(name) not in model.covariate_names] or None
+    return options | ({"covariates": list(model.covariate_names)} if model.covariate_names else {})
+
+
+def read_inputs(settings: Settings, model: Model) -> Inputs:
+    """Read the file, and set aside the steps that are held out or lie in the future."""
+    options, fit = reader_options(settings.data, model), settings.fit
+    table = read_table(settings.data.file, **options)
+    if table.attrs["layout"] == "spatial":
+        raise DataError("This table holds a field in space. Fit it with model=idem, or set data.layout.")
+    future = None
+    if fit.forecast and model.covariate_names:
+        table, future = _split_last(table, fit.forecast)
+        if future[table.attrs["series"]].notna().any(axis=None):
+            raise DataError(
+                f"To forecast, the model needs {', '.join(model.covariate_names)} for the steps ahead. "
+                f"End the file with {fit.forecast} rows that hold those and leave the series empty."
+            )
+    fitted, held_out = _split_last(table, fit.holdout) if fit.holdout else (table, None)
+    return Inputs(fitted, held_out, future)
+
+
+def describe(roles: Mapping[str, Any]) -> list[str]:
+    """What the reader took the columns for, and what it had to say."""
+    names = ("time", "group", "coordinates", "series", "covariates")
+    parts = [f"{name}: {_listed(roles[name])}" for name in names if roles.get(name)]
+    return ["Columns taken as " + "; ".join(parts), *roles.get("notes", [])]
+
+
+def _split_last(table: pd.DataFrame, steps: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    if steps >= len(table):
+        raise DataError(f"The data have {len(table)} steps: too few to set {steps} aside.")
+    return table.iloc[:-steps], table.iloc[-steps:]
+
+
+def _listed(names: str | list[str]) -> str:
+    names = [names] if isinstance(names, str) else names
+    return ", ".join(map(str, names[:12])) + (f" and {len(names) - 12:,} more" if len(names) > 12 else "")
+
+
+def _own_modules(model: Model) -> list[ModuleType]:
+    """The modules of the model's functions, other than Kalmanac's and those that are installed."""
+    options = (getattr(model, field.name) for field in fields(model))  # type: ignore[arg-type]
+    modules = (inspect.getmodule(option) for option in options if callable(option))
+    installed = Path(sysconfig.get_path("purelib"))
+    return [
+        module
+        for module in modules
+        if module is not None
+        and module.__name__.partition(".")[0] != "kalmanac"
+        and getattr(module, "__file__", None)
+        and not Path(str(module.__file__)).is_relative_to(installed)
+    ]

@@ -1,0 +1,64 @@
+"""A job's identity: what is fitted to which data, and with which versions."""
+
+import hashlib
+import json
+import platform
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+from kalmanac_experiments.config.settings import Settings
+from kalmanac_experiments.jobs.folder import Ledger
+from kalmanac_experiments.names import file_name
+
+# The packages on which the numbers depend.
+_PACKAGES = ("kalmanac", "numpy", "scipy", "numba", "pandas")
+
+
+@dataclass(frozen=True)
+class Job:
+    """Settings, with the hashes of the data and of any code of the user's that they name."""
+
+    settings: Settings
+    data_hash: str
+    code_hash: str = ""
+    label: str | None = None
+
+    @property
+    def name(self) -> str:
+        data = self.settings.data
+        source = Path(data.path).stem if data.path else data.dataset
+        return self.label or self.settings.tracking.name or f"{self.settings.model.get('kind')} on {source}"
+
+    @property
+    def key(self) -> str:
+        """Equal for jobs that give the same result, wherever their files lie and wherever they run."""
+        config = self.settings.defining()
+        config["data"]["path"] = self.settings.data.path and Path(self.settings.data.path).name
+        return digest([config, self.data_hash, self.code_hash, versions()["kalmanac"]])
+
+    @property
+    def folder_name(self) -> str:
+        return f"{file_name(self.name)}-{self.key}"
+
+    def ledger(self) -> Ledger:
+        """The ledger of this job before it has run."""
+        tags = {"data_hash": self.data_hash, "seed": str(self.settings.fit.seed), **version_tags()}
+        return Ledger(self.key, self.name, tags | ({"code_hash": self.code_hash} if self.code_hash else {}))
+
+
+def digest(value: object) -> str:
+    """A short hash of plain values."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:12]
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions of Python and of the packages that compute."""
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+
+
+def version_tags() -> dict[str, str]:
+    """`versions` under the keys that they have in MLflow."""
+    return {f"version.{name}": number for name, number in versions().items()}

@@ -1,0 +1,97 @@
+"""A job of many series. The driver streams its chunks to the cluster, and their results to the folder."""
+
+import io
+from typing import Any
+
+import pandas as pd
+
+from kalmanac.errors import ModelError
+from kalmanac.models.base import Model
+from kalmanac.sharding.many import ManyFits, fit_many
+from kalmanac.sharding.sources import open_panel
+from kalmanac_experiments import console
+from kalmanac_experiments.jobs.folder import SERIES, RunFolder
+from kalmanac_experiments.jobs.inputs import describe, reader_options
+from kalmanac_experiments.jobs.job import Job, digest
+from kalmanac_experiments.jobs.single import SUMMARY, Product, table_files
+
+_HOLDOUT = ["holdout_rmse", "holdout_coverage", "holdout_log_score"]
+_SHOWN_PROBLEMS = 5
+
+
+def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product:
+    """Fit the series that the folder does not hold yet, and sum up all of them."""
+    settings, fit = job.settings, job.settings.fit
+    panel = open_panel(settings.data.file, None, model.covariate_names, reader_options(settings.data, model), client)
+    for line in describe(panel.roles):
+        console.note(line)
+    folder.reserve(SERIES, overwrite=settings.overwrite)
+    with console.progress(f"Fitting {len(panel.keys):,} series") as update:
+        started = []
+
+        def progress(done: int, total: int) -> None:
+            if done and not started:
+                console.note(f"Resuming: {done:,} of them are done.")
+            started.append(True)
+            update(f"{done:,} of {total:,} series", done, total)
+
+        fits = fit_many(
+            model,
+            panel,
+            client,
+            pooled=fit.pooled,
+            forecast=fit.forecast,
+            holdout=fit.holdout,
+            output=folder.path / SERIES,
+            chunk_size=fit.chunk_size,
+            progress=progress,
+            **settings.fit_keywords(),
+        )
+    if fits.table["loglik"].isna().all():
+        raise ModelError(f"No series could be fitted. The first {fits.table['status'].iloc[0]}.")
+    summary = _summary(fits)
+    files = {SUMMARY: f"{summary}\n".encode(), **table_files({"series": fits.table})}
+    if fit.figures and not fit.pooled and fits.params.size:
+        fits.plot().savefig(image := io.BytesIO(), format="png")
+        files["estimates.png"] = image.getvalue()
+    return Product(_result(job, fits), files, summary)
+
+
+def _result(job: Job, fits: ManyFits) -> dict[str, Any]:
+    table, data = fits.table, job.settings.defining()["data"] | {"path": None}
+    same_data = digest([job.data_hash, data, job.settings.fit.holdout])
+    result = {
+        "loglik": fits.loglik,
+        "aicc": fits.aicc,
+        "converged": fits.converged,
+        "status": fits.status,
+        "n_params": int(fits.params.notna().sum(axis=None)),
+        "n_obs": int(table["n_obs"].sum()),
+        "n_series": len(table),
+        "n_converged": int(table["converged"].sum()),
+        "params": fits.params.to_dict() if job.settings.fit.pooled else {},
+        "comparison_key": f"{same_data} {fits._comparison_key}",
+    }
+    if job.settings.fit.holdout:
+        scores = table[_HOLDOUT]
+        result |= scores.mean().to_dict() | {"holdout_rmse": float((scores["holdout_rmse"] ** 2).mean() ** 0.5)}
+        units = (
+            job.settings.model.get("standardize") and job.settings.fit.pooled,
+            job.settings.model.get("standardize", False),
+        )
+        result["holdout_key"] = digest([same_data, scores["holdout_rmse"].isna().tolist(), [bool(u) for u in units]])
+    return result
+
+
+def _summary(fits: ManyFits) -> str:
+    estimates = fits.params
+    if isinstance(estimates, pd.DataFrame):
+        estimates = estimates.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "median", "95%"]).T
+    lines = [f"{'Status':<16}{fits.status}", f"{'Log-likelihood':<16}{fits.loglik:.4f} in all", ""]
+    lines.append(pd.DataFrame(estimates).to_string(float_format="{:.5g}".format))
+    problems = fits.table.loc[~fits.table["converged"], "status"]
+    if len(problems):
+        lines += ["", *(f"{key}: {status}" for key, status in problems.head(_SHOWN_PROBLEMS).items())]
+    if len(problems) > _SHOWN_PROBLEMS:
+        lines.append(f"... and {len(problems) - _SHOWN_PROBLEMS:,} more in series.csv")
+    return "\n".join(lines)

@@ -1,0 +1,124 @@
+"""A single fit, and the files that it yields. This may run on a worker, so it hands back bytes."""
+
+import io
+import tempfile
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kalmanac.estimation.settings import Progress
+from kalmanac.models.base import Model
+from kalmanac.results.fit import Fit
+from kalmanac.results.posterior import digest
+from kalmanac.storage.tables import write_csv
+from kalmanac_experiments.config.settings import Settings
+from kalmanac_experiments.jobs.inputs import Inputs
+from kalmanac_experiments.names import distinct, file_name
+
+FIT = "fit.kalmanac"
+SUMMARY = "summary.txt"
+
+# Matplotlib's caches and the summary's capture of warnings are shared by all threads.
+_PRESENTING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Product:
+    """The content of `result.json`, the other files by name, and what to show in a terminal."""
+
+    result: dict[str, Any]
+    files: dict[str, bytes]
+    summary: Any = None
+
+
+@dataclass
+class _Findings:
+    fit: Fit
+    result: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    plotted: dict[str, Any] = field(default_factory=dict)  # whatever has a `plot()`, by name
+
+
+def fit_single(
+    settings: Settings,
+    model: Model,
+    inputs: Inputs,
+    checkpoint: Path,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> Product:
+    """Fit, and do all else that `settings.fit` asks. A worker that cannot see the folder keeps no checkpoint."""
+    options = settings.fit_keywords() | {"client": client, "progress": progress}
+    options["checkpoint"] = checkpoint if checkpoint.parent.is_dir() else None
+    if settings.fit.treated:
+        found = _counterfactual(model, inputs.fitted, settings.fit.treatment, options)
+    else:
+        found = _Findings(model.fit(inputs.fitted, **options))
+    fit = found.fit
+    if inputs.held_out is not None:
+        found.result |= {f"holdout_{name}": value for name, value in fit.forecast_score(inputs.held_out).items()}
+        found.result["holdout_key"] = _holdout_key(fit, inputs.held_out)
+    if settings.fit.forecast:
+        seen = fit if inputs.held_out is None else fit.append(inputs.held_out)
+        found.plotted["forecast"] = forecast = seen.forecast(settings.fit.forecast, inputs.future)
+        found.tables["forecast"] = forecast.to_frame()
+    if settings.fit.bootstrap:
+        bootstrap = fit.bootstrap(settings.fit.bootstrap, settings.fit.seed, client=client)
+        found.tables["bootstrap"] = bootstrap.intervals().assign(se=bootstrap.std_errors())
+    with _PRESENTING:
+        return Product(_result(fit) | found.result, _files(found, settings.fit.figures), fit.summary())
+
+
+def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:
+    """Tables as CSV files. A bare row number is left out."""
+    files = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, stem in distinct(tables, file_name).items():
+            table, path = tables[name], Path(scratch, f"{stem}.csv")
+            write_csv(table, path, index=table.index.name is not None or table.index.dtype.kind != "i")
+            files[path.name] = path.read_bytes()
+    return files
+
+
+def _counterfactual(
+    model: Model, table: pd.DataFrame, treatment: Mapping[str, Any], options: dict[str, Any]
+) -> _Findings:
+    given = {name: value for name, value in treatment.items() if value is not None}
+    if isinstance(table.index, pd.PeriodIndex | pd.DatetimeIndex):  # 1983 is then a year, not a number
+        given |= {name: str(given[name]) for name in ("start", "end") if name in given}
+    effect = model.counterfactual(table, **given, **options)
+    frame = effect.to_frame()
+    ends = frame.groupby("series", sort=False).last()
+    totals = {
+        name: ends.loc[name, ["cumulative", "cumulative_lower", "cumulative_upper"]].to_dict() for name in ends.index
+    }
+    return _Findings(effect.fit, {"effect": totals}, {"counterfactual": frame}, {"counterfactual": effect})
+
+
+def _result(fit: Fit) -> dict[str, Any]:
+    names = ("loglik", "aic", "aicc", "bic", "converged", "status", "n_params", "n_obs")
+    values = {name: getattr(fit, name) for name in names}
+    return values | {"params": fit.params.to_dict(), "comparison_key": fit.comparison_key}
+
+
+def _holdout_key(fit: Fit, held_out: pd.DataFrame) -> str:
+    """Equal where the same values were forecast in the same units; a model may have standardised them."""
+    return digest(fit._posterior.problem.mapping.prepare(held_out[held_out.attrs["series"]].to_numpy()[None]))
+
+
+def _files(found: _Findings, with_figures: bool) -> dict[str, bytes]:
+    fit = found.fit
+    files = {SUMMARY: f"{fit.summary()}\n".encode(), **table_files(fit.tables() | found.tables)}
+    with tempfile.TemporaryDirectory() as scratch:
+        fit.save(Path(scratch, FIT))
+        files[FIT] = Path(scratch, FIT).read_bytes()
+    if with_figures:
+        figures = {name: each.plot() for name, each in found.plotted.items()} | fit.figures()
+        for name, stem in distinct(figures, file_name).items():
+            figures[name].savefig(image := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
+            files[f"{stem}.png"] = image.getvalue()
+    return files

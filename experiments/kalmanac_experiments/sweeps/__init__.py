@@ -1,0 +1,1 @@
+"""Many jobs: running, ranking and reporting them."""

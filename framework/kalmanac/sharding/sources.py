@@ -1,0 +1,75 @@
+"""Tell what kind of panel a user has passed."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kalmanac.data.options import setting
+from kalmanac.data.reader import read_table
+from kalmanac.data.roles import _SERIES_NAMES
+from kalmanac.data.sheet import fold
+from kalmanac.data.tidy import tidy_table
+from kalmanac.data.time_column import is_time_name
+from kalmanac.errors import DataError
+from kalmanac.sharding.panels import ArrayPanel, DictPanel, LongLayout, LongPanel, Panel
+
+
+def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mapping[str, Any], client: Any) -> Panel:
+    """`names` are the model's covariates, and `options` the reader's."""
+    if isinstance(panel, Panel):
+        return panel
+    given = {name: value for name, value in options.items() if value is not None}
+    reading = {**given, **({"covariates": list(names)} if names and covariates is None else {})}
+    if isinstance(panel, str | os.PathLike):
+        from kalmanac.sharding.parquet import ParquetPanel, is_parquet
+
+        path = Path(panel).expanduser().absolute()
+        if "group" in given and is_parquet(path):
+            return ParquetPanel(path, covariates, names, reading, client)
+        return _of_table(read_table(panel, **reading), covariates, names, given)
+    if isinstance(panel, pd.DataFrame):
+        if "group" not in given and "series" not in given:
+            reading = _grouping(panel, names) | reading
+        return _of_table(
+            tidy_table(panel, **reading) if given or "group" in reading else panel, covariates, names, given
+        )
+    if given:
+        raise DataError(f"The option {min(given)} is for a table or a file.")
+    if isinstance(panel, list | tuple):
+        panel = dict(enumerate(panel))
+        covariates = dict(enumerate(covariates)) if isinstance(covariates, list | tuple) else covariates
+    if isinstance(panel, Mapping):
+        return DictPanel(panel, covariates, names)
+    return ArrayPanel.of_array(panel, covariates, names)
+
+
+def _grouping(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
+    """The reader's options for a long table, if that is what it is."""
+    if (group := table.attrs.get("group")) in table:
+        roles = {
+            "time": table.attrs["time"],
+            "columns": [n for n in table.attrs["series"] if n in table and n not in names],
+        }
+        return {"group": group, **roles}
+    levels = table.index.names if table.index.nlevels > 1 else []
+    labels = [name for name in (*levels, *table.columns) if fold(name) in _SERIES_NAMES]
+    labels += [name for name, kind in table.dtypes.items() if kind.kind == "O" and not is_time_name(str(name))]
+    labels += [name for name in levels if name is not None]
+    repeating = (name for name in labels if name in levels or table[name].duplicated().any())
+    return {"group": group} if (group := next(repeating, None)) is not None else {}
+
+
+def _of_table(table: pd.DataFrame, covariates: Any, names: Sequence[str], options: Mapping[str, Any]) -> Panel:
+    if table.attrs.get("layout") == "spatial":
+        raise DataError(
+            f"This table holds a field. If it holds many series, name their column with {setting('group')}."
+        )
+    if table.attrs.get("layout") == "grouped":
+        panel: Panel = LongPanel(table, LongLayout.of(table, covariates, names, options))
+    else:
+        panel = ArrayPanel.of_columns(table, covariates, names)
+    panel.roles = table.attrs
+    return panel

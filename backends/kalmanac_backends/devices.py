@@ -13,6 +13,7 @@ from kalmanac_backends.errors import BackendError
 from kalmanac_backends.system import Array
 
 BACKENDS = ("numpy", "cupy")
+_THREADED_SIZE = 400
 
 
 class Device:
@@ -105,8 +106,8 @@ class _SingleThread:
         self._limit: Any = None
 
     @contextmanager
-    def __call__(self, wanted: bool = True) -> Iterator[None]:
-        if not wanted:
+    def __call__(self, size: int = 0) -> Iterator[None]:
+        if size >= _THREADED_SIZE:
             yield
             return
         with self._lock:
@@ -123,4 +124,4 @@ class _SingleThread:
 
 
 single_thread = _SingleThread()
-"""A context in which BLAS runs on one thread: on small matrices more threads only wait for each other."""
+"""A context in which BLAS runs on one thread, unless its matrices have a `size` at which more would help."""

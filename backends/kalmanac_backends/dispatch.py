@@ -23,7 +23,6 @@ LOG_2PI = math.log(2 * math.pi)
 COMPILED_STATES = 96
 """Above this many states, or correlated series, BLAS beats the compiled loops."""
 
-_THREADED_SIZE = 400
 _NEEDS = {
     "covariance": "the covariance of each step's values",
     "sqrt": "the covariance of each step's values",
@@ -85,14 +84,14 @@ class Engine:
         states, y = sampling.simulate(device, system, device.put(normals, self.dtype))
         return device.get(states), device.get(y)
 
-    def posterior_errors(self, system: System, y: Array, normals: Array, signed: bool = False) -> Array:
-        """Draws of the states given y, less their mean, from standard normals (N, T, m, draws)."""
+    def posterior_chain(self, system: System, y: Array, signed: bool = False) -> sampling.Chain:
+        """The errors of the smoothed states, ready to be drawn any number of times from this one pass."""
         device = get_device(self.backend)
         centred = system._replace(**{name: 0 * getattr(system, name) for name in sampling.MEANS})
         noise = self.run(centred, 0 * y, dataclasses.replace(sampling.REQUEST, signed=signed))
-        arrays = (system.transition, system.state_cov, noise.cov, *noise.score.values(), normals)
-        with single_thread(system.transition.shape[-1] < _THREADED_SIZE), np.errstate(all="ignore"):
-            return device.get(sampling.posterior_errors(device, *(device.put(a, self.dtype) for a in arrays)))
+        arrays = (system.transition, system.state_cov, noise.cov, *noise.score.values())
+        with single_thread(system.transition.shape[-1]), np.errstate(all="ignore"):
+            return sampling.posterior_chain(device, *(device.put(array, self.dtype) for array in arrays))
 
     def _form(self, system: System, request: Request) -> str:
         n, m = system.design.shape[2:]
@@ -115,7 +114,7 @@ class Engine:
         per_series = working_bytes(system, y.shape, request, form == "parallel") * dtype.itemsize // 8
         chunk = max(1, device.working_memory() // per_series)
         parts = []
-        with single_thread(size < _THREADED_SIZE), np.errstate(all="ignore"):
+        with single_thread(size), np.errstate(all="ignore"):
             for start in range(0, batch, chunk):
                 rows = slice(start, start + chunk)
                 inputs = Inputs(device, system.take(rows), y if len(y) == 1 else y[rows], dtype)

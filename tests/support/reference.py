@@ -59,3 +59,11 @@ def fits(shared, case):
     params = {name: km.parameters.Covariance(starts[name]) for name in options["free"]}
     fixed = {name: np.array(value) for name, value in options["system"].items()}
     return km.Custom(lambda values: km.StateSpace(**fixed, **values), params), y, None
+
+
+def idem(shared, case):
+    """The model and the table of an IDEM case."""
+    rows = pd.read_csv(shared / "data" / case["file"])
+    rows = rows.drop(rows.query(case["drop_rows"]).index) if case["drop_rows"] else rows
+    options = ("basis", "offset_basis", "bounds", "grid", "rule", "covariates", "initial_var")
+    return km.IDEM(**{name: case[name] for name in options}), rows

@@ -101,9 +101,11 @@ def _define_operators():
         setattr(ndarray, f"__{name}__", lambda a, b, f=function: ndarray(f(a._data, _unwrap(b))))
         setattr(ndarray, f"__r{name}__", lambda a, b, f=function: ndarray(f(_unwrap(b), a._data)))
     for name in ("eq", "ne", "lt", "le", "gt", "ge", "iadd", "isub"):
-        setattr(ndarray, f"__{name}__", lambda a, b, f=getattr(operator, name): ndarray(f(a._data, _unwrap(b))))
+        function = getattr(operator, name)
+        setattr(ndarray, f"__{name}__", lambda a, b, f=function: ndarray(f(a._data, _unwrap(b))))
     for name in ("neg", "invert"):
-        setattr(ndarray, f"__{name}__", lambda a, f=getattr(operator, name): ndarray(f(a._data)))
+        function = getattr(operator, name)
+        setattr(ndarray, f"__{name}__", lambda a, f=function: ndarray(f(a._data)))
 
 
 def _silent(function):

@@ -1,6 +1,7 @@
 """One measurement update in each filter form. Arrays have any leading axes, which broadcast.
 
-A state is its `columns` (m, K), the mean and the diffuse responses, and its `spread` (m, m): the covariance, or a root of it.
+A state is its `columns` (m, K), the mean and the diffuse responses, and its `spread` (m, m): the
+covariance, or a root of it.
 """
 
 from collections.abc import Callable
@@ -112,7 +113,7 @@ def sequential(device: Device, columns: Array, cov: Array, observation: Observat
 
 def zero_known_states(device: Device, cov: Array, terms: Array) -> Array:
     """A variance that cancelled against its non-zero `terms` belongs to a state that is known exactly."""
-    known = (terms != 0) & (diagonal(cov) <= linalg.rounding(cov.dtype) * terms)
+    known = (terms != 0) & (device.xp.abs(diagonal(cov)) <= linalg.rounding(cov.dtype) * terms)
     return cov * ~(known[..., None] | known[..., None, :]) if device.may_hold(known) else cov
 
 

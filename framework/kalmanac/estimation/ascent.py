@@ -81,7 +81,7 @@ def surface_of(problem: Problem, scale: np.ndarray, owners: np.ndarray) -> Surfa
 
         return function
 
-    rough = None if type(problem).rough is Problem.rough else through(problem.rough)
+    rough = through(problem.rough) if problem.has_rough else None
     return Surface(through(problem.evaluate), space.saturating, problem.precision, rough)
 
 
@@ -111,7 +111,7 @@ def by_quasi_newton(
     space, scale, owners = problem.space, start.scale, start.owners
 
     def on_step(x: np.ndarray, value: np.ndarray, iterations: np.ndarray) -> None:
-        name = stage if iterations.any() else "start"
+        name = stage if iterations.any() or start.iterations.any() else "start"
         watcher(name, start.iterations + iterations, value, lambda: space.constrain(x, scale))
 
     found = climb(surface_of(problem, scale, owners), space.release(start.params, scale), tol, max_iter, on_step)
@@ -138,7 +138,8 @@ def _by_em(problem: Problem, start: Ascent, m_step: em.MStep, max_iter: int, tol
         values, window, y = problem.rows(params, end.owners[rows])
         system = problem.mapping.system(values, window)
         found, result = em.expect(problem.settings.engine, system, window, y, problem.mapping.lead)
-        loglik, collapsed = problem.pool(result.loglik), problem.collapsed(result, end.owners[rows])
+        loglik = problem.pool(result.loglik) + problem.remainder(params)[0]
+        collapsed = problem.collapsed(result, end.owners[rows])
         if iteration == 0:
             watched = collapsed < 0
         away = watched[rows] & (collapsed >= 0)

@@ -20,6 +20,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str] | None = None, fingerprint: str = "") -> None:
         self._path, self._written = None if path is None else Path(path), -np.inf
+        self._search = 0
         self._content: dict[str, Any] = {"format": _FORMAT, "fingerprint": fingerprint, "entries": {}}
         if self._path is None or not self._path.exists():
             return
@@ -37,16 +38,21 @@ class Checkpoint:
         """Whether there is a file."""
         return self._path is not None
 
+    def next_search(self) -> "Checkpoint":
+        """Keep what follows apart from the entries so far: a fit may search more than once."""
+        self._search += 1
+        return self
+
     def get(self, key: str) -> list[np.ndarray] | None:
         """What was stored under `key`."""
-        entry = self._content["entries"].get(key)
+        entry = self._content["entries"].get(f"{self._search} {key}")
         return None if entry is None else [np.array(array) for array in entry]
 
     def put(self, key: str, arrays: Any) -> None:
         """Store arrays under `key`; the file is rewritten at most once a second."""
         if self._path is None:
             return
-        self._content["entries"][key] = [array.tolist() for array in arrays]
+        self._content["entries"][f"{self._search} {key}"] = [array.tolist() for array in arrays]
         if time.monotonic() - self._written > _SECONDS_BETWEEN_WRITES:
             self.flush()
 

@@ -29,6 +29,7 @@ class Outcome(IntEnum):
     STALLED = 2
     UNBOUNDED = 3
     UNDEFINED = 4
+    NOISY = 5
 
 
 @dataclass(frozen=True)

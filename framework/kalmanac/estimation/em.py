@@ -148,18 +148,22 @@ def arrays_of(system: System, name: str) -> tuple[np.ndarray | None, np.ndarray,
 class NumericalMStep:
     """Maximise the expected complete-data likelihood through the model's adjoint."""
 
-    def __init__(self, problem: "Problem", equations: tuple[str, ...] = tuple(ARRAYS)) -> None:
+    def __init__(self, problem: "Problem", equations: tuple[str, ...] = tuple(ARRAYS), check: bool = True) -> None:
         self._problem, self._equations = problem, equations
-        self._check()
+        if check:
+            self._check()
 
     def __call__(self, params: np.ndarray, scale: np.ndarray, owners: np.ndarray, found: Expectations) -> np.ndarray:
         problem, space = self._problem, self._problem.space
 
         def function(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            values, window, _ = problem.rows(space.constrain(x, scale[rows]), owners[rows])
+            trial = space.constrain(x, scale[rows])
+            values, window, _ = problem.rows(trial, owners[rows])
             series = (rows[:, None] * problem.members + np.arange(problem.members)).ravel()
             value, gradient = self.expected(values, window, found, series)
-            return problem.pool(value), space.pull_back(x, scale[rows], problem.pool(gradient)), np.full(len(x), -1)
+            rest, slope = problem.remainder(trial)
+            gradient = space.pull_back(x, scale[rows], problem.pool(gradient) + slope)
+            return problem.pool(value) + rest, gradient, np.full(len(x), -1)
 
         surface = Surface(function, space.saturating, problem.precision)
         return space.constrain(climb(surface, space.release(params, scale), 1e-10, 10).x, scale)
@@ -182,7 +186,11 @@ class NumericalMStep:
             same_rank = ((pivots > 0) == (precision(equation.cut(old[2]))[1] > 0)).all(axis=(1, 2))
             weighted = inverse @ (equation.ww + equation.products(equation.w, equation.w))
             logdet = equation.count * np.log(np.where(pivots > 0, pivots, 1.0)).sum(axis=-1)
-            value -= np.where(same_rank, 0.5 * (logdet + linalg.diagonal(weighted).sum(axis=-1)).sum(axis=1), np.nan)
+            value -= np.where(
+                same_rank & np.isfinite(cov).all(axis=(1, 2, 3)),
+                0.5 * (logdet + linalg.diagonal(weighted).sum(axis=-1)).sum(axis=1),
+                np.nan,
+            )
             parts = (
                 inverse @ (equation.wx + equation.products(equation.w, equation.x)),
                 (inverse @ equation.w[..., None])[..., 0],
@@ -190,7 +198,7 @@ class NumericalMStep:
             )
             for array, part in zip(ARRAYS[name], parts, strict=True):
                 if array is not None:
-                    _add_score(score[array], array, part, equation.steps)
+                    add_score(score[array], array, part, equation.steps)
         return value, mapping.adjoint(params, window, system, score)
 
     def _check(self) -> None:
@@ -204,9 +212,10 @@ class NumericalMStep:
             for name in self._equations:
                 here, there = (arrays_of(system.take(np.array([row])), name) for row in (0, i + 1))
                 for array, old, new in zip(ARRAYS[name], here, there, strict=True):
-                    if old is not None and new is not None and array is not None:
-                        if escapes_noise(here[2], new - old if old.ndim == 4 else (new - old)[..., None]):
-                            raise ModelError(no_update(space.names[i], array, ARRAYS[name][2]))
+                    if old is None or new is None or array is None or np.array_equal(old, new):
+                        continue
+                    if escapes_noise(here[2], new - old if old.ndim == 4 else (new - old)[..., None]):
+                        raise ModelError(no_update(space.names[i], array, ARRAYS[name][2]))
 
 
 def no_update(what: str, array: str, noise: str) -> str:
@@ -217,7 +226,8 @@ def no_update(what: str, array: str, noise: str) -> str:
     )
 
 
-def _add_score(total: np.ndarray, array: str, part: np.ndarray, steps: slice) -> None:
+def add_score(total: np.ndarray, array: str, part: np.ndarray, steps: slice) -> None:
+    """Add the gradient of some steps to that of a system array, in whatever shape it has."""
     if array == "obs_cov" and total.ndim == 3:
         part = linalg.diagonal(part)
     if array not in TIMED:

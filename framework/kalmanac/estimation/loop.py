@@ -1,6 +1,6 @@
 """The fitting loop of every model: start values, restarts, ascent and verdict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,12 @@ class Estimate:
     status: list[str]
     trace: list[tuple[int, str, float]]  # of the first likelihood
     restarts: list[tuple[int, float, float, bool]]  # of the first: number, short run, final, converged
+
+    def continued_by(self, later: "Estimate") -> "Estimate":
+        """The result of a search that started where this one ended, with the history of both."""
+        done = int(self.iterations[0])
+        trace = self.trace + [(done + iteration, stage, loglik) for iteration, stage, loglik in later.trace[1:]]
+        return replace(later, iterations=self.iterations + later.iterations, trace=trace, restarts=self.restarts)
 
 
 def choose_start(problem: Problem, given: Any = None) -> Start:
@@ -66,7 +72,6 @@ def maximise(
     watcher = Watcher(progress)
     winners = problem.finish(winners, watcher)
     trace += [step for step in watcher.trace(0) if not trace or step[0] > trace[-1][0]]
-    checkpoint.remove()
     params = problem.mapping.canonical(winners.params)
     converged, status = _verdicts(problem, winners._replace(params=params))
     loglik = np.where(np.isfinite(winners.loglik) & (problem.n_obs > 0), winners.loglik, np.nan)
@@ -159,6 +164,8 @@ def _verdicts(problem: Problem, ends: Ascent) -> tuple[np.ndarray, list[str]]:
             status = f"not converged: stopped at the limit of {ends.iterations[row]} iterations (max_iter)"
         elif outcome == Outcome.STALLED:
             status = "not converged: no step raises the likelihood, although its gradient is not zero"
+        elif outcome == Outcome.NOISY:
+            status = "not converged: Monte Carlo error hides the maximum; use more draws"
         else:
             status = "converged" + (f", on the boundary: {space.listed(boundary[row])}" if boundary[row].any() else "")
         converged[row] = status.startswith("converged")

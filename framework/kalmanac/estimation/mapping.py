@@ -66,8 +66,8 @@ class SystemMap(ABC):
         """The data as the system describes them."""
         return y
 
-    def closed_m_step(self, problem: "Problem", exact: bool) -> "MStep | None":
-        """The model's own M-step, if it has one. Unless `exact`, it may leave some parameters as they are."""
+    def closed_m_step(self, problem: "Problem", exact: bool, equations: tuple[str, ...]) -> "MStep | None":
+        """The model's own M-step for these equations, if any. Unless `exact`, it may leave some parameters out."""
         return None
 
     def check(self, problem: "Problem", start: Start) -> None:  # noqa: B027

@@ -2,16 +2,19 @@
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations
 from kalmanac.errors import DataError, ModelError
 from kalmanac.estimation import em, scales
 from kalmanac.estimation.mapping import Start, SystemMap, Window
 from kalmanac.estimation.settings import Settings
 from kalmanac.limits import require_memory
+from kalmanac.statespace.conditioned import Conditioned
+from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.likelihood import FAILURES, evaluate
 from kalmanac_backends import Pass, Request, Status, System
 
@@ -54,9 +57,10 @@ class Problem:
         self.size, self.members = (1, len(data.y)) if self.pooled else (len(data.y), 1)
         before = np.full((len(data.y), self.mapping.lead, data.y.shape[2]), np.nan)
         self.y = np.concatenate([before, data.y], axis=1) if self.mapping.lead else data.y
-        self.__dict__.pop("_floor", None)
+        for cached in ("_floor", "_start"):
+            vars(self).pop(cached, None)
 
-    def with_data(self, data: Observations, pooled: bool | None = None) -> "Problem":
+    def with_data(self, data: Observations, pooled: bool | None = None) -> Self:
         """The same model for other, already prepared, data."""
         other = copy.copy(self)
         other.pooled = self.pooled if pooled is None else pooled
@@ -75,7 +79,14 @@ class Problem:
 
     def start(self) -> Start:
         """Start values for each likelihood; replicates' are averaged."""
-        candidates, scale = self.mapping.start(self.data)
+        return self._start
+
+    def _starts(self) -> Start:
+        return self.mapping.start(self.data)
+
+    @cached_property
+    def _start(self) -> Start:
+        candidates, scale = self._starts()
         if self.members > 1:
             weights = np.maximum(scales.count(self.data.y).sum(axis=1) - self.y.shape[2], 1e-300)
             candidates, scale = (np.average(part, 0, weights)[None] for part in (candidates, scale))
@@ -105,16 +116,26 @@ class Problem:
         return Evaluation(*map(np.concatenate, zip(*results, strict=True)))
 
     def _evaluate(self, params: np.ndarray, owners: np.ndarray, gradient: bool) -> Evaluation:
-        params, window, y = self.rows(params, owners)
-        system = self.mapping.system(params, window)
+        rows, window, y = self.rows(params, owners)
+        system = self.mapping.system(rows, window)
         result = self.run(system, y, Request(score=self.mapping.differentiates if gradient else ()))
-        score = self.mapping.adjoint(params, window, system, result.score) if result.score else np.zeros_like(params)
-        loglik = result.loglik if len(result.loglik) == len(params) else result.loglik.repeat(len(params))
-        return Evaluation(self.pool(loglik), self.pool(score), self.collapsed(result, owners))
+        score = self.mapping.adjoint(rows, window, system, result.score) if result.score else np.zeros_like(rows)
+        loglik = result.loglik if len(result.loglik) == len(rows) else result.loglik.repeat(len(rows))
+        value, slope = self.remainder(params)
+        return Evaluation(self.pool(loglik) + value, self.pool(score) + slope, self.collapsed(result, owners))
+
+    def remainder(self, params: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """The part of the likelihood that the system does not describe, and its gradient."""
+        return 0.0, 0.0
 
     def exact(self) -> "Problem":
         """The problem whose `evaluate` is the likelihood that gets reported, if this one's only approximates it."""
         return self
+
+    @property
+    def has_rough(self) -> bool:
+        """Whether `rough` differs from `evaluate`."""
+        return False
 
     def rough(self, params: np.ndarray, owners: np.ndarray) -> Evaluation:
         """A likelihood of nearly the same curvature, if the exact gradient is too dear to difference."""
@@ -141,7 +162,7 @@ class Problem:
             if exact:
                 raise ModelError("EM maximises the diffuse likelihood only; for the marginal one use method='auto'.")
             return None
-        closed = self.mapping.closed_m_step(self, exact)
+        closed = self.mapping.closed_m_step(self, exact, tuple(em.ARRAYS))
         return closed or (em.NumericalMStep(self) if exact else None)
 
     def finish(self, ascent: "Ascent", watcher: "Watcher") -> "Ascent":
@@ -167,6 +188,24 @@ class Problem:
             return f"these parameters give no valid {invalid[0]}"
         status = self.run(system, y, Request()).status.max()
         return FAILURES[Status(status)] if status else "the gradient is not finite"
+
+    @property
+    def stored_data(self) -> Any:
+        """What a saved fit must hold for the model to be bound again."""
+        return self.data
+
+    def forecast_each(self, params: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Means and standard errors (size, steps, n) for separate series at their own parameters; NaN on failure."""
+        covariates, (_, seen, n) = self.data.covariates, self.data.y.shape
+        if covariates.shape[2] and covariates.shape[1] < seen + steps:
+            raise DataError(f"A forecast of {steps} steps needs the covariates of those steps.")
+        covariates = covariates[:, : seen + steps] if covariates.shape[2] else np.empty((1, seen + steps, 0))
+        system = self.mapping.system(params, Window(0, covariates))
+        y = np.concatenate([self.y, np.full((self.size, steps, n), np.nan)], axis=1)
+        labels = Labels(self.data.labels.series, keys=tuple(range(self.size)))
+        source = Conditioned(system, y, self.settings.engine, labels, self.mapping.states)
+        forecast = Forecast.beyond(source, self.y.shape[1], labels)
+        return forecast._mean, forecast._se
 
     def posterior(self, params: np.ndarray, loglik: float) -> "Posterior":
         """What the data of a problem of size 1 say at params (p,)."""

@@ -1,7 +1,6 @@
 """Residuals of a Gaussian model, and tests of them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,20 +9,17 @@ from kalmanac.errors import ModelError
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.filtered import Filtered
 from kalmanac.statespace.random import check_count
+from kalmanac.statespace.smoothed import Smoothed
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import HOST
-
-if TYPE_CHECKING:
-    from kalmanac.results.posterior import Posterior
 
 KINDS = ("innovations", "cholesky", "smoothed", "state")
 
 
-def gaussian(posterior: "Posterior", kind: str, standardize: bool) -> np.ndarray:
+def gaussian(source: Conditioned, kind: str, standardize: bool) -> np.ndarray:
     """Residuals with a batch axis. One that has no variance is 0."""
     if kind not in KINDS:
         raise ModelError(f"Unknown kind of residual {kind!r}: choose one of {', '.join(KINDS)}.")
-    source = posterior.source
     if kind == "innovations":
         system = source.system
         mean, var = Filtered(source)._predicted.marginals(system.design, system.obs_intercept)
@@ -36,7 +32,7 @@ def gaussian(posterior: "Posterior", kind: str, standardize: bool) -> np.ndarray
         lower, var = linalg.ldl(HOST, cov)
         values = np.where(defined, (linalg.invert_lower(HOST, lower) @ innovations[..., None])[..., 0], np.nan)
     else:
-        mean, _, var = posterior.states._disturbances[kind == "state"]
+        mean, _, var = Smoothed(source)._disturbances[kind == "state"]
         last = np.arange(mean.shape[1])[:, None] == mean.shape[1] - 1
         values = np.where(last if kind == "state" else np.isnan(source.y), np.nan, mean)
     return values * np.sqrt(linalg.reciprocal(HOST, var)) if standardize else values

@@ -10,7 +10,7 @@ import pandas as pd
 
 from kalmanac.errors import ModelError
 from kalmanac.estimation.loop import Estimate
-from kalmanac.inference import information, residuals
+from kalmanac.inference import information
 from kalmanac.results.posterior import Posterior
 from kalmanac.statespace.random import Simulation, check_count, generator
 from kalmanac.statespace.system import StateSpace
@@ -162,8 +162,7 @@ class Fit:
 
     def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
         """Ljung-Box and Jarque-Bera tests of each series' standardised innovations."""
-        values = self._posterior.residuals("innovations", True)
-        return residuals.diagnose(values, self._posterior.problem.data.labels.series, lags)
+        return self._posterior.diagnostics(lags)
 
     def forecast(self, steps: int, covariates: Any = None) -> Any:
         """The next steps, as a `Forecast`. `covariates` are theirs, unless those given to `fit` covered them."""

@@ -16,7 +16,7 @@ from kalmanac.inference import information, residuals
 from kalmanac.statespace import random
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.forecast import Forecast, Tail, during
-from kalmanac.statespace.likelihood import evaluate
+from kalmanac.statespace.likelihood import KINDS, evaluate
 from kalmanac.statespace.moments import exact_product
 from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.smoothed import Smoothed
@@ -31,9 +31,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _Frontier:
-    """All that later steps need of the data so far, in a size that does not grow with them."""
+    """Where the data end, in a size that does not grow with them."""
 
-    tail: Tail
     steps: int
     covariates: np.ndarray  # from the last step seen onwards
     labels: Labels  # with the last two times
@@ -106,7 +105,7 @@ class Posterior:
 
     def residuals(self, kind: str, standardize: bool) -> np.ndarray:
         """(N, T, n) residuals, or (N, T, m) for the states."""
-        return residuals.gaussian(self, kind, standardize)
+        return residuals.gaussian(self.source, kind, standardize)
 
     def expected_information(self, points: np.ndarray) -> np.ndarray:
         """Harvey's form of the information, from parameters on an `information.stencil`."""
@@ -120,11 +119,14 @@ class Posterior:
     @cached_property
     def comparison_key(self) -> str:
         """Equal for likelihoods of the same data that integrate out the same diffuse directions."""
-        source, kind = self.source, self.problem.settings.likelihood
-        passes = [evaluate(source.engine, source.system, source.y, Request(), each) for each in ("diffuse", "marginal")]
-        rank, volume = int(passes[0].rank.sum()), float((passes[1].loglik - passes[0].loglik).sum())
-        start = f"{rank} {kind} {volume if kind == 'diffuse' else 0:.4f}" if rank else "proper"
-        return f"{digest(source.y)} {start}"
+        return f"{digest(self.source.y)} {self._diffuse_part(self.source)}"
+
+    def _diffuse_part(self, source: Conditioned) -> str:
+        """The rank and, if it matters, the volume log|X'X| of the diffuse directions."""
+        kind = self.problem.settings.likelihood
+        plain, marginal = (evaluate(source.engine, source.system, source.y, Request(), each) for each in KINDS)
+        rank, volume = int(plain.rank.sum()), float((marginal.loglik - plain.loglik).sum())
+        return f"{rank} {kind} {volume if kind == 'diffuse' else 0:.4f}" if rank else "proper"
 
     def simulate(self, rng: np.random.Generator, anchored: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Data (N, T, n) and states (N, T, m). If `anchored`, diffuse states start where the data put them."""
@@ -175,9 +177,8 @@ class Posterior:
         recent = self._frontier.labels.index
         index = None if recent is None else recent.append(future.labels.index)[-2:]
         rest = future.covariates[:, future.steps - 1 :]
-        longer._frontier = _Frontier(
-            tail, self._frontier.steps + future.steps, rest, replace(future.labels, index=index)
-        )
+        longer._tail = tail
+        longer._frontier = _Frontier(self._frontier.steps + future.steps, rest, replace(future.labels, index=index))
         return longer
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -197,6 +198,13 @@ class Posterior:
     def facts(self) -> dict[str, str]:
         """Lines for a summary that only this kind of model has."""
         return {}
+
+    def diagnostics(self, lags: int | None) -> pd.DataFrame:
+        """Tests of the standardised innovations."""
+        return residuals.diagnose(self.residuals("innovations", True), self.source.labels.series, lags)
+
+    def warn(self) -> None:
+        """Tell the user, once a fit is done, what about it needs care."""
 
     def plots(self) -> dict[str, Any]:
         """Functions that draw this posterior, by name; the first is the default."""
@@ -221,8 +229,9 @@ class Posterior:
     def _frontier(self) -> _Frontier:
         data = self.problem.data
         labels = replace(data.labels, index=None if data.labels.index is None else data.labels.index[-2:])
-        return _Frontier(self._tail(), data.steps, data.covariates[:, data.steps - 1 :], labels)
+        return _Frontier(data.steps, data.covariates[:, data.steps - 1 :], labels)
 
+    @cached_property
     def _tail(self) -> Tail:
         return Tail.after(self.source)[0]
 
@@ -245,7 +254,7 @@ class Posterior:
             self.params[None].repeat(len(covariates), axis=0), Window(frontier.steps - 1, covariates)
         )
         engine = self._base.settings.engine
-        return frontier.tail.continued(
+        return self._tail.continued(
             Conditioned(during(system, mapping.lead), future.y, engine, future.labels, mapping.states)
         )
 

@@ -81,8 +81,8 @@ class StateEstimates:
         for row in np.flatnonzero(lacking):
             if names := self._undetermined_names(row):
                 statuses[row] = f"the data do not determine the states {', '.join(names)}"
-        for row in np.flatnonzero(self._pass.status):
-            statuses[row] = FAILURES[Status(self._pass.status[row])]
+        for row, cause in self._failures().items():
+            statuses[row] = cause
         return statuses[0] if self._labels.keys is None else self._labels.each(statuses)
 
     def to_frame(self) -> pd.DataFrame:
@@ -97,6 +97,9 @@ class StateEstimates:
     def _undetermined(self) -> np.ndarray:
         """(N, m) the states that are left open."""
         return self._moments.undetermined[:, -1]
+
+    def _failures(self) -> dict[int, str]:
+        return {int(row): FAILURES[Status(self._pass.status[row])] for row in np.flatnonzero(self._pass.status)}
 
     def _undetermined_names(self, row: int) -> list[str]:
         return [name for name, lacking in zip(self._source.states, self._undetermined[row], strict=True) if lacking]

@@ -1,6 +1,6 @@
 """The state at the end of the data, and forecasts from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -81,6 +81,13 @@ class Forecast:
         mean, var = Filtered(ahead)._moments.marginals(system.design, system.obs_intercept)
         noise = system.obs_cov if system.diagonal_noise else diagonal(system.obs_cov)
         return cls(mean[:, 1:], (var + noise)[:, 1:], (mean[:, 1:], var[:, 1:]), ahead.labels, history)
+
+    @classmethod
+    def beyond(cls, source: Conditioned, seen: int, labels: Labels) -> "Forecast":
+        """From a source whose data are missing after the first `seen` steps; `labels` are those of the others."""
+        past = replace(source, system=during(source.system, 0, seen), y=source.y[:, :seen])
+        ahead = replace(source, system=during(source.system, seen - 1), y=source.y[:, seen:], labels=labels)
+        return cls.of(Tail.after(past)[0].continued(ahead), (past.y, source.labels))
 
     @property
     def mean(self) -> Any:

@@ -49,5 +49,5 @@ def sample(smoothed: Smoothed, draws: int, rng: np.random.Generator) -> np.ndarr
     """(N, draws, T, m) paths of the states given y; NaN for a state that the data leave open."""
     source, mean = smoothed._source, smoothed._moments.mean
     require_memory(24.0 * mean.size * draws, f"{draws:,} draws of {mean.shape[1]:,} steps", "Ask for fewer.")
-    errors = source.engine.posterior_errors(source.system, source.y, rng.standard_normal((*mean.shape, draws)))
+    errors = source.engine.posterior_chain(source.system, source.y).draw(rng.standard_normal((*mean.shape, draws)))
     return np.moveaxis(mean[..., None] + errors, -1, 1)

@@ -13,7 +13,7 @@ from kalmanac.statespace import random
 from kalmanac.statespace.arrays import check_arrays, compact_noise, diffuse_columns, full_noise
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.filtered import Filtered
-from kalmanac.statespace.forecast import Forecast, Tail, during
+from kalmanac.statespace.forecast import Forecast, during
 from kalmanac.statespace.likelihood import check_kind, evaluate
 from kalmanac.statespace.moments import blank
 from kalmanac.statespace.random import Simulation, check_count
@@ -204,11 +204,8 @@ class StateSpace:
     ) -> Forecast:
         """The next `steps` values of y. A time-varying array must cover them too."""
         source = self._given(y, Engine.of(backend, dtype, method), ahead=check_count("steps", steps))
-        batch, seen, n = source.y.shape
-        tail, _ = Tail.after(replace(source, system=during(source.system, 0, seen)))
-        future, labels = np.full((batch, steps, n), np.nan), source.labels.following(steps)
-        ahead = replace(source, system=during(source.system, seen - 1), y=future, labels=labels)
-        return Forecast.of(tail.continued(ahead), (source.y, source.labels))
+        y = np.pad(source.y, ((0, 0), (0, steps), (0, 0)), constant_values=np.nan)
+        return Forecast.beyond(replace(source, y=y), source.y.shape[1], source.labels.following(steps))
 
     def sample(
         self,

@@ -1,0 +1,1 @@
+"""Non-Gaussian observations: the posterior mode, importance sampling, and fitting by either."""

@@ -1,0 +1,65 @@
+"""The density of a batch of data given its signal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kalmanac.families.base import Family
+
+
+@dataclass(frozen=True)
+class Density:
+    """Families with their arguments as arrays, each over some columns. Draws of x are (N, T, n, draws)."""
+
+    y: np.ndarray  # (N or 1, T, n)
+    groups: list[tuple[Family, slice]]
+
+    def take(self, rows: np.ndarray) -> "Density":
+        """The density of some series."""
+
+        def pick(array: np.ndarray) -> np.ndarray:
+            return array if len(array) == 1 else array[rows]
+
+        groups = [(f._bound({k: pick(v) for k, v in f._arguments().items()}), columns) for f, columns in self.groups]
+        return Density(pick(self.y), groups)
+
+    def cells(self, x: np.ndarray) -> np.ndarray:
+        """The log-density of each value, for each draw; 0 in the gaps."""
+        values = self.each(lambda family, y, x: family.log_density(y, x), x)
+        return np.where(np.isnan(self.y)[..., None], 0.0, values) if np.isnan(self.y).any() else values
+
+    def total(self, x: np.ndarray) -> np.ndarray:
+        """(N, draws) log-densities of all the data."""
+        return self.cells(x).sum(axis=(1, 2))
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """The gradient for each draw; 0 in the gaps."""
+        return np.where(np.isnan(self.y)[..., None], 0.0, self.each(lambda f, y, x: f.derivatives(y, x)[0], x))
+
+    def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At one signal (N, T, n): the gradient, and minus the Hessian as (N, T, n) or, if coupled, (N, T, n, n)."""
+        parts = [f.derivatives(self.y[:, :, columns, None], x[:, :, columns, None]) for f, columns in self.groups]
+        gradient = np.concatenate([first[..., 0] for first, _ in parts], axis=2)
+        missing = np.isnan(self.y)
+        if parts[0][1].ndim == 5 and len(parts) == 1:
+            gaps = missing.all(axis=2)[..., None, None] | (
+                np.isnan(parts[0][1][..., 0]) & (missing[..., None] | missing[..., None, :])
+            )
+            gradient_gaps = missing.all(axis=2, keepdims=True) | (missing & np.isnan(gradient))
+            return np.where(gradient_gaps, 0.0, gradient), np.where(gaps, 0.0, -parts[0][1][..., 0])
+        hessian = np.concatenate([second.reshape(*x.shape[:2], -1) for _, second in parts], axis=2)
+        return np.where(missing, 0.0, gradient), np.where(missing, 0.0, -hessian)
+
+    def guess(self) -> np.ndarray:
+        """(N, T, n) a signal that suits the data; NaN in the gaps."""
+        return self.each(lambda family, y, _: family.guess(y), self.y[..., None])[..., 0]
+
+    def each(self, function: Callable[[Family, np.ndarray, np.ndarray], Any], x: np.ndarray) -> np.ndarray:
+        """`function(family, y, x)` for each group, side by side."""
+        parts = [function(family, self.y[:, :, columns, None], x[:, :, columns]) for family, columns in self.groups]
+        batch = max(map(len, parts))
+        return (
+            parts[0] if len(parts) == 1 else np.concatenate([p.repeat(batch // len(p), axis=0) for p in parts], axis=2)
+        )

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from kalmanac.data import times
-from kalmanac.data.dates import parse_times
 from kalmanac.errors import DataError
 
 
@@ -35,15 +33,10 @@ class Labels:
         assert self.index is not None
         if y.index.equals(times.extend(self.index, len(y))):
             return y
-        given = y.index if y.index.dtype == self.index.dtype else parse_times(y.index)
-        if given.dtype != self.index.dtype and not (is_numeric_dtype(given) and is_numeric_dtype(self.index)):
-            raise DataError(f"The new data's times are {given.dtype} and the fit's {self.index.dtype}; pass an array.")
-        whole, positions = times.lattice(self.index.append(given))
-        if given.has_duplicates or given.min() <= self.index[-1] or positions[len(self.index) - 1] >= len(self.index):
-            raise DataError(
-                f"The new data must continue the fit's times after {self.index[-1]}; they start at {given[0]}."
-            )
-        return y.set_axis(whole[positions[len(self.index) :]]).reindex(whole[len(self.index) :])
+        index, positions = times.following(self.index, y.index)
+        if y.index.has_duplicates:
+            raise DataError(f"The new data have two rows for time {y.index[y.index.duplicated()][0]}.")
+        return y.set_axis(index[positions]).reindex(index)
 
     def tidy(self, columns: dict[str, np.ndarray], names: Sequence[str], axis: str, first: int = 0) -> pd.DataFrame:
         """(N, T, k) arrays as the columns of a table with a row per member, time and name."""

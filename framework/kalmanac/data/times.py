@@ -79,6 +79,32 @@ def extend(index: pd.Index, steps: int) -> pd.Index:
     return pd.RangeIndex(last + stride, last + stride * (steps + 1), stride, name=index.name)
 
 
+def comparable(given: pd.Index, index: pd.Index) -> pd.Index:
+    """Times, or their spellings, as the kind of time that `index` holds."""
+    if given.dtype != index.dtype:
+        codes, labels = given.factorize()
+        given = parse_times(labels, locate=first_place(codes, _position))[codes]
+    if isinstance(given, pd.DatetimeIndex) and isinstance(index, pd.PeriodIndex):
+        return given.to_period(index.freq)
+    if isinstance(given, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex) and index.tz is None:
+        return given.to_timestamp()
+    alike = given.dtype.kind == index.dtype.kind == "M" or {given.dtype.kind, index.dtype.kind} <= set("iuf")
+    if given.dtype != index.dtype and not alike:
+        raise DataError(f"The new times are of type {given.dtype}, and those of the fit {index.dtype}.")
+    return given
+
+
+def following(index: pd.Index, given: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    """The times after a regular index up to the last of `given`, and the position of each given time in them."""
+    given = comparable(given, index)
+    known = index[-2:].append(extend(index, 2))
+    whole, positions = lattice(known.append(given))
+    first = len(known) - 2
+    if not np.array_equal(positions[: len(known)], np.arange(len(known))) or positions[len(known) :].min() < first:
+        raise DataError(f"The new data must continue the fit's times after {index[-1]}; they start at {given.min()}.")
+    return extend(index, int(positions[len(known) :].max()) - first + 1), positions[len(known) :] - first
+
+
 def first_place(codes: np.ndarray, locate: Callable[[int], str]) -> Callable[[int], str]:
     """Locate a distinct value by the first position that holds its code."""
     return lambda code: locate(int(np.argmax(codes == code)))

@@ -219,5 +219,6 @@ class _ARIMAMap(SystemMap):
             if sizes[0] < 1e-13:
                 involved = np.isin(np.arange(len(self.space)), self._effects[np.abs(directions[:, 0]) > 1e-6])
                 raise ModelError(
-                    f"{self.space.listed(involved)} cannot be estimated: after differencing, the regressors are zero or collinear."
+                    f"{self.space.listed(involved)} cannot be estimated: after any differencing, the regressors are "
+                    "zero or collinear."
                 )

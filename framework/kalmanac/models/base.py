@@ -128,14 +128,15 @@ class Model(ABC):
             likelihood=likelihood,
             draws=draws,
         )
-        data = self._observe(y, covariates)
         store = Checkpoint()
-        if checkpoint is not None:
-            from kalmanac.storage.codec import fingerprint
-
-            store = Checkpoint(checkpoint, fingerprint([self, data, settings, start]))
 
         def search(problem: Problem, given: Any) -> Estimate:
+            nonlocal store
+            if checkpoint is not None:
+                from kalmanac.storage.codec import fingerprint
+
+                identity = fingerprint([self, problem.stored_data, settings, start])
+                store = (store if store.active else Checkpoint(checkpoint, identity)).next_search()
             first = choose_start(problem, given)
             if max_iter != 0:
                 problem.check(first)
@@ -144,8 +145,11 @@ class Model(ABC):
                 raise ModelError(f"The fit {estimate.status[0]}.")
             return estimate
 
-        resolved, problem, estimate = self._estimate(data, settings, start, search)
-        return Fit(self, resolved, problem.posterior(estimate.params[0], float(estimate.loglik[0])), estimate)
+        resolved, problem, estimate = self._estimate(self._observe(y, covariates), settings, start, search)
+        store.remove()
+        posterior = problem.posterior(estimate.params[0], float(estimate.loglik[0]))
+        posterior.warn()
+        return Fit(self, resolved, posterior, estimate)
 
     def loglik(self, y: Any, params: Any, covariates: Any = None, **options: Any) -> float:
         """The log-likelihood at `params`. Options: likelihood, backend, dtype, filter, draws and seed."""
@@ -239,15 +243,19 @@ class Model(ABC):
         self, data: Observations, settings: Settings, start: Any, search: Callable[[Problem, Any], Estimate]
     ) -> tuple["Model", Problem, Estimate]:
         """Resolve, bind and search."""
-        resolved = self._resolve(data, pooled=True)
-        problem = resolved._bind(data, settings, pooled=True)
+        resolved, problem = self._pooled(data, settings)
         return resolved, problem, search(problem, start)
+
+    def _pooled(self, data: Observations, settings: Settings) -> tuple["Model", Problem]:
+        """The resolved model, and the one likelihood of all the data."""
+        resolved = self._resolve(data, pooled=True)
+        return resolved, resolved._bind(data, settings, pooled=True)
 
     def _implied_series(self) -> int:
         return 1
 
     def _posterior(self, data: Observations, params: Any, settings: Settings) -> Posterior:
-        problem = self._resolve(data, pooled=True)._bind(data, settings, pooled=True)
+        problem = self._pooled(data, settings)[1]
         return problem.posterior(problem.space.read(params), np.nan)
 
     def _evaluate(self, y: Any, params: Any, covariates: Any, options: dict[str, Any], gradient: bool) -> Any:

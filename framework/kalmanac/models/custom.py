@@ -12,8 +12,7 @@ from kalmanac.data.observations import Observations
 from kalmanac.errors import DataError, ModelError
 from kalmanac.estimation.mapping import Start, SystemMap, Window
 from kalmanac.models.base import Model, names_of
-from kalmanac.parameters.declared import declaration
-from kalmanac.parameters.space import ParameterSpace
+from kalmanac.parameters.declared import declaration, declare, named_values
 from kalmanac.statespace.arrays import full_noise, trusting
 from kalmanac.statespace.forecast import during
 from kalmanac.statespace.system import StateSpace
@@ -63,7 +62,7 @@ class Custom(Model):
             raise ModelError("Custom needs a function from parameters to a StateSpace, and a dict of the parameters.")
         self._set("params", {str(name): declaration(name, given) for name, given in self.params.items()})
         self._set("covariates", names_of("covariates", self.covariates))
-        _declare(self.params)
+        declare(self.params)
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
@@ -80,18 +79,11 @@ class Custom(Model):
         return _CustomMap(self).series
 
 
-def _declare(params: dict[str, Any]) -> tuple[ParameterSpace, np.ndarray]:
-    space = ParameterSpace()
-    for name, declared in params.items():
-        declared._declare(space, name)
-    return space, space.read({name: declared.start for name, declared in params.items()})
-
-
 class _CustomMap(SystemMap):
     differentiates = DIFFERENTIABLE
 
     def __init__(self, model: Custom) -> None:
-        self._model, (self.space, self._start) = model, _declare(model.params)
+        self._model, (self.space, self._start) = model, declare(model.params)
         self._scale = self.space.units(np.abs(self._start)[None])[0]
         first = self._build(self._start, 1 + np.arange(3.0)[:, None] / 7 + np.zeros(len(model.covariates)))
         self.states, self.series = first.states, first._arrays.design.shape[2]
@@ -113,7 +105,7 @@ class _CustomMap(SystemMap):
         return System(*stacks)._replace(diffuse=self._diffuse)
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
-        out, sizes = np.zeros_like(params), np.where(self.space.variances, 1e-6, 1e-2) * self._scale
+        out, sizes = np.zeros_like(params), np.where(self.space.variances[: len(self._scale)], 1e-6, 1e-2) * self._scale
         with trusting():  # a step may leave a singular covariance's cone; the slope is still right
             for row, values in enumerate(params):
                 here = system.take(slice(row, row + 1))
@@ -129,14 +121,11 @@ class _CustomMap(SystemMap):
         return Start(np.tile(self._start, (len(data.y), 1, 1)), np.tile(self._scale, (len(data.y), 1)))
 
     def _build(self, values: np.ndarray, covariates: np.ndarray) -> StateSpace:
-        model, named = self._model, {}
-        for name, declared in model.params.items():
-            value = self.space.group(values, name).reshape(np.shape(declared.start))
-            named[name] = value if value.ndim else float(value)
+        model = self._model
         table = (
             [pd.DataFrame(covariates[:, : len(model.covariates)], columns=model.covariates)] if model.covariates else []
         )
-        system = model.build(named, *table)
+        system = model.build(named_values(model.params, self.space, values), *table)
         if not isinstance(system, StateSpace) or system._arrays.batch > 1:
             raise TypeError(f"The builder must return one StateSpace, not {system!r}.")
         return system

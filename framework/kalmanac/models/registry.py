@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kalmanac.errors import ModelError
+from kalmanac.idem.model import IDEM
 from kalmanac.models.arima import ARIMA
 from kalmanac.models.base import Model
 from kalmanac.models.custom import Custom
@@ -12,7 +13,7 @@ from kalmanac.models.dfa import DFA
 from kalmanac.models.marss.model import MARSS
 from kalmanac.models.structural import Structural
 
-MODELS: dict[str, Any] = {model.kind: model for model in (MARSS, DFA, Structural, ARIMA, Custom)}
+MODELS: dict[str, Any] = {model.kind: model for model in (MARSS, DFA, Structural, ARIMA, Custom, IDEM)}
 
 
 def build_model(spec: Mapping[str, Any]) -> Model:

@@ -109,7 +109,8 @@ def _seasonal(given: Mapping[str, Any]) -> dict[str, Any]:
     seasonal["form"] = seasonal["form"] or ("dummy" if plain else "trigonometric")
     if seasonal["form"] not in ("dummy", "trigonometric")[not plain :]:
         raise ModelError(
-            f"The form of a seasonal is 'trigonometric' or, for a whole period without harmonics, 'dummy'; it is {given}."
+            "The form of a seasonal is 'trigonometric' or, for a whole period without harmonics, 'dummy'; "
+            f"it is {given}."
         )
     if harmonics is not None and check_count("harmonics", harmonics) > period / 2:
         raise ModelError(f"A period of {period} has at most {int(period / 2)} harmonics, not {harmonics}.")

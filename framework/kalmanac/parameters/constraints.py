@@ -56,6 +56,25 @@ class Constraint:
         return np.zeros(values.shape, bool)
 
 
+class Rotated(Constraint):
+    """Free values origin + matrix @ x, for when they are nearly collinear as they stand."""
+
+    def __init__(self, origin: np.ndarray, matrix: np.ndarray) -> None:
+        self._origin, self._matrix = origin, matrix
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return self._origin + x @ self._matrix.T
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self._matrix, (values - self._origin).T).T
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return gradient @ self._matrix
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return np.ones_like(scale)
+
+
 class Square(Constraint):
     """Variances."""
 

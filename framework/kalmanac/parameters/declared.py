@@ -93,3 +93,17 @@ def declaration(name: str, given: Any) -> Free:
                 f"lower and upper); it has {dict(given)}."
             ) from None
     return given if isinstance(given, Free) else Free(given)
+
+
+def declare(declared: dict[str, Free], space: ParameterSpace | None = None) -> tuple[ParameterSpace, np.ndarray]:
+    """Add declarations to an empty space; return it with their start values."""
+    space = ParameterSpace() if space is None else space
+    for name, each in declared.items():
+        each._declare(space, name)
+    return space, space.read({name: each.start for name, each in declared.items()})
+
+
+def named_values(declared: dict[str, Free], space: ParameterSpace, values: np.ndarray) -> dict[str, Any]:
+    """Values (p,) as the user's function expects them: numbers and arrays by name."""
+    shaped = {name: space.group(values, name).reshape(np.shape(each.start)) for name, each in declared.items()}
+    return {name: value if value.ndim else float(value) for name, value in shaped.items()}

@@ -20,12 +20,17 @@ def _records() -> dict[str, type]:
     from kalmanac.data.observations import Observations
     from kalmanac.estimation.loop import Estimate
     from kalmanac.estimation.settings import Settings
+    from kalmanac.idem.bases import BASES
+    from kalmanac.idem.records import Records
     from kalmanac.models.registry import MODELS
+    from kalmanac.nongaussian.assignment import FAMILIES
     from kalmanac.parameters.declared import KINDS
     from kalmanac_backends import Engine
 
-    types = [Labels, Observations, Estimate, Settings, Engine, *MODELS.values(), *KINDS.values()]
-    return {record.__name__: record for record in types}
+    types = [Labels, Observations, Estimate, Settings, Engine, *MODELS.values(), *KINDS.values(), Records]
+    tagged = {f"family.{name}": family for name, family in FAMILIES.items()}
+    tagged |= {f"basis.{name}": basis for name, basis in BASES.items()}
+    return tagged | {record.__name__: record for record in types}
 
 
 class Encoder:
@@ -50,11 +55,13 @@ class Encoder:
             return [self(item, field) for item in value]
         if isinstance(value, Mapping | pd.Series):
             return {"type": "dict", "items": [[self(key), self(item, field)] for key, item in value.items()]}
-        if _records().get(type(value).__name__) is type(value):
+        if tag := next((tag for tag, record in _records().items() if record is type(value)), None):
             fields = {each.name: self(getattr(value, each.name), each.name) for each in dataclasses.fields(value)}
-            return {"type": type(value).__name__, "fields": fields}
+            return {"type": tag, "fields": fields}
         if callable(value) or field in ("family", "kernel"):
             return {"type": "code", "argument": field, "name": getattr(value, "__qualname__", type(value).__name__)}
+        if field.endswith("basis"):
+            raise StorageError(f"A basis of your own class, {type(value).__name__}, cannot be stored.")
         return str(value)  # a label of some other type
 
     def _index(self, index: pd.Index) -> dict[str, Any]:

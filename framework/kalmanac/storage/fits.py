@@ -38,7 +38,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     parts = {
         "model": fit._model,
         "resolved": None if fit._resolved is fit._model else fit._resolved,
-        "data": problem.data,
+        "data": problem.stored_data,
         "settings": problem.settings,
         "estimate": fit._estimate,
         "names": problem.space.names,

@@ -66,9 +66,10 @@ def _name_confounded(mapping: "MARSSMap", problem: "Problem", params: np.ndarray
         return
     score = problem.pool(found.score)
     lengths = np.linalg.norm(score, axis=0)
-    if (idle := lengths == 0).any():
+    idle = lengths == 0
+    if (unused := idle & (np.arange(len(space)) < mapping.count)).any():
         warnings.warn(
-            f"The likelihood does not depend on {space.listed(idle)}: they keep their start.", KalmanacWarning, 6
+            f"The likelihood does not depend on {space.listed(unused)}: they keep their start.", KalmanacWarning, 6
         )
     _, sizes, directions = np.linalg.svd(score[:, ~idle] / lengths[~idle], full_matrices=False)
     involved = np.zeros(len(space), bool)
@@ -101,8 +102,8 @@ def spike_at_first_step(mapping: "MARSSMap", params: np.ndarray, y: np.ndarray, 
         )
         if matched and precision(later[np.ix_(series, series)])[1].all():
             return (
-                f"the likelihood is unbounded: with tinitx=1 and no variance in V0, x0 can match the first value exactly "
-                f"while {mapping.space.names[position]} goes to zero, so this is at best a local maximum; "
+                "the likelihood is unbounded: with tinitx=1 and no variance in V0, x0 can match the first value "
+                f"exactly while {mapping.space.names[position]} goes to zero, so this is at best a local maximum; "
                 "use tinitx=0, diffuse=True or a V0"
             )
     return None

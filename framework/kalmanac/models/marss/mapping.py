@@ -48,6 +48,7 @@ class MARSSMap(SystemMap):
         self.letters, self.states, self.lead = letters, letters.states, 1 - letters.tinitx
         self.space, matrices = ParameterSpace(), letters.matrices
         positions = {letter: self.space.add(letter, matrix.names) for letter, matrix in matrices.items()}
+        self.count = len(self.space)  # a family may add more
         self.parts = {
             letter: _side_by_side(letter, [(matrices[k], positions[k]) for k in (letter, _COVARIATES.get(letter)) if k])
             for letter in ARRAYS
@@ -142,8 +143,8 @@ class MARSSMap(SystemMap):
     def start(self, data: Observations) -> Start:
         return start_values(self, data)
 
-    def closed_m_step(self, problem: "Problem", exact: bool) -> MStep | None:
-        return closed_m_step(self, problem, exact)
+    def closed_m_step(self, problem: "Problem", exact: bool, equations: tuple[str, ...]) -> MStep | None:
+        return closed_m_step(self, problem, exact, equations)
 
     def check(self, problem: "Problem", start: Start) -> None:
         checks.before_fitting(self, problem, start)

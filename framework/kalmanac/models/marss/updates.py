@@ -35,9 +35,7 @@ _NOISE = {"obs": "R", "state": "Q", "initial": "V0"}
 _DIRECT_CELLS = 150
 
 
-def closed_m_step(
-    mapping: "MARSSMap", problem: "Problem", exact: bool, equations: tuple[str, ...] = tuple(_NOISE)
-) -> MStep | None:
+def closed_m_step(mapping: "MARSSMap", problem: "Problem", exact: bool, equations: tuple[str, ...]) -> MStep | None:
     """The M-step for the letters of these equations; None if a covariance has no closed update."""
     loadings = [mapping.loadings[cov] for cov in mapping.loadings if mapping.parts[cov].free]
     if not all(mapping.regular.values()) or any((np.linalg.matrix_rank(G) < G.shape[2]).any() for G in loadings):
@@ -57,7 +55,7 @@ def closed_m_step(
     touched = ("state",) if mapping.lead else ("state", "obs")
     if "x0" in stuck and fixed_start and all(name in equations and precision(noise[name])[1].all() for name in touched):
         stuck.remove("x0")
-    if exact and (matrix := next((letter for letter in stuck if letter in ("B", "Z")), None)):
+    if exact and (matrix := next((letter for letter in stuck if letter in ("B", "Z") or "obs" not in equations), None)):
         cov = _NOISE[_EQUATION[matrix]]
         raise ModelError(em.no_update(f"the free cells of {matrix}", matrix, f"the noise ({cov}, with its loading)"))
     means = [letter for letter in stuck if letter in ("x0", "A", "U")]
@@ -153,7 +151,9 @@ class _MStep:
     def _fixed_initial_state(self, params: np.ndarray, equations: dict[str, Equation], window: Window) -> np.ndarray:
         """With V0 = 0, x0 is the first state itself: regress the noise of the first step on it."""
         part, rows = self._mapping.parts["x0"], params.repeat(self._problem.members, axis=0)
-        names = [name for name in ("state", "obs") if equations[name].steps.start == 0 and equations[name].w.shape[1]]
+        names = [
+            name for name in (("state",) if self._mapping.lead else ("state", "obs")) if equations[name].w.shape[1]
+        ]
         matrices = {name: self._mapping.value("B" if name == "state" else "Z", rows, window)[:, 0] for name in names}
         information = gradient = np.zeros(1)
         for name, matrix in matrices.items():

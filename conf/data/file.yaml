@@ -1,5 +1,6 @@
 path: null          # CSV, TSV, Excel, Parquet (a file or a partitioned folder) or NetCDF
 dataset: null       # a bundled set, used if path is null
+simulate: null      # or data from a model: {model, params, steps, seed}, and its sites or series
 separate: false     # true fits a model to each column
 
 # The options of km.read_table. null lets the reader decide.

@@ -1,5 +1,6 @@
 """The `kalmanac` command: its arguments, its errors and its exit code."""
 
+import gc
 import os
 import signal
 import sys
@@ -18,7 +19,7 @@ _INTERRUPTED = 130
 _GROUPS = """\
 choices:
   model=     marss (default), dfa, structural, arima, custom, idem
-  data=      nile, sunspots, us_macro: bundled sets, in place of data.path
+  data=      nile, sunspots, us_macro (bundled) or rotating_field (simulated), in place of data.path
   backend=   numpy (default), cupy
   cluster=   threads (default), local, remote, slurm, cuda
   tracking=  mlflow (default), none
@@ -35,7 +36,9 @@ examples:
   kalmanac run data.path=seals.csv model=marss model.Q=equalvarcov fit.restarts=50 output=out
   kalmanac run data.path=seals.csv 'data.columns=[north,south]' model=structural fit.forecast=5
   kalmanac run data.path=sales.parquet data.group=shop model=arima cluster=local
-  kalmanac run data.path=radar.csv model=idem"""
+  kalmanac run data.path=radar.csv model=idem
+
+presets: experiment=demo (what runs if you name no data), idem_flow"""
 _SWEEP_EXAMPLES = """\
 examples:
   kalmanac sweep model=dfa model.trends=1,2,3 cluster=local
@@ -100,8 +103,17 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit code."""
+def main() -> int:
+    """The program. Its libraries make a million lasting objects, which the collector need not keep visiting."""
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        return execute(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run a command line and return its exit code."""
     parser = build_parser()
     options, settings = parser.parse_known_args(arguments)
     if unknown := [word for word in settings if word.startswith("-") or options.command == "info"]:

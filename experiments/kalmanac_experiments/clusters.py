@@ -1,10 +1,12 @@
 """The places where tasks can run. Each is a config group and opens as a `distributed.Client`, or as None."""
 
 import logging
+import math
 import os
 import shutil
 import signal
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -154,25 +156,32 @@ class Slurm:
             raise ClusterError("cluster=slurm needs the command sbatch. Start from a Slurm login node.")
         if self.interface == "lo":
             console.note("Only workers on this node can connect. For others, set cluster.interface (ib0, say).")
-        with self.build() as cluster, Client(cluster, set_as_default=False) as client:
+        refusals: list[str] = []
+        with self.build(refusals) as cluster, Client(cluster, set_as_default=False) as client:
             cluster.scale(jobs=self.jobs)
-            try:
-                cluster.sync(cluster._correct_state)
-            except RuntimeError as error:
-                refusal = str(error).rpartition("stderr:")[2].strip()
-                raise ClusterError(f"Slurm refused the job: {refusal}") from error
-            _await_workers(client, self.timeout, "See `squeue` and the logs in cluster.log_directory")
+            _await_workers(client, self.timeout, "See `squeue` and the logs in cluster.log_directory", refusals)
             yield client
 
-    def build(self) -> Any:
-        """The `SLURMCluster`, with no job submitted yet."""
+    def build(self, refusals: list[str]) -> Any:
+        """The `SLURMCluster`, with no job submitted yet. Whatever `sbatch` refuses is added to `refusals`."""
         try:
-            from dask_jobqueue import SLURMCluster
+            from dask_jobqueue.slurm import SLURMCluster, SLURMJob
         except ImportError as error:
             raise ClusterError("cluster=slurm needs dask-jobqueue: pip install dask-jobqueue.") from error
+        from distributed.deploy.spec import ProcessInterface
+
+        class Job(SLURMJob):
+            async def start(self) -> None:
+                try:
+                    await super().start()
+                except RuntimeError as error:  # raised in the background, where nobody would see it
+                    refusals.append(f"Slurm refused the job: {str(error).rpartition('stderr:')[2].strip()}")
+                    await ProcessInterface.start(self)  # so that the cluster can close as usual
+
         _quieten()
         try:
             return SLURMCluster(
+                job_cls=Job,  # type: ignore[arg-type]
                 job_name="kalmanac",
                 cores=self.cores,
                 processes=self.cores,
@@ -241,14 +250,17 @@ def _quieten() -> None:
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
 
-def _await_workers(client: "Client", timeout: float | None, advice: str) -> None:
+def _await_workers(client: "Client", timeout: float | None, advice: str, refusals: Sequence[str] = ()) -> None:
     """Wait for a first worker, and make sure that the workers have this Kalmanac."""
+    deadline = time.monotonic() + (math.inf if timeout is None else timeout)
     if not client.nthreads():
-        console.note("Waiting for a worker ...")
-        try:
-            client.wait_for_workers(1, timeout=timeout)
-        except TimeoutError as error:
-            raise ClusterError(f"No worker joined within {timeout:g} s. {advice}, or raise cluster.timeout.") from error
+        console.note(f"Waiting for a worker. {advice}.")
+    while not client.nthreads():
+        if refusals:
+            raise ClusterError(refusals[0])
+        if time.monotonic() > deadline:
+            raise ClusterError(f"No worker joined within {timeout:g} s. {advice}, or raise cluster.timeout.")
+        time.sleep(0.1)
     ours = version("kalmanac")
     for worker, theirs in client.run(version, "kalmanac", on_error="return").items():
         if theirs != ours:

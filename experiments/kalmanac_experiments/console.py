@@ -8,6 +8,7 @@ from pathlib import Path
 
 from rich.console import Console, RenderableType
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.segment import Segments
 from rich.text import Text
 
 from kalmanac_experiments.secrets import redact
@@ -20,7 +21,11 @@ _messages = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 def plain(text: str, style: str = "") -> Text:
     """Text that shows as written: no markup, terminal escapes or credentials."""
-    return Text(_CONTROL.sub("\N{REPLACEMENT CHARACTER}", redact(text)), style=style)
+    return Text(_printable(redact(text)), style=style)
+
+
+def _printable(text: str) -> str:
+    return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def show(content: str | RenderableType = "") -> None:
@@ -28,7 +33,8 @@ def show(content: str | RenderableType = "") -> None:
     if isinstance(content, str):
         _results.print(plain(content), soft_wrap=True)
     else:
-        _results.print(content)
+        parts = _results.render(content)
+        _results.print(Segments(part._replace(text=_printable(part.text)) for part in parts))
 
 
 def show_facts(facts: Mapping[str, str | Path | None]) -> None:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 import yaml
+from rich.table import Column, Table
 
 from kalmanac_experiments import console
 from kalmanac_experiments.config.arguments import parse_arguments
@@ -19,6 +20,18 @@ def main(options: Namespace) -> int:
     folder, result = outcome.folder, outcome.folder.result
     console.show()
     console.show(outcome.summary)
+    if "true_params" in result:
+        table = Table(
+            "Simulated with",
+            Column("true", justify="right"),
+            Column("estimate", justify="right"),
+            box=None,
+            pad_edge=False,
+        )
+        for name, value in result["true_params"].items():
+            table.add_row(console.plain(name), _number(value), _number(result["params"][name]))
+        console.show(table)
+        console.show()
     if "holdout_key" in result:
         scores = (_number(result[f"holdout_{name}"]) for name in ("rmse", "coverage", "log_score"))
         console.show_facts({"Held out": "RMSE {}, 95% coverage {}, log score {}".format(*scores)})

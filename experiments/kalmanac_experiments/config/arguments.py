@@ -60,7 +60,9 @@ def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir
 
 def _default_data(keys: set[str]) -> list[str]:
     """With no data named there is still something to see."""
-    if keys & {"data", "data.path", "data.dataset", "experiment"}:
+    if keys & {"data", "data.path", "data.dataset", "experiment"} or any(
+        key.startswith("data.simulate") for key in keys
+    ):
         return []
     return ["data=us_macro"] if "model" in keys else ["experiment=demo"]
 

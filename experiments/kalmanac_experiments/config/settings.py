@@ -20,12 +20,13 @@ class DataSettings:
 
     path: str | None
     dataset: str | None
+    simulate: dict[str, Any] | None
     separate: bool
     reader: dict[str, Any]
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "DataSettings":
-        refuse_unknown(values, ("path", "dataset", "separate", *_READER_KEYS), "data.")
+        refuse_unknown(values, ("path", "dataset", "simulate", "separate", *_READER_KEYS), "data.")
         own = {key: value for key, value in values.items() if key not in _READER_KEYS}
         if isinstance(own.get("path"), str):
             own["path"] = str(Path(own["path"]).expanduser().absolute())
@@ -45,6 +46,15 @@ class DataSettings:
         if self.dataset is None:
             raise ConfigError("Name your data with data.path=FILE, or a bundled set with data=nile.")
         return dataset_path(self.dataset)
+
+    @property
+    def simulation(self) -> dict[str, Any] | None:
+        """How to simulate the data, unless the user has named a file."""
+        return self.simulate if self.path is None else None
+
+    @property
+    def name(self) -> str:
+        return "simulated data" if self.simulation else Path(self.path or self.dataset or "").stem
 
     @property
     def many(self) -> bool:
@@ -119,8 +129,10 @@ class Settings:
             raise ConfigError("fit.pooled is for many series: add data.group=COLUMN or data.separate=true.")
         if self.data.many and (fit.bootstrap or fit.treated):
             raise ConfigError("fit.bootstrap and fit.treatment are for a single fit, not for many series.")
-        if fit.treated and (fit.holdout or fit.forecast):
-            raise ConfigError("fit.treatment cannot go with fit.holdout or fit.forecast.")
+        if self.data.many and self.data.simulation:
+            raise ConfigError("data.simulate makes the data of a single fit, not many series.")
+        if fit.treated and (fit.holdout or fit.forecast or fit.start):
+            raise ConfigError("fit.treatment cannot go with fit.holdout, fit.forecast or fit.start.")
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Settings":

@@ -138,7 +138,8 @@ class RunFolder:
 
     def update(self, **changes: Any) -> None:
         """Change the ledger. Unless told otherwise, the store is then out of date."""
-        self._save(replace(self.ledger, **{"logged_to": None, **changes}))
+        changes.setdefault("logged_to", None)
+        self._save(replace(self.ledger, **changes))
 
     def _save(self, ledger: Ledger) -> None:
         with atomic_path(self.path / _LEDGER) as draft:

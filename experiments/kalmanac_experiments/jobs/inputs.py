@@ -14,10 +14,14 @@ import cloudpickle
 import pandas as pd
 
 from kalmanac.data.reader import read_table
+from kalmanac.data.tidy import tidy_table
+from kalmanac.data.times import lattice
 from kalmanac.errors import DataError
+from kalmanac.idem.model import IDEM
 from kalmanac.models.base import Model
 from kalmanac.models.registry import build_model
 from kalmanac.sharding.parquet import content_hash
+from kalmanac_experiments.config.checks import refuse_unknown
 from kalmanac_experiments.config.settings import DataSettings, Settings
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.jobs.job import Job, digest
@@ -49,7 +53,9 @@ def job_of(settings: Settings, model: Model, data_hash: str, label: str | None =
 
 
 def hash_data(data: DataSettings, client: Any) -> str:
-    """The hash of the data's bytes."""
+    """The hash of the data's bytes, or of the recipe that simulates them."""
+    if data.simulation:
+        return digest(data.simulation)
     if not data.file.exists():
         read_table(data.file)  # it knows how to say what is missing
     return content_hash(data.file, client)
@@ -68,22 +74,29 @@ def reader_options(data: DataSettings, model: Model) -> dict[str, Any]:
     columns = options.get("columns")
     if isinstance(columns, list):
         options["columns"] = [name for name in columns if str(name) not in model.covariate_names] or None
-    return options | ({"covariates": list(model.covariate_names)} if model.covariate_names else {})
+    covariates = list(model.covariate_names)
+    if isinstance(model, IDEM):
+        usual = IDEM()
+        names = [name for name in ("time", "coordinates", "value") if getattr(model, name) != getattr(usual, name)]
+        options = {"layout": "spatial"} | {name: getattr(model, name) for name in names} | options
+        covariates += [model.variance] if model.variance else []
+    return options | ({"covariates": covariates} if covariates else {})
 
 
 def read_inputs(settings: Settings, model: Model) -> Inputs:
     """Read the file, and set aside the steps that are held out or lie in the future."""
     options, fit = reader_options(settings.data, model), settings.fit
-    table = read_table(settings.data.file, **options)
-    if table.attrs["layout"] == "spatial":
+    simulation, spatial = settings.data.simulation, isinstance(model, IDEM)
+    table = tidy_table(_simulate(simulation), **options) if simulation else read_table(settings.data.file, **options)
+    if table.attrs["layout"] == "spatial" and not spatial:
         raise DataError("This table holds a field in space. Fit it with model=idem, or set data.layout.")
     future = None
-    if fit.forecast and model.covariate_names:
+    if fit.forecast and set(model.covariate_names) - set(table.attrs["coordinates"]):
         table, future = _split_last(table, fit.forecast)
         if future[table.attrs["series"]].notna().any(axis=None):
             raise DataError(
                 f"To forecast, the model needs {', '.join(model.covariate_names)} for the steps ahead. "
-                f"End the file with {fit.forecast} rows that hold those and leave the series empty."
+                f"End the file with {fit.forecast} steps that hold those and leave the series empty."
             )
     fitted, held_out = _split_last(table, fit.holdout) if fit.holdout else (table, None)
     return Inputs(fitted, held_out, future)
@@ -97,9 +110,20 @@ def describe(roles: Mapping[str, Any]) -> list[str]:
 
 
 def _split_last(table: pd.DataFrame, steps: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    if steps >= len(table):
-        raise DataError(f"The data have {len(table)} steps: too few to set {steps} aside.")
-    return table.iloc[:-steps], table.iloc[-steps:]
+    times = pd.Index(table[table.attrs["time"]]) if table.attrs["layout"] == "spatial" else table.index
+    axis, positions = lattice(times, allow_gaps=True)
+    if steps >= len(axis):
+        raise DataError(f"The data have {len(axis)} steps: too few to set {steps} aside.")
+    first = int(positions.searchsorted(len(axis) - steps))  # rows are in the order of time
+    return table.iloc[:first], table.iloc[first:]
+
+
+def _simulate(recipe: Mapping[str, Any]) -> pd.DataFrame:
+    refuse_unknown(recipe, ("model", "params", "steps", "seed", "sites", "series"), "data.simulate.")
+    if not all(isinstance(recipe.get(name), dict) for name in ("model", "params")):
+        raise ConfigError("data.simulate needs a model, as in {kind:arima}, its params, and steps.")
+    y = build_model(recipe["model"]).simulate(**{name: recipe[name] for name in recipe if name != "model"}).y
+    return y if isinstance(y, pd.DataFrame) else pd.DataFrame(y).rename(columns=lambda i: f"Y{i + 1}")
 
 
 def _listed(names: str | list[str]) -> str:

@@ -26,10 +26,12 @@ class Job:
     label: str | None = None
 
     @property
+    def subject(self) -> str:
+        return f"{self.settings.model.get('kind')} on {self.settings.data.name}"
+
+    @property
     def name(self) -> str:
-        data = self.settings.data
-        source = Path(data.path).stem if data.path else data.dataset
-        return self.label or self.settings.tracking.name or f"{self.settings.model.get('kind')} on {source}"
+        return self.label or self.settings.tracking.name or self.subject
 
     @property
     def key(self) -> str:
@@ -44,7 +46,12 @@ class Job:
 
     def ledger(self) -> Ledger:
         """The ledger of this job before it has run."""
-        tags = {"data_hash": self.data_hash, "seed": str(self.settings.fit.seed), **version_tags()}
+        tags = {
+            "subject": self.subject,
+            "data_hash": self.data_hash,
+            "seed": str(self.settings.fit.seed),
+            **version_tags(),
+        }
         return Ledger(self.key, self.name, tags | ({"code_hash": self.code_hash} if self.code_hash else {}))
 
 

@@ -1,12 +1,14 @@
 """A job of many series. The driver streams its chunks to the cluster, and their results to the folder."""
 
 import io
+import itertools
 from typing import Any
 
 import pandas as pd
 
 from kalmanac.errors import ModelError
 from kalmanac.models.base import Model
+from kalmanac.sharding.ahead import HOLDOUT_SCORES
 from kalmanac.sharding.many import ManyFits, fit_many
 from kalmanac.sharding.sources import open_panel
 from kalmanac_experiments import console
@@ -15,7 +17,6 @@ from kalmanac_experiments.jobs.inputs import describe, reader_options
 from kalmanac_experiments.jobs.job import Job, digest
 from kalmanac_experiments.jobs.single import SUMMARY, Product, table_files
 
-_HOLDOUT = ["holdout_rmse", "holdout_coverage", "holdout_log_score"]
 _SHOWN_PROBLEMS = 5
 
 
@@ -27,12 +28,11 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product
         console.note(line)
     folder.reserve(SERIES, overwrite=settings.overwrite)
     with console.progress(f"Fitting {len(panel.keys):,} series") as update:
-        started = []
+        calls = itertools.count()
 
         def progress(done: int, total: int) -> None:
-            if done and not started:
+            if next(calls) == 0 and done:
                 console.note(f"Resuming: {done:,} of them are done.")
-            started.append(True)
             update(f"{done:,} of {total:,} series", done, total)
 
         fits = fit_many(
@@ -73,13 +73,12 @@ def _result(job: Job, fits: ManyFits) -> dict[str, Any]:
         "comparison_key": f"{same_data} {fits._comparison_key}",
     }
     if job.settings.fit.holdout:
-        scores = table[_HOLDOUT]
+        scores = table[HOLDOUT_SCORES]
         result |= scores.mean().to_dict() | {"holdout_rmse": float((scores["holdout_rmse"] ** 2).mean() ** 0.5)}
-        units = (
-            job.settings.model.get("standardize") and job.settings.fit.pooled,
-            job.settings.model.get("standardize", False),
+        units = job.settings.model.get("standardize") or None  # a model that standardises scores in its own units
+        result["holdout_key"] = digest(
+            [same_data, scores["holdout_rmse"].isna().tolist(), units, units and job.settings.fit.pooled]
         )
-        result["holdout_key"] = digest([same_data, scores["holdout_rmse"].isna().tolist(), [bool(u) for u in units]])
     return result
 
 

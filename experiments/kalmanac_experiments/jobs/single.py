@@ -4,13 +4,16 @@ import io
 import tempfile
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from kalmanac.errors import ModelError
 from kalmanac.estimation.settings import Progress
+from kalmanac.idem.model import IDEM
 from kalmanac.models.base import Model
 from kalmanac.results.fit import Fit
 from kalmanac.results.posterior import digest
@@ -52,7 +55,7 @@ def fit_single(
     progress: Progress | None = None,
 ) -> Product:
     """Fit, and do all else that `settings.fit` asks. A worker that cannot see the folder keeps no checkpoint."""
-    options = settings.fit_keywords() | {"client": client, "progress": progress}
+    options: dict[str, Any] = settings.fit_keywords() | {"client": client, "progress": progress}
     options["checkpoint"] = checkpoint if checkpoint.parent.is_dir() else None
     if settings.fit.treated:
         found = _counterfactual(model, inputs.fitted, settings.fit.treatment, options)
@@ -69,6 +72,11 @@ def fit_single(
     if settings.fit.bootstrap:
         bootstrap = fit.bootstrap(settings.fit.bootstrap, settings.fit.seed, client=client)
         found.tables["bootstrap"] = bootstrap.intervals().assign(se=bootstrap.std_errors())
+    if settings.data.simulation:
+        with suppress(ModelError):  # a model other than the simulated one has other parameters
+            found.result["true_params"] = fit._space.label(
+                fit._space.read(settings.data.simulation["params"]), ""
+            ).to_dict()
     with _PRESENTING:
         return Product(_result(fit) | found.result, _files(found, settings.fit.figures), fit.summary())
 
@@ -90,7 +98,7 @@ def _counterfactual(
     given = {name: value for name, value in treatment.items() if value is not None}
     if isinstance(table.index, pd.PeriodIndex | pd.DatetimeIndex):  # 1983 is then a year, not a number
         given |= {name: str(given[name]) for name in ("start", "end") if name in given}
-    effect = model.counterfactual(table, **given, **options)
+    effect = model.counterfactual(table, **(options | given))
     frame = effect.to_frame()
     ends = frame.groupby("series", sort=False).last()
     totals = {
@@ -115,7 +123,12 @@ def _files(found: _Findings, with_figures: bool) -> dict[str, bytes]:
     files = {SUMMARY: f"{fit.summary()}\n".encode(), **table_files(fit.tables() | found.tables)}
     with tempfile.TemporaryDirectory() as scratch:
         fit.save(Path(scratch, FIT))
-        files[FIT] = Path(scratch, FIT).read_bytes()
+        if isinstance(fit.model, IDEM):
+            smoothed = fit.predict()
+            smoothed.to_netcdf(Path(scratch, "field.nc"))
+            if with_figures:
+                smoothed.animate(Path(scratch, "field.gif"))
+        files |= {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
     if with_figures:
         figures = {name: each.plot() for name, each in found.plotted.items()} | fit.figures()
         for name, stem in distinct(figures, file_name).items():

@@ -75,7 +75,7 @@ class Ranking:
         return [str(entry.rank or ""), entry.name, *map(_number, scores), (entry.run_id or "")[:8], entry.remark]
 
     def __rich__(self) -> Table:
-        table = Table(title=console.plain(self.title, "bold"), title_justify="left", box=None, pad_edge=False)
+        table = Table(box=None, pad_edge=False)
         for heading in self.headings:
             if heading in ("run", "status"):
                 table.add_column(heading, overflow="fold")
@@ -112,13 +112,14 @@ def caveat(rankings: list[Ranking]) -> str | None:
         return None
     return (
         "The groups differ in their data or in the kind of likelihood, so their scores cannot be compared. "
-        "fit.holdout=STEPS ranks any models of the same data by their forecasts."
+        "fit.holdout=STEPS ranks any models of the same data, in the same units, by their forecasts."
     )
 
 
 def show_rankings(rankings: list[Ranking]) -> None:
     """Print the tables."""
     for ranking in rankings:
+        console.show(console.plain(ranking.title, "bold"))
         console.show(ranking)
         console.show()
     if text := caveat(rankings):

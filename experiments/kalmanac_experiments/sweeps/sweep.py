@@ -5,9 +5,8 @@ driver, and its chunks are the tasks. Only the driver writes files and talks to 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 from kalmanac.errors import KalmanacError
@@ -47,10 +46,8 @@ def run_sweep(jobs: Sequence[Settings], overrides: Sequence[Sequence[str]]) -> l
     with first.cluster.open() as client:
         plans = _plan(jobs, labels, client)
         distinct = list({plan.job.key: plan for plan in plans}.values())
-        title = (
-            first.tracking.name
-            or f"Sweep of {', '.join(varied) or 'one job'}: {replace(plans[0].job, label=None).name}"
-        )
+        subjects = ", ".join(dict.fromkeys(plan.job.subject for plan in plans))
+        title = first.tracking.name or f"{subjects}, by {', '.join(varied)}".removesuffix(", by ")
         name = f"sweep-{digest(sorted(plan.job.key for plan in distinct))}"
         with claimed(first.output, name, reuse=True) as path:
             sweep = _Sweep(RunFolder(path), first, client)
@@ -71,17 +68,19 @@ def _labels(overrides: Sequence[Sequence[str]]) -> tuple[list[str], list[str]]:
 
 def _plan(jobs: Sequence[Settings], labels: list[str], client: Any) -> list[_Plan]:
     """If no job at all can start, the fault is the command's, and nothing is written."""
-    hashes: dict[Path, str] = {}
+    hashes: dict[str, str] = {}
     plans = []
     for settings, label in zip(jobs, labels, strict=True):
+        data = settings.data
         try:
-            model, file = model_of(settings), settings.data.file
-            hashes[file] = hashes.get(file) or hash_data(settings.data, client)
-            plans.append(_Plan(job_of(settings, model, hashes[file], label), model))
+            model, source = model_of(settings), repr((data.path, data.dataset, data.simulate))
+            hashes[source] = hashes.get(source) or hash_data(data, client)
+            plans.append(_Plan(job_of(settings, model, hashes[source], label), model))
         except KalmanacError as error:
             plans.append(_Plan(Job(settings, "", label=label), error))
-    if isinstance(error := plans[0].model, KalmanacError) and all(isinstance(p.model, KalmanacError) for p in plans):
-        raise error
+    refusals = [plan.model for plan in plans if isinstance(plan.model, KalmanacError)]
+    if len(refusals) == len(plans):
+        raise refusals[0]
     return plans
 
 

@@ -68,4 +68,6 @@ def to_entry(run: "Run") -> Entry:
     result["converged"] = tags.get("converged") == "true"
     if "n_params" in result:
         result["n_params"] = int(result["n_params"])
-    return Entry(run.info.run_name, _STATES.get(run.info.status, "running"), run.info.run_id, result, tags.get("error"))
+    name, subject = run.info.run_name, tags.get("subject", "")
+    name = name if subject in name else f"{subject}: {name}"
+    return Entry(name, _STATES.get(run.info.status, "running"), run.info.run_id, result, tags.get("error"))

@@ -14,5 +14,5 @@ def histograms(params: pd.DataFrame) -> Figure:
         if len(values):
             ends = np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
             bins = int(np.clip(np.sqrt(len(values)), 5, 60))
-            panel.hist(values, bins, (ends[0], ends[1]), color=canvas.MODEL, alpha=0.8)
+            panel.hist(values, bins, range=(ends[0], ends[1]), color=canvas.MODEL, alpha=0.8)
     return figure

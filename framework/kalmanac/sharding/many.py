@@ -19,10 +19,11 @@ from kalmanac.estimation.loop import choose_start
 from kalmanac.estimation.settings import Settings
 from kalmanac.models.base import Model
 from kalmanac.results.fit import criteria
-from kalmanac.sharding.batches import Recipe, fit_piece
+from kalmanac.sharding.batches import CRITERIA, STATISTICS, fit_piece
 from kalmanac.sharding.panels import Panel, Piece
 from kalmanac.sharding.parts import ParquetParts, Parts
 from kalmanac.sharding.pooled import pool
+from kalmanac.sharding.recipe import Recipe
 from kalmanac.sharding.sources import open_panel
 from kalmanac.sharding.tasks import capacity, run_tasks
 from kalmanac.statespace.random import check_count
@@ -220,9 +221,11 @@ def _checked(recipe: Recipe, sample: list[Observations]) -> Recipe:
     refusals = []
     for member in sorted(sample, key=lambda member: np.isnan(member.y).sum() - member.y.size)[:5]:
         problem = recipe.bind([member])
+        if taken := set(problem.space.names) & {*STATISTICS, *CRITERIA}:
+            raise ModelError(f"Rename the parameter {min(taken)!r}: the table of results has a column of that name.")
         start = choose_start(problem, recipe.start)
         try:
-            problem.check(start)
+            problem.check()
         except (DataError, ModelError) as refusal:
             refusals.append(refusal)
         else:

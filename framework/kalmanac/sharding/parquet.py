@@ -97,12 +97,20 @@ class _Source:
         group, (least, most) = pc.field(self.group), pc.min_max(keys).values()
         # The range lets the reader skip row groups by their statistics.
         table = self.scan(files, self.columns, (group >= least) & (group <= most) & group.isin(keys))
-        table = table.set_column(self.columns.index(self.group), self.group, pc.index_in(table[self.group], keys))
-        frame = table.to_pandas(date_as_object=False, use_threads=False, ignore_metadata=True)
+        numbered = table.set_column(self.columns.index(self.group), self.group, pc.index_in(table[self.group], keys))
         try:
+            return self._tidied(numbered)
+        except DataError:
+            self._tidied(table)  # fails too, and names the series by its key
+            raise
+
+    def _tidied(self, table: pa.Table) -> pd.DataFrame:
+        try:
+            frame = table.to_pandas(date_as_object=False, use_threads=False, ignore_metadata=True)
             return tidy_table(frame, **self.options)
         except DataError as error:
-            raise DataError(f"{self.root.name}, in the series counted from 0 at {keys[0]}: {error}") from None
+            first = table[self.group][0] if len(table) else ""
+            raise DataError(f"{self.root.name}, counting rows from the series {first}: {error}") from None
 
 
 class ParquetPanel(Panel):

@@ -12,9 +12,9 @@ from kalmanac.errors import ModelError
 from kalmanac.estimation.checkpoint import Checkpoint
 from kalmanac.estimation.loop import choose_start, maximise
 from kalmanac.estimation.problem import Evaluation, Problem
-from kalmanac.sharding.batches import Recipe, Shared, stack
 from kalmanac.sharding.panels import Piece
-from kalmanac.sharding.tasks import run_tasks
+from kalmanac.sharding.recipe import Recipe, Shared, stack
+from kalmanac.sharding.tasks import run_tasks, submit
 
 
 class PooledProblem(Problem):
@@ -55,7 +55,7 @@ def pool(
     )
     local = recipe.bind(sample, pooled=True)
     start = choose_start(local, recipe.start)
-    local.check(start)
+    local.check()
     found = maximise(PooledProblem(local, shards, count, client), start, checkpoint=checkpoint)
     if np.isnan(found.loglik[0]):
         raise ModelError(f"The pooled fit {found.status[0]}.")
@@ -68,7 +68,7 @@ def _kept(function: Any, items: Iterable[Any], client: Any) -> list[Any]:
     """Results that stay where they are made. As futures, they are made again if their worker dies."""
     if client is None:
         return _in_order(function, items, None)
-    return [client.submit(function, item, pure=False) for item in items]
+    return [submit(client, function, item) for item in items]
 
 
 def _in_order(function: Any, items: Iterable[Any], client: Any) -> list[Any]:

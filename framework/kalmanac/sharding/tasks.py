@@ -1,7 +1,9 @@
 """Run independent tasks, a bounded number at a time, on a Dask cluster or on this machine's threads."""
 
 import itertools
+import pickle
 import threading
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -34,6 +36,20 @@ def run_tasks(
     return _on_threads(function, enumerate(items))
 
 
+def submit(client: Any, function: Callable[[Any], Any], item: Any) -> Any:
+    """The future of one task. `item` may be a future itself.
+
+    The task travels sealed by cloudpickle: Dask would look for tasks inside the user's data, and would send a
+    user's function by its name, which a worker elsewhere cannot import.
+    """
+    import cloudpickle
+    from distributed import Future
+
+    if isinstance(item, Future):
+        return client.submit(_unsealed, cloudpickle.dumps((function,)), item, key=_key())
+    return client.submit(_unsealed, cloudpickle.dumps((function, item)), key=_key())
+
+
 def capacity(client: Any = None) -> int:
     """How many tasks can run at once."""
     if client is not None:
@@ -42,6 +58,11 @@ def capacity(client: Any = None) -> int:
     from dask.system import CPU_COUNT
 
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def _key() -> str:
+    """Dask merges tasks whose keys are equal."""
+    return f"kalmanac-{uuid.uuid4().hex}"
 
 
 def _task(function: Callable[[Any], Any], item: Any) -> Any:
@@ -89,7 +110,7 @@ def _on_cluster(
     try:
         for count in itertools.count(1):
             for position, item in itertools.islice(waiting, max(0, 2 * width - len(running))):
-                future = _submit(client, function, item)
+                future = submit(client, function, item)
                 running[future] = position, item
                 finishing.add(future)
             if not running:
@@ -116,7 +137,7 @@ def _alone(client: Any, function: Callable[[Any], Any], item: Any, on_lost: Call
     from distributed import KilledWorker
 
     try:
-        return _submit(client, function, item).result()
+        return submit(client, function, item).result()
     except KilledWorker:
         error = WorkerLost("Every worker that took this task died, most likely for lack of memory.")
     if on_lost is None:
@@ -124,5 +145,5 @@ def _alone(client: Any, function: Callable[[Any], Any], item: Any, on_lost: Call
     return on_lost(error)
 
 
-def _submit(client: Any, function: Callable[[Any], Any], item: Any) -> Any:
-    return client.submit(_task, function, item, pure=False)
+def _unsealed(sealed: bytes, *future: Any) -> Any:
+    return _task(*pickle.loads(sealed), *future)

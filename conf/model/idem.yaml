@@ -1,0 +1,18 @@
+# A field in space that a kernel carries from each time to the next.
+# A basis is a name, {kind:bisquare,size:100,resolutions:2}, {kind:gaussian,...} or {kind:cosine,per_axis:8}.
+kind: idem
+basis: null           # null is bisquare at two resolutions, placed from the data
+offset_basis: null    # null is one flow everywhere
+amplitude_basis: null
+width_basis: null
+bounds: null          # as in [[0,1],[0,1]]; null is the range of the sites
+grid: null            # integration points per axis; null refines until it is enough
+rule: auto            # or rectangle, trapezoid
+covariates: []        # columns of the trend, besides the intercept
+initial_var: null     # a variance, or flat
+process_noise: scalar # or diagonal, gram
+kernel: null          # a kernel of your own can be given in Python only
+time: time            # column names, where the reader's choice is not wanted
+coordinates: null
+value: z
+variance: null        # a column of known noise variances

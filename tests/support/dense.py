@@ -53,6 +53,7 @@ def condition(arrays, y):
         cov=blocks[times, :, times],
         lag_cov=blocks[times[1:], :, times[:-1]],
         path_cov=cov[: steps * m, : steps * m],
+        y_cov=cov[cuts[0] : cuts[1], cuts[0] : cuts[1]],
         imputed_mean=means[1],
         imputed_var=variances[1],
         state_disturbance_mean=means[2],

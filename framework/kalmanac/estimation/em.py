@@ -6,7 +6,7 @@ E(w) = S @ intercept score, E(w w') = S + 2 S @ covariance score @ S and E(w x')
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -127,10 +127,11 @@ def precision(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def escapes_noise(cov: np.ndarray, change: np.ndarray) -> bool:
     """Whether some column of `change` points where the noise `cov` has no variance. EM cannot move there."""
-    projected = cov @ precision(cov)[0]
-    return bool(
-        (np.abs(change - projected @ change) > 1e-7 * (np.abs(change) + np.abs(projected) @ np.abs(change))).any()
-    )
+    inverse, pivots = precision(cov)
+    if pivots.all():
+        return False
+    terms = np.abs(change) + np.abs(cov) @ np.abs(inverse) @ np.abs(change)
+    return bool((np.abs(change - cov @ inverse @ change) > 1e-7 * terms).any())
 
 
 def arrays_of(system: System, name: str) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
@@ -148,25 +149,29 @@ def arrays_of(system: System, name: str) -> tuple[np.ndarray | None, np.ndarray,
 class NumericalMStep:
     """Maximise the expected complete-data likelihood through the model's adjoint."""
 
-    def __init__(self, problem: "Problem", equations: tuple[str, ...] = tuple(ARRAYS), check: bool = True) -> None:
+    def __init__(self, problem: "Problem", equations: tuple[str, ...] = tuple(ARRAYS)) -> None:
         self._problem, self._equations = problem, equations
-        if check:
-            self._check()
 
-    def __call__(self, params: np.ndarray, scale: np.ndarray, owners: np.ndarray, found: Expectations) -> np.ndarray:
+    def __call__(
+        self, params: np.ndarray, scale: np.ndarray, owners: np.ndarray, found: Expectations, only: Any = slice(None)
+    ) -> np.ndarray:
+        """Better values for the parameters at the positions `only`."""
         problem, space = self._problem, self._problem.space
+        start = space.release(params, scale)
 
-        def function(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def function(part: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            x = start[rows]
+            x[:, only] = part
             trial = space.constrain(x, scale[rows])
             values, window, _ = problem.rows(trial, owners[rows])
             series = (rows[:, None] * problem.members + np.arange(problem.members)).ravel()
-            value, gradient = self.expected(values, window, found, series)
-            rest, slope = problem.remainder(trial)
+            (value, gradient), (rest, slope) = self.expected(values, window, found, series), problem.remainder(trial)
             gradient = space.pull_back(x, scale[rows], problem.pool(gradient) + slope)
-            return problem.pool(value) + rest, gradient, np.full(len(x), -1)
+            return problem.pool(value) + rest, gradient[:, only], np.full(len(x), -1)
 
-        surface = Surface(function, space.saturating, problem.precision)
-        return space.constrain(climb(surface, space.release(params, scale), 1e-10, 10).x, scale)
+        end = start.copy()
+        end[:, only] = climb(Surface(function, space.saturating[only], problem.precision), start[:, only], 1e-10, 10).x
+        return space.constrain(end, scale)
 
     def expected(
         self, params: np.ndarray, window: Window, found: Expectations, series: np.ndarray
@@ -201,12 +206,11 @@ class NumericalMStep:
                     add_score(score[array], array, part, equation.steps)
         return value, mapping.adjoint(params, window, system, score)
 
-    def _check(self) -> None:
+    def checked(self) -> "NumericalMStep":
         """Refuse parameters that shift what has no noise: their complete-data likelihood is a spike."""
-        problem, (candidates, scale) = self._problem, self._problem.start()
-        p, space = len(problem.space), problem.space
-        x = space.release(candidates[:1, 0], scale[:1]) + 0.1 + 0.05 * np.cos(np.arange(p))
-        params = space.constrain(x + 0.05 * np.eye(p + 1, p, -1), scale[:1])
+        problem, space, scale = self._problem, self._problem.space, self._problem.start().scale[:1]
+        p = len(space)
+        params = space.constrain(space.release(problem.generic_params(), scale) + 0.05 * np.eye(p + 1, p, -1), scale)
         system = problem.mapping.system(params, Window(0, problem.data.covariates[:1, : problem.data.steps]))
         for i in range(p):
             for name in self._equations:
@@ -216,6 +220,7 @@ class NumericalMStep:
                         continue
                     if escapes_noise(here[2], new - old if old.ndim == 4 else (new - old)[..., None]):
                         raise ModelError(no_update(space.names[i], array, ARRAYS[name][2]))
+        return self
 
 
 def no_update(what: str, array: str, noise: str) -> str:

@@ -70,7 +70,7 @@ class SystemMap(ABC):
         """The model's own M-step for these equations, if any. Unless `exact`, it may leave some parameters out."""
         return None
 
-    def check(self, problem: "Problem", start: Start) -> None:  # noqa: B027
+    def check(self, problem: "Problem") -> None:  # noqa: B027
         """Name, before fitting, what makes the model unfit for the data."""
 
     def doubt(self, params: np.ndarray, y: np.ndarray, window: Window) -> str | None:

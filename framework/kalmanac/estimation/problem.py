@@ -81,6 +81,12 @@ class Problem:
         """Start values for each likelihood; replicates' are averaged."""
         return self._start
 
+    def generic_params(self) -> np.ndarray:
+        """(1, p) values near the start, at which nothing holds by coincidence."""
+        (candidates, scale), space = self.start(), self.space
+        nudges = 0.05 + 0.03 * np.cos(np.arange(len(space)))
+        return space.constrain(space.release(candidates[:1, 0], scale[:1]) + nudges, scale[:1])
+
     def _starts(self) -> Start:
         return self.mapping.start(self.data)
 
@@ -163,17 +169,17 @@ class Problem:
                 raise ModelError("EM maximises the diffuse likelihood only; for the marginal one use method='auto'.")
             return None
         closed = self.mapping.closed_m_step(self, exact, tuple(em.ARRAYS))
-        return closed or (em.NumericalMStep(self) if exact else None)
+        return closed or (em.NumericalMStep(self).checked() if exact else None)
 
     def finish(self, ascent: "Ascent", watcher: "Watcher") -> "Ascent":
         """A last stage after the search, for likelihoods that the search only approximates."""
         return ascent
 
-    def check(self, start: Start) -> None:
+    def check(self) -> None:
         """Refuse, before fitting, what cannot be fitted."""
         if not self.n_obs.all():
             raise DataError("y has no observed value.")
-        self.mapping.check(self, start)
+        self.mapping.check(self)
 
     def doubt(self, params: np.ndarray, owner: int) -> str | None:
         """Why a maximum that the search converged to is not the estimate."""

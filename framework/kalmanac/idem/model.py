@@ -20,7 +20,7 @@ from kalmanac.idem.problem import IDEMProblem
 from kalmanac.idem.propagators import Kernel
 from kalmanac.idem.quadrature import RULES
 from kalmanac.idem.records import Records, as_table, read_records
-from kalmanac.limits import memory_limit
+from kalmanac.limits import memory_limit, require_memory
 from kalmanac.models.base import Model, names_of
 from kalmanac.statespace.random import Simulation, check_count, generator
 
@@ -190,6 +190,10 @@ class IDEM(Model):
         require_inside(spanned.T, bounds, named.coordinates)
         size = min(max(int(np.bincount(records.step).max()), 9), _MOST_FUNCTIONS if len(bounds) > 1 else 40)
         basis = (self.basis or Bisquare()).placed(bounds, size)
+        count, steps = basis.count(len(bounds)), len(records.times)
+        require_memory(
+            40.0 * (steps + 4) * count**2, f"{steps:,} times of {count:,} basis functions", "Use a smaller basis."
+        )
         shapes = {
             name: getattr(self, name).placed(bounds, 3 ** len(bounds)) for name in _SHAPE_BASES if getattr(self, name)
         }

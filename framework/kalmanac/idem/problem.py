@@ -59,7 +59,7 @@ class IDEMProblem(Problem):
         logliks = self.evaluate(candidates[0], np.zeros(candidates.shape[1], int), gradient=False).loglik
         return Start(candidates[:, [np.nan_to_num(logliks, nan=-np.inf).argmax()]], scale)
 
-    def check(self, start: Start) -> None:
+    def check(self) -> None:
         if len(np.unique(self.records.step)) < 2:
             raise DataError("An IDEM needs observations at two times or more to learn how the field moves.")
         if self.mapping.reduced.variance <= 1e-24 * np.mean(self.records.z**2):

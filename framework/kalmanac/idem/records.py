@@ -11,7 +11,6 @@ from scipy.linalg import lapack, solve_triangular
 from kalmanac.data import times
 from kalmanac.errors import DataError
 from kalmanac.idem.bases import Basis
-from kalmanac.limits import require_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +120,6 @@ class Reduced:
     def __init__(self, records: Records, basis: Basis, bounds: np.ndarray) -> None:
         steps, m = len(records.times), basis.count(len(bounds))
         rows = min(m, int(np.bincount(records.step).max()))
-        require_memory(8.0 * steps * rows * m, f"{steps:,} times of {m:,} basis functions", "Use a smaller basis.")
         columns = self._centred(records)
         weights = np.ones(len(records.z)) if records.variances is None else records.variances**-0.5
         columns *= weights[:, None]

@@ -208,7 +208,7 @@ class _ARIMAMap(SystemMap):
                 candidates[-1][:, ar], candidates[-1][:, ma[0]] = root * (np.arange(len(ar)) == 0), -0.8 * root
         return Start(np.stack(candidates, axis=1), scale)
 
-    def check(self, problem: Problem, start: Start) -> None:
+    def check(self, problem: Problem) -> None:
         lost, complete = len(self._differences) - 1, ~np.isnan(problem.data.y)
         if complete.sum(axis=1).max() <= lost:
             raise DataError(f"Differencing uses up {lost} values, and y has no more than that.")

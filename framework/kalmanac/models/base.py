@@ -139,7 +139,7 @@ class Model(ABC):
                 store = (store if store.active else Checkpoint(checkpoint, identity)).next_search()
             first = choose_start(problem, given)
             if max_iter != 0:
-                problem.check(first)
+                problem.check()
             estimate = maximise(problem, first, client=client, progress=progress, checkpoint=store)
             if np.isnan(estimate.loglik[0]):
                 raise ModelError(f"The fit {estimate.status[0]}.")

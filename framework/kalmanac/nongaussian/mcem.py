@@ -89,7 +89,9 @@ class _Step:
     def __init__(self, problem: "NonGaussianProblem", scale: np.ndarray) -> None:
         self._problem, self._scale = problem, scale
         self._closed = problem.mapping.closed_m_step(problem, exact=True, equations=_STATES)
-        self._numerical = em.NumericalMStep(problem, _STATES, check=self._closed is None)
+        self._numerical = em.NumericalMStep(problem, _STATES)
+        if self._closed is None:
+            self._numerical.checked()
         shaping = set(problem.mapping.differentiates) & {"design", "obs_intercept"}
         self._family_side = bool(shaping or problem.assignment.estimated)
 

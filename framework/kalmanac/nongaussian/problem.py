@@ -138,8 +138,10 @@ class NonGaussianProblem(Problem):
         candidates = np.concatenate([candidates[..., :own], extra[:, None].repeat(candidates.shape[1], axis=1)], axis=2)
         return Start(candidates, np.hstack([scale[:, :own], extra]))
 
-    def check(self, start: Start) -> None:
-        self._linked().check(start)
+    def check(self) -> None:
+        linked = self._linked()
+        linked._start = self.start()
+        linked.check()
 
     def m_step(self, exact: bool) -> None:
         return None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.data.labels import frozen
 from kalmanac.errors import ModelError
 from kalmanac.parameters.constraints import Constraint, HalfLine, Interval, Polynomial
 from kalmanac.parameters.space import SQUARE, ParameterSpace
@@ -17,6 +18,13 @@ class Free:
     """A number, or an array of numbers, with no constraint. A bare start value means the same."""
 
     start: Any
+
+    def __post_init__(self) -> None:
+        try:
+            start = np.array(self.start, float)
+        except (TypeError, ValueError):
+            raise ModelError(f"A start value is a number or an array of numbers, not {self.start!r}.") from None
+        object.__setattr__(self, "start", frozen(start) if start.ndim else float(start))
 
     def _constraint(self) -> Constraint | None:
         return None

@@ -141,7 +141,8 @@ class Posterior:
     def simulation(self, rng: np.random.Generator, anchored: bool = True) -> Simulation:
         """`simulate`, labelled as the data are."""
         y, states = self.simulate(rng, anchored)
-        return Simulation(self.source.labels.like_y(y), self.source.labels.table(states, self.source.states, "state"))
+        labels = self.source.labels
+        return Simulation(labels.like_y(y).copy(), labels.table(states, self.source.states, "state").copy())
 
     def replica(self, rng: np.random.Generator, kind: str) -> np.ndarray:
         """A bootstrap copy of the data, with their gaps."""

@@ -10,7 +10,7 @@ from kalmanac.data.observations import place
 from kalmanac.errors import KalmanacWarning, ModelError
 from kalmanac.estimation import scales
 from kalmanac.estimation.em import precision
-from kalmanac.estimation.mapping import Start, Window
+from kalmanac.estimation.mapping import Window
 from kalmanac_backends import Request, Status
 
 if TYPE_CHECKING:
@@ -20,15 +20,12 @@ if TYPE_CHECKING:
 _MOST_CHECKED = 400
 
 
-def before_fitting(mapping: "MARSSMap", problem: "Problem", start: Start) -> None:
-    """Look at a point in general position near the start, where nothing holds by coincidence."""
-    rng, space, p = np.random.default_rng(0), mapping.space, len(mapping.space)
-    scale = start.scale[:1]
-    x = space.release(start.candidates[:1, 0], scale)
-    params = space.constrain(x + 0.05 * rng.uniform(0.5, 1.5, p) * rng.choice([-1, 1], p), scale)
+def before_fitting(mapping: "MARSSMap", problem: "Problem") -> None:
+    """Refuse an over-determined model, and name confounded parameters."""
+    params = problem.generic_params()
     _refuse_overdetermined(mapping, problem, params)
-    if 0 < p <= _MOST_CHECKED:
-        _name_confounded(mapping, problem, params, rng)
+    if 0 < params.size <= _MOST_CHECKED:
+        _name_confounded(mapping, problem, params, np.random.default_rng(0))
 
 
 def _refuse_overdetermined(mapping: "MARSSMap", problem: "Problem", params: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from kalmanac.models.marss import checks, covariances
 from kalmanac.models.marss.letters import LOADINGS, Letters
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.models.marss.start import start_values
-from kalmanac.models.marss.updates import closed_m_step
+from kalmanac.models.marss.updates import MARSSMStep
 from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace.arrays import correlations, diffuse_columns
@@ -144,10 +144,10 @@ class MARSSMap(SystemMap):
         return start_values(self, data)
 
     def closed_m_step(self, problem: "Problem", exact: bool, equations: tuple[str, ...]) -> MStep | None:
-        return closed_m_step(self, problem, exact, equations)
+        return MARSSMStep(self, problem, exact, equations)
 
-    def check(self, problem: "Problem", start: Start) -> None:
-        checks.before_fitting(self, problem, start)
+    def check(self, problem: "Problem") -> None:
+        checks.before_fitting(self, problem)
 
     def doubt(self, params: np.ndarray, y: np.ndarray, window: Window) -> str | None:
         return checks.spike_at_first_step(self, params, y, window)

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kalmanac.data.observations import Observations
 from kalmanac.estimation import scales
@@ -13,6 +14,7 @@ from kalmanac_backends.linalg import diagonal, embed
 if TYPE_CHECKING:
     from kalmanac.models.marss.mapping import MARSSMap
 
+_SMOOTHING = 4  # steps to each side
 _PERSISTENCE = (0.9, 0.4)  # the diagonal of a free B: each is tried
 
 
@@ -63,6 +65,10 @@ def start_values(mapping: "MARSSMap", data: Observations) -> Start:
         transition = aim("B", persistence * np.eye(m)[None], sizes)
         aim_intercept("U", "C", level - transition @ level, 0.3 * state_sd)
         candidates.append(params.copy())
+    noise = mapping.letters.matrices["R"].pattern
+    if not anchored and noise.sum() > noise.trace():  # correlated noise may explain what moves together quickly
+        aim("Z", _principal_loadings(_running_mean(y), m) / state_sd[:, None, :], 0.3 * ratios)
+        candidates.append(params.copy())
     return Start(np.stack(candidates, axis=1), scale)
 
 
@@ -89,3 +95,14 @@ def _principal_loadings(y: np.ndarray, m: int) -> np.ndarray:
     loadings = vectors * np.sqrt(0.5 * scales.step_variance(components))[:, None, :]
     loadings = np.linalg.qr(loadings.mT, mode="r").mT
     return sd[:, :, None] * loadings * np.where(diagonal(loadings) < 0, -1, 1)[:, None, :]
+
+
+def _running_mean(y: np.ndarray) -> np.ndarray:
+    """Each observed value replaced by the mean of those within a few steps."""
+    sums, counts = (
+        sliding_window_view(np.pad(values, ((0, 0), (_SMOOTHING,) * 2, (0, 0))), 2 * _SMOOTHING + 1, axis=1).sum(
+            axis=-1
+        )
+        for values in (np.nan_to_num(y), ~np.isnan(y))
+    )
+    return sums / np.maximum(counts, 1) + 0 * y

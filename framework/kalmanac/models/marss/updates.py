@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanac.errors import ModelError
 from kalmanac.estimation import em
-from kalmanac.estimation.em import Equation, Expectations, MStep, precision
+from kalmanac.estimation.em import Equation, Expectations, precision
 from kalmanac.estimation.mapping import Window
 from kalmanac.parameters.affine import Affine
 from kalmanac_backends import linalg
@@ -35,44 +35,36 @@ _NOISE = {"obs": "R", "state": "Q", "initial": "V0"}
 _DIRECT_CELLS = 150
 
 
-def closed_m_step(mapping: "MARSSMap", problem: "Problem", exact: bool, equations: tuple[str, ...]) -> MStep | None:
-    """The M-step for the letters of these equations; None if a covariance has no closed update."""
-    loadings = [mapping.loadings[cov] for cov in mapping.loadings if mapping.parts[cov].free]
-    if not all(mapping.regular.values()) or any((np.linalg.matrix_rank(G) < G.shape[2]).any() for G in loadings):
-        return None
-    generic = 1.5 + np.cos(np.arange(len(mapping.space)))[None]
-    generic = mapping.space.constrain(generic, np.ones_like(generic))
-    window = Window(0, problem.data.covariates[:1, : problem.data.steps])
-    noise = {name: _noise(mapping, cov, generic, window) for name, cov in _NOISE.items()}
+class MARSSMStep:
+    """The M-step for the letters of some equations. Unless `exact`, it skips what it cannot update cheaply."""
 
-    def escapes(letter: str) -> bool:
-        change = mapping.value(letter, generic, window) - mapping.value(letter, 0 * generic, window)
-        return em.escapes_noise(noise[_EQUATION[letter]], change)
+    def __init__(self, mapping: "MARSSMap", problem: "Problem", exact: bool, equations: tuple[str, ...]) -> None:
+        self._mapping, self._problem = mapping, problem
+        generic = problem.generic_params()
+        window = Window(0, problem.data.covariates[:1, : problem.data.steps])
+        noise = {name: _noise(mapping, cov, generic, window) for name, cov in _NOISE.items()}
+        pivots = {name: precision(np.nan_to_num(cov))[1] > 0 for name, cov in noise.items()}
+        self._ranks = {name: flags.sum(axis=-1) for name, flags in pivots.items()}
+        self._fixed_start = not noise["initial"].any() and not mapping.letters.diffuse.any()
+        self._first_step = ("state",) if mapping.lead else ("state", "obs")
 
-    letters = [letter for letter in ORDER if mapping.parts[letter].free and _EQUATION[letter] in equations]
-    stuck = [letter for letter in letters if letter not in _NOISE.values() and escapes(letter)]
-    fixed_start = not noise["initial"].any() and not mapping.letters.diffuse.any()
-    touched = ("state",) if mapping.lead else ("state", "obs")
-    if "x0" in stuck and fixed_start and all(name in equations and precision(noise[name])[1].all() for name in touched):
-        stuck.remove("x0")
-    if exact and (matrix := next((letter for letter in stuck if letter in ("B", "Z") or "obs" not in equations), None)):
-        cov = _NOISE[_EQUATION[matrix]]
-        raise ModelError(em.no_update(f"the free cells of {matrix}", matrix, f"the noise ({cov}, with its loading)"))
-    means = [letter for letter in stuck if letter in ("x0", "A", "U")]
-    return _MStep(mapping, problem, [letter for letter in letters if letter not in stuck], means, fixed_start)
+        def is_stuck(letter: str) -> bool:
+            """Whether it moves something that has no noise."""
+            if letter == "x0" and self._fixed_start:
+                return not all(name in equations and pivots[name].all() for name in self._first_step)
+            change = mapping.value(letter, generic, window) - mapping.value(letter, 0 * generic, window)
+            return letter not in _NOISE.values() and em.escapes_noise(noise[_EQUATION[letter]], change)
 
-
-def _noise(mapping: "MARSSMap", cov: str, params: np.ndarray, window: Window) -> np.ndarray:
-    value, loading = mapping.value(cov, params, window), mapping.loading(cov, window)
-    return value if loading is None else loading @ value @ loading.mT
-
-
-class _MStep:
-    def __init__(
-        self, mapping: "MARSSMap", problem: "Problem", letters: list[str], means: list[str], fixed_start: bool
-    ) -> None:
-        self._mapping, self._problem, self._letters, self._fixed_start = mapping, problem, letters, fixed_start
-        self._means = np.concatenate([mapping.parts[letter].own for letter in means]) if means else None
+        letters = [letter for letter in ORDER if mapping.parts[letter].free and _EQUATION[letter] in equations]
+        stuck = [letter for letter in letters if is_stuck(letter)]
+        self._means = [letter for letter in stuck if letter in ("x0", "A", "U") and "obs" in equations]
+        if exact and (letter := next((each for each in stuck if each not in self._means), None)):
+            noise_letter = _NOISE[_EQUATION[letter]]
+            raise ModelError(em.no_update(f"the free cells of {letter}", letter, f"{noise_letter}, with its loading,"))
+        self._numerical = [cov for cov in letters if cov in _NOISE.values() and not _has_closed_form(mapping, cov)]
+        self._letters = [
+            letter for letter in letters if letter not in stuck and (exact or letter not in self._numerical)
+        ]
 
     def __call__(self, params: np.ndarray, scale: np.ndarray, owners: np.ndarray, found: Expectations) -> np.ndarray:
         params, equations, window = params.copy(), dict(found.equations), found.window
@@ -80,7 +72,9 @@ class _MStep:
             own, name = self._mapping.parts[letter].own, _EQUATION[letter]
             if not equations[name].w.shape[1]:
                 continue
-            if letter in _NOISE.values():
+            if letter in self._numerical:
+                params[:, own] = em.NumericalMStep(self._problem, (name,))(params, scale, owners, found, own)[:, own]
+            elif letter in _NOISE.values():
                 estimate = self._covariance(letter, equations[name], window)
                 params[:, own] = np.where(np.isfinite(estimate), estimate, params[:, own])
             elif letter == "x0" and self._fixed_start:
@@ -88,7 +82,7 @@ class _MStep:
             else:
                 step, equations[name] = self._regression(letter, params, equations[name], window)
                 params[:, own] += step
-        return params if self._means is None else self._deterministic_means(params, scale, owners, self._means)
+        return self._deterministic_means(params, scale, owners) if self._means else params
 
     def _covariance(self, letter: str, equation: Equation, window: Window) -> np.ndarray:
         """Each parameter becomes the mean of the noise's second moments over its cells."""
@@ -142,7 +136,7 @@ class _MStep:
         else:
             sizes = linalg.diagonal(weight)[..., None] * linalg.diagonal(square)[..., None, :] + 0 * cross
             step = _conjugate_gradients(
-                lambda v: gathered(weight @ changed(v) @ square), gradient, np.abs(gathered(sizes))
+                lambda v: gathered(weight @ changed(v) @ square), np.nan_to_num(gradient), np.abs(gathered(sizes))
             )
         if letter in ("B", "Z"):
             return step, equation.moved(changed(step))
@@ -151,9 +145,7 @@ class _MStep:
     def _fixed_initial_state(self, params: np.ndarray, equations: dict[str, Equation], window: Window) -> np.ndarray:
         """With V0 = 0, x0 is the first state itself: regress the noise of the first step on it."""
         part, rows = self._mapping.parts["x0"], params.repeat(self._problem.members, axis=0)
-        names = [
-            name for name in (("state",) if self._mapping.lead else ("state", "obs")) if equations[name].w.shape[1]
-        ]
+        names = [name for name in self._first_step if equations[name].w.shape[1]]
         matrices = {name: self._mapping.value("B" if name == "state" else "Z", rows, window)[:, 0] for name in names}
         information = gradient = np.zeros(1)
         for name, matrix in matrices.items():
@@ -175,10 +167,9 @@ class _MStep:
             equations[name] = Equation(old.steps, w, x, old.ww, old.wx, old.xx)
         return step
 
-    def _deterministic_means(
-        self, params: np.ndarray, scale: np.ndarray, owners: np.ndarray, own: np.ndarray
-    ) -> np.ndarray:
+    def _deterministic_means(self, params: np.ndarray, scale: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """Means that reach a state without noise. The likelihood itself is quadratic in them: go to its peak."""
+        own = np.concatenate([self._mapping.parts[letter].own for letter in self._means])
         count, size = len(params), len(own)
         points = params[:, None, :].repeat(size + 1, axis=1)
         points[:, np.arange(1, size + 1), own] += scale[:, own]
@@ -188,8 +179,21 @@ class _MStep:
         return params
 
     def _weight(self, name: str, params: np.ndarray, equation: Equation, window: Window) -> np.ndarray:
+        """The inverse noise. Once a free variance has reached zero it is NaN, and nothing that it weighs moves."""
         noise = _noise(self._mapping, _NOISE[name], params.repeat(self._problem.members, axis=0), window)
-        return precision(np.nan_to_num(equation.cut(noise)))[0]
+        inverse, pivots = precision(np.nan_to_num(equation.cut(noise)))
+        intact = ((pivots > 0).sum(axis=-1) >= equation.cut(self._ranks[name])).all(axis=1)
+        return inverse if intact.all() else inverse * np.where(intact, 1.0, np.nan)[:, None, None, None]
+
+
+def _noise(mapping: "MARSSMap", cov: str, params: np.ndarray, window: Window) -> np.ndarray:
+    value, loading = mapping.value(cov, params, window), mapping.loading(cov, window)
+    return value if loading is None else loading @ value @ loading.mT
+
+
+def _has_closed_form(mapping: "MARSSMap", cov: str) -> bool:
+    loading = mapping.loadings.get(cov)
+    return mapping.regular[cov] and (loading is None or (np.linalg.matrix_rank(loading) == loading.shape[2]).all())
 
 
 def _scattered(step: np.ndarray, part: Affine, params: np.ndarray) -> np.ndarray:
@@ -208,7 +212,7 @@ def _information(part: Affine, weight: np.ndarray, square: np.ndarray, batch: in
 
 def _solve(information: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """The Newton step. It does not move along directions that the data say nothing about."""
-    return (precision(np.nan_to_num(information))[0] @ gradient[..., None])[..., 0]
+    return (precision(np.nan_to_num(information))[0] @ np.nan_to_num(gradient)[..., None])[..., 0]
 
 
 def _conjugate_gradients(
@@ -224,7 +228,7 @@ def _conjugate_gradients(
             break
         mapped = apply(direction)
         length = np.where(going, norm * linalg.reciprocal(HOST, (direction * mapped).sum(axis=1, keepdims=True)), 0.0)
-        step, residual = step + length * direction, residual - length * mapped
+        step, residual = np.where(going, step + length * direction, step), residual - length * mapped
         norm, before = (residual * scaling * residual).sum(axis=1, keepdims=True), norm
         direction = scaling * residual + norm * linalg.reciprocal(HOST, before) * direction
     return step

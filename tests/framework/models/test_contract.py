@@ -1,0 +1,101 @@
+"""What every kind of model owes its users."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kalmanac as km
+from kalmanac.models.registry import MODELS
+from support.dense import assert_close, central_difference
+from support.examples import EXAMPLES, build_ar, example
+
+pytestmark = pytest.mark.parametrize("name", EXAMPLES)
+
+
+@cache
+def fitted(name):
+    model, past, future = example(name)
+    return model, past, future, model.fit(past, draws=200)
+
+
+def test_the_examples_cover_every_kind(name):
+    assert {example(each)[0].kind for each in EXAMPLES} == set(MODELS)
+    assert example(name)[0].kind in MODELS
+
+
+def test_the_fit_is_a_maximum_of_the_likelihood_that_it_reports(name):
+    model, y, _, fit = fitted(name)
+    assert fit.converged and fit.loglik == pytest.approx(model.loglik(y, fit.params, draws=200), abs=1e-8)
+    assert fit.trace["loglik"].iloc[-1] == pytest.approx(fit.loglik, abs=0.1)
+    errors = fit.std_errors()
+    assert (model.score(y, fit.params, draws=200) * errors).abs().max() < 0.01
+    assert fit.aic == pytest.approx(2 * fit.n_params - 2 * fit.loglik) and fit.aic < min(fit.aicc, fit.bic)
+
+
+def test_the_score_matches_finite_differences(name):
+    model, y, _, fit = fitted(name)
+    point = fit.params * 0.9
+    direction = point * np.cos(np.arange(len(point)))
+    slope = central_difference(lambda params: model.loglik(y, params, draws=0), point, direction, 1e-4)
+    assert model.score(y, point, draws=0) @ direction == pytest.approx(slope, rel=1e-6, abs=1e-6)
+
+
+def test_the_stand_in_for_cupy_gives_the_same_score(name, stand_in):
+    model, y, _, fit = fitted(name)
+    on_host, on_device = (model.score(y, fit.params * 0.9, backend=each, draws=20) for each in ("numpy", "cupy"))
+    assert_close(on_device, on_host, 1e-6)
+    assert stand_in["syncs"]
+
+
+def test_restarts_depend_on_the_seed_alone_and_lose_nothing(name):
+    model, y, _, fit = fitted(name)
+    first, again = (model.fit(y, restarts=2, seed=5, draws=200) for _ in range(2))
+    pd.testing.assert_frame_equal(first.restarts, again.restarts, check_exact=True)
+    assert first.loglik >= fit.loglik - 1e-5 and len(first.restarts) == 3
+
+
+def test_a_stopped_search_is_not_called_converged(name):
+    model, y, _, _ = fitted(name)
+    fit = model.fit(y, max_iter=1, draws=0)
+    assert not fit.converged and "max_iter" in fit.status
+
+
+def test_a_saved_fit_forecasts_identically(name, tmp_path):
+    _, _, future, fit = fitted(name)
+    fit.save(tmp_path / "fit")
+    for copy in (km.load(tmp_path / "fit", build=build_ar), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_series_equal(copy.params, fit.params, check_exact=True)
+        pd.testing.assert_frame_equal(copy.trace, fit.trace)
+        assert (copy.loglik, copy.status, copy.n_obs, repr(copy)) == (fit.loglik, fit.status, fit.n_obs, repr(fit))
+        expected = fit.forecast(3, future).to_frame()
+        pd.testing.assert_frame_equal(copy.forecast(3, future).to_frame(), expected, check_exact=True)
+
+
+def test_appending_equals_one_pass(name):
+    _, y, future, fit = fitted(name)
+    longer = fit.append(future)
+    whole = fit._resolved.fit(pd.concat([y, future]), start=fit.params, max_iter=0, draws=200)
+    assert longer.loglik == pytest.approx(whole.loglik, abs=1e-8) and longer.n_obs == whole.n_obs > fit.n_obs
+    assert_close(longer.states.mean, whole.states.mean)
+    score = fit.forecast_score(future)
+    assert score["rmse"] > 0 and score["coverage"] > 0.5 and np.isfinite(score["log_score"])
+
+
+def test_bootstrap_errors_are_of_the_size_of_the_asymptotic_ones(name):
+    fit = fitted(name)[3]
+    result = fit.bootstrap(8, seed=1)
+    assert 0.3 < (result.std_errors() / fit.std_errors()).median() < 3
+    assert result.aic > -2 * fit.loglik and list(result.intervals().index) == list(fit.params.index)
+
+
+def test_every_result_can_be_shown(name, tmp_path):
+    _, _, future, fit = fitted(name)
+    assert fit.params.index[0] in str(fit.summary()) and "<table" in fit.summary()._repr_html_()
+    assert all(len(table) for table in fit.tables().values())
+    assert len(fit.residuals()) and len(fit.simulate(seed=1).y) and fit.forecast(2, future).to_xarray().sizes
+    for figure in (*fit.figures().values(), fit.plot("forecast", steps=3, covariates=future)):
+        figure.savefig(tmp_path / "figure.png", dpi=30)
+        assert figure.axes

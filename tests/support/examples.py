@@ -1,0 +1,56 @@
+"""One small simulated example of each kind of model."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import kalmanac as km
+from kalmanac.parameters import Positive, Stationary
+
+
+def build_ar(params):
+    return km.StateSpace([params["ar"], [1, 0]], np.diag([params["q"], 0]), [[1, 0]], params["r"], obs_intercept=params["mean"])
+
+
+_AR = {"ar": Stationary([0.5, 0.0]), "q": Positive(1.0), "r": Positive(1.0), "mean": 0.0}
+_FIELD = {"amplitude": 7.0, "width": 0.005, "offset_x": 0.06, "process_var": 0.1, "obs_var": 0.2, "beta": [1.0, 2.0]}
+EXAMPLES = {
+    "marss": (
+        km.MARSS(Z="onestate", B="unconstrained", U="zero", c=["heat"]),
+        {"A": [1.0], "R": 0.5, "B": 0.8, "Q": 1.0, "x0": 2.0, "C": 0.5},
+        2,
+    ),
+    "dfa": (km.DFA(), {"Z": [0.5, 0.3, -0.4], "R": 0.5}, 3),
+    "structural": (
+        km.Structural(seasonal=4, regressors=["heat"]),
+        {"irregular_var": 1.0, "level_var": 0.5, "seasonal_var": 0.3},
+        1,
+    ),
+    "arima": (
+        km.ARIMA((1, 1, 0), (0, 0, 1, 4), regressors=["heat"]),
+        {"coefficients": 2.0, "ar": 0.5, "seasonal_ma": 0.4, "innovation_var": 1.0},
+        1,
+    ),
+    "custom": (km.Custom(build_ar, _AR), {"ar": [1.2, -0.6], "q": 1.0, "r": 1.0, "mean": 3.0}, 1),
+    "counts": (
+        km.MARSS(B="unconstrained", x0="zero", family={"kind": "negative_binomial", "exposure": "effort"}),
+        {"B": 0.9, "U": 0.3, "Q": 0.1, "dispersion": 6.0},
+        1,
+    ),
+    "idem": (km.IDEM(km.idem.Cosine(8), bounds=[0, 1], grid=41, covariates=["s1"], initial_var=1.0), _FIELD, None),
+}
+
+
+@cache
+def example(name):
+    """A model, a table of its data and covariates, and such a table for the steps that follow."""
+    model, params, n = EXAMPLES[name]
+    if n is None:
+        table = model.simulate(params, 18, sites=30).y
+        return model, table[table["time"] <= 15], table[table["time"] > 15]
+    rng, index = np.random.default_rng(0), pd.period_range("2001Q1", periods=123, freq="Q", name="quarter")
+    covariates = pd.DataFrame({"heat": rng.normal(size=123), "effort": rng.uniform(1, 2, 123)})
+    y = model.simulate(params, 123, 0, covariates, series=list("abc"[:n])).y
+    table = y.mask(rng.random(y.shape) < 0.05).join(covariates[list(model.covariate_names)]).set_axis(index)
+    return model, table[:120], table[120:]

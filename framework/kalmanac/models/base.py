@@ -5,6 +5,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -25,8 +26,6 @@ from kalmanac.statespace.system import StateSpace
 
 if TYPE_CHECKING:
     from kalmanac.inference.counterfactual import Counterfactual
-
-_FIRST = np.zeros(1, int)
 
 
 class Model(ABC):
@@ -153,12 +152,15 @@ class Model(ABC):
 
     def loglik(self, y: Any, params: Any, covariates: Any = None, **options: Any) -> float:
         """The log-likelihood at `params`. Options: likelihood, backend, dtype, filter, draws and seed."""
-        return float(self._evaluate(y, params, covariates, options, gradient=False)[1].loglik[0])
+        return _evaluate(self._likelihood(y, covariates, options), params, gradient=False)[0]
 
     def score(self, y: Any, params: Any, covariates: Any = None, **options: Any) -> pd.Series:
         """The gradient of `loglik` for each parameter."""
-        problem, evaluation = self._evaluate(y, params, covariates, options, gradient=True)
-        return problem.space.label(evaluation.score[0], "score")
+        return self.objective(y, covariates, **options)(params)[1]
+
+    def objective(self, y: Any, covariates: Any = None, **options: Any) -> Callable[[Any], tuple[float, pd.Series]]:
+        """``params -> (loglik, score)`` with the data prepared once, for profiles, samplers and other loops."""
+        return partial(_evaluate, self._likelihood(y, covariates, options), gradient=True)
 
     def system(self, y: Any, params: Any, covariates: Any = None) -> StateSpace:
         """The `StateSpace` that `params` give for data like y."""
@@ -258,16 +260,10 @@ class Model(ABC):
         problem = self._pooled(data, settings)[1]
         return problem.posterior(problem.space.read(params), np.nan)
 
-    def _evaluate(self, y: Any, params: Any, covariates: Any, options: dict[str, Any], gradient: bool) -> Any:
+    def _likelihood(self, y: Any, covariates: Any, options: dict[str, Any]) -> Problem:
         if unknown := set(options) - {"likelihood", "backend", "dtype", "filter", "draws", "seed"}:
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-        posterior = self._posterior(self._observe(y, covariates), params, Settings.of(**options))
-        problem, values = posterior.problem, posterior.params
-        with np.errstate(all="ignore"):
-            evaluation = problem.exact().evaluate(values[None], _FIRST, gradient)
-        if np.isnan(evaluation.loglik[0]) or (gradient and np.isinf(evaluation.loglik[0])):
-            raise ModelError(f"There is no likelihood here: {problem.failure(values, 0)}.")
-        return problem, evaluation
+        return self._pooled(self._observe(y, covariates), Settings.of(**options))[1].exact()
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -277,6 +273,15 @@ class Model(ABC):
         shown = {field.name: _brief(getattr(self, field.name)) for field in fields}
         listed = (f"{field.name}={shown[field.name]}" for field in fields if shown[field.name] != _brief(field.default))
         return f"{type(self).__name__}({', '.join(listed)})"
+
+
+def _evaluate(problem: Problem, params: Any, gradient: bool) -> tuple[float, pd.Series]:
+    values = problem.space.read(params)
+    with np.errstate(all="ignore"):
+        (loglik,), (score,), _ = problem.evaluate(values[None], np.zeros(1, int), gradient)
+    if np.isnan(loglik) or (gradient and np.isinf(loglik)):
+        raise ModelError(f"There is no likelihood here: {problem.failure(values, 0)}.")
+    return float(loglik), problem.space.label(score, "score")
 
 
 def names_of(option: str, given: Any) -> tuple[str, ...]:

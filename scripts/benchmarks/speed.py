@@ -1,0 +1,41 @@
+"""Each job checks that both sides agree, then times them in turn, warm, on one core. Run scripts/benchmark."""
+
+import argparse
+import os
+
+import fields
+import fits
+import passes
+from timing import SHARED, note
+
+JOBS = {
+    job.__name__: job
+    for job in (
+        *(passes.filters, passes.batch, passes.score, passes.growth),
+        *(fits.classics, fits.many, fits.marss, fits.counts),
+        *(fields.radar, fields.large, fields.huge),
+    )
+}
+NEED_SHARED = {"classics", "marss", "counts", "radar"}
+
+
+def main() -> None:
+    """Print a Markdown table."""
+    listing = "\n".join(f"  {name:10}{job.__doc__}" for name, job in JOBS.items())
+    parser = argparse.ArgumentParser(description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("jobs", nargs="*", help="by default all but 'huge'")
+    chosen = parser.parse_args().jobs or list(JOBS)[:-1]
+    if unknown := set(chosen) - set(JOBS):
+        parser.error(f"unknown job {min(unknown)!r}")
+    if hasattr(os, "sched_setaffinity"):  # JAX and Dask would otherwise take every core
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    print("| Job | Kalmanac | Peer | Ratio |\n|---|---|---|---|")
+    for name in chosen:
+        if name in NEED_SHARED and not SHARED.is_dir():
+            note(name, "skipped: the folder ../shared is absent")
+        else:
+            JOBS[name]()
+
+
+if __name__ == "__main__":
+    main()

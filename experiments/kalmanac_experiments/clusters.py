@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import signal
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -13,6 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+from kalmanac.models.structural import Structural
 from kalmanac_experiments import console
 from kalmanac_experiments.config.checks import build_group
 from kalmanac_experiments.errors import ClusterError, ConfigError
@@ -57,6 +59,8 @@ class Local:
     def open(self) -> AbstractContextManager["Client"]:
         from dask.system import CPU_COUNT
 
+        # If the kernels must be compiled, then once and visibly, not by every worker in silence.
+        Structural().loglik([0.0, 1.0], {"irregular_var": 1.0, "level_var": 1.0})
         return _processes([{}] * (self.workers or CPU_COUNT), self.memory, self.dashboard_port)
 
 
@@ -157,12 +161,17 @@ class Slurm:
         if self.interface == "lo":
             console.note("Only workers on this node can connect. For others, set cluster.interface (ib0, say).")
         refusals: list[str] = []
-        with self.build(refusals) as cluster, Client(cluster, set_as_default=False) as client:
+        with (
+            # The workers read their TLS keys from a file system that they share with the driver.
+            tempfile.TemporaryDirectory(prefix=".kalmanac-keys-", dir=Path.cwd()) as keys,
+            self.build(keys, refusals) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
             cluster.scale(jobs=self.jobs)
             _await_workers(client, self.timeout, "See `squeue` and the logs in cluster.log_directory", refusals)
             yield client
 
-    def build(self, refusals: list[str]) -> Any:
+    def build(self, keys: str, refusals: list[str]) -> Any:
         """The `SLURMCluster`, with no job submitted yet. Whatever `sbatch` refuses is added to `refusals`."""
         try:
             from dask_jobqueue.slurm import SLURMCluster, SLURMJob
@@ -175,7 +184,8 @@ class Slurm:
                 try:
                     await super().start()
                 except RuntimeError as error:  # raised in the background, where nobody would see it
-                    refusals.append(f"Slurm refused the job: {str(error).rpartition('stderr:')[2].strip()}")
+                    said = str(error).rpartition("stderr:")[2].strip().splitlines()
+                    refusals.append(f"Slurm refused the job: {' '.join(said[-3:])}")
                     await ProcessInterface.start(self)  # so that the cluster can close as usual
 
         _quieten()
@@ -190,14 +200,13 @@ class Slurm:
                 queue=self.queue,
                 account=self.account,
                 interface=self.interface,
-                security=self.tls or None,
+                security=_new_keys(Path(keys)) if self.tls else None,
                 python=self.python,
                 job_script_prologue=[*(f"export {k}={v}" for k, v in _ONE_THREAD.items()), *self.prologue],
                 job_extra_directives=self.directives,
                 log_directory=self.log_directory,
                 worker_extra_args=["--no-dashboard"],
                 scheduler_options={"dashboard_address": f"{_LOOPBACK}:0"},
-                shared_temp_directory=os.getcwd(),
             )
         except (RuntimeError, ValueError) as error:
             raise ClusterError(f"Cannot start the scheduler for Slurm: {error}") from error
@@ -239,6 +248,18 @@ def _processes(environments: list[dict[str, str]], memory: str | None, port: int
         client.run(_ignore_interrupts)
         console.note(f"Cluster: {len(workers)} worker processes; dashboard at {client.dashboard_link}")
         yield client
+
+
+def _new_keys(folder: Path) -> Any:
+    """A `Security` with a fresh self-signed certificate for all parties, in files under `folder`."""
+    from distributed.security import Security
+
+    made: Any = Security.temporary()
+    files = {"cert": folder / "cert.pem", "key": folder / "key.pem"}
+    files["cert"].write_text(made.tls_ca_file)
+    files["key"].write_text(made.tls_client_key)
+    roles = {f"tls_{role}_{part}": str(files[part]) for role in ("client", "scheduler", "worker") for part in files}
+    return Security(require_encryption=True, tls_ca_file=str(files["cert"]), **roles)
 
 
 def _ignore_interrupts() -> None:

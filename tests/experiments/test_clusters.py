@@ -71,7 +71,7 @@ def test_local_workers_stay_on_loopback_with_a_thread_and_a_gpu_each():
 def test_the_slurm_job_script(here):
     settings = "cores=4", "memory=8GiB", "walltime=02:30:00", "queue=short", "account=lab", "directives=[--gres=gpu:1]"
     slurm = cluster("cluster=slurm", "cluster.prologue=[module load cuda]", *(f"cluster.{s}" for s in settings))
-    with slurm.build([]) as built:
+    with slurm.build(str(here), []) as built:
         script = built.job_script()
         assert listening() == {LOOPBACK}
     directives = set(re.findall(r"#SBATCH (.*)", script))
@@ -87,3 +87,4 @@ def test_a_job_that_slurm_refuses_is_reported(kalmanac, here, monkeypatch):
     Path("sbatch").chmod(0o755)
     monkeypatch.setenv("PATH", f"{here}{os.pathsep}{os.environ['PATH']}")
     assert "Slurm refused the job: invalid partition" in kalmanac("run", "cluster=slurm", code=1).err
+    assert not list(here.glob(".*"))

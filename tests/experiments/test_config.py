@@ -126,6 +126,11 @@ def test_credentials_are_masked(uri):
     assert "host" in masked
 
 
+@pytest.mark.parametrize("uri", ["http://ada:my SECRET@host", "ada:SECRET@host:5000"])
+def test_the_saved_config_holds_no_password_however_it_is_written(uri):
+    assert "RET" not in str(config(f"tracking.uri={uri}"))
+
+
 def test_odd_names_become_distinct_keys_and_files():
     names = ["Q.(a,b)", "Q.(a;b)", "q.(A,B)", "../../up", "", "a/", "é" * 300]
     for clean, legal in ((mlflow_key, r"[\w-]+(\.[\w-]+)*"), (file_name, r"\w+")):

@@ -8,25 +8,30 @@ from argparse import Namespace
 from kalmanac_experiments import console
 from kalmanac_experiments.config.composition import tracking_settings
 from kalmanac_experiments.errors import TrackingError
-from kalmanac_experiments.tracking.store import Store, mlflow_environment
+from kalmanac_experiments.tracking.store import DEFAULT_EXPERIMENT, Store, mlflow_environment
 
 _HOST = "127.0.0.1"
 
 
 def main(options: Namespace) -> int:
-    store = Store.named(tracking_settings(options.settings).uri)
+    tracking = tracking_settings(options.settings)
+    store = Store.named(tracking.uri)
     if store.uri.startswith(("http://", "https://")):
         console.show(f"This store has its own pages: {store}")
         return 0
-    store.connect(create=False)
+    client = store.connect(create=False)
+    with store.reporting():
+        experiment = client.get_experiment_by_name(tracking.experiment or DEFAULT_EXPERIMENT)
+    page = f"/#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning" if experiment else ""
     port = _free_port(options.port)
-    console.show(f"MLflow for {store} starts at http://{_HOST}:{port} (Ctrl-C stops it)")
+    console.show(f"Starting MLflow for {store}; Ctrl-C stops it. In a few seconds, open\nhttp://{_HOST}:{port}{page}")
     # The URI goes by the environment, where other users of the machine cannot read a password.
     environment = mlflow_environment() | {
         "MLFLOW_BACKEND_STORE_URI": store.address,
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
     server = ["-m", "mlflow", "server", "--host", _HOST, "--port", str(port), "--workers", "1"]
+    server += ["--uvicorn-opts", "--log-level warning"]
     sys.stdout.flush()
     os.execve(sys.executable, [sys.executable, *server], environment)
 

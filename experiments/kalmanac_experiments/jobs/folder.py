@@ -89,7 +89,7 @@ class RunFolder:
     def begin(self, ledger: Ledger, config: Mapping[str, Any], overwrite: bool) -> None:
         """Start the run of `ledger` here, or carry it on if it was started before."""
         if self.holds(ledger.key) and not overwrite:
-            self.update(state="running", error=None, tags=ledger.tags)
+            self.update(state="running", error=None, name=ledger.name, tags=ledger.tags)
         else:
             abandoned = self._clear(overwrite)
             self._refuse_foreign([CONFIG, RESULT], overwrite)

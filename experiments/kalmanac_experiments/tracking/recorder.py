@@ -17,7 +17,7 @@ from kalmanac_experiments.config.settings import TrackingSettings
 from kalmanac_experiments.errors import TrackingError
 from kalmanac_experiments.jobs.folder import CHECKPOINT, Ledger, RunFolder
 from kalmanac_experiments.names import distinct, mlflow_key
-from kalmanac_experiments.tracking.store import Store
+from kalmanac_experiments.tracking.store import DEFAULT_EXPERIMENT, Store
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -39,7 +39,7 @@ class Recorder:
     def __init__(self, settings: TrackingSettings) -> None:
         self.store = Store.named(settings.uri)
         self.active = settings.enabled
-        self._experiment = settings.experiment or "kalmanac"
+        self._experiment = settings.experiment or DEFAULT_EXPERIMENT
 
     def describe(self, folder: RunFolder) -> str | None:
         """Where the folder's run is logged, if it is."""
@@ -120,7 +120,7 @@ class Recorder:
         ended = ledger.state != "running"
         result = folder.result if ended and folder.finished else {}
         tags = ledger.tags | {name: result[name] for name in RESULT_TAGS if result.get(name) is not None}
-        tags["folder"] = str(folder.path)
+        tags |= {"folder": str(folder.path), "mlflow.runName": ledger.name[:250]}
         if ledger.error:
             tags["error"] = ledger.error
         elif "error" in run.data.tags:

@@ -20,7 +20,10 @@ from kalmanac_experiments.secrets import redact
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+DEFAULT_EXPERIMENT = "kalmanac"
 _SQLITE = "sqlite:///"
+# Without this, MLflow's pages open an experiment as one of language-model traces.
+_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
 # MLflow reads these on import. Its own retries would hold a run up for minutes when the server is down,
@@ -101,7 +104,7 @@ class Store:
             if client.get_experiment_by_name(candidate) is None:
                 artifacts = None if self.file is None else (self.file.parent / "mlruns").as_uri()
                 try:
-                    return client.create_experiment(candidate, artifact_location=artifacts)
+                    return client.create_experiment(candidate, artifacts, _EXPERIMENT_TAGS)
                 except MlflowException as error:
                     if error.error_code != "RESOURCE_ALREADY_EXISTS":
                         raise

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
+_TURN = 0.03  # seconds: a quick job repeats within its turn, so that it too finds the caches warm
 
 
 def race(*runners: Callable[[], Any], seconds: float = 1.0) -> list[float]:
@@ -16,9 +17,10 @@ def race(*runners: Callable[[], Any], seconds: float = 1.0) -> list[float]:
     best, rounds, deadline = [np.inf] * len(runners), 0, time.perf_counter() + seconds
     while rounds < 3 or time.perf_counter() < deadline:
         for i, runner in enumerate(runners):
-            began = time.perf_counter()
-            runner()
-            best[i] = min(best[i], time.perf_counter() - began)
+            turn = time.perf_counter()
+            while (began := time.perf_counter()) < turn + _TURN:
+                runner()
+                best[i] = min(best[i], time.perf_counter() - began)
         rounds += 1
     return best
 

@@ -1,7 +1,6 @@
 """Allocate the memory of a compiled pass, and loop over the series of a batch."""
 
 from collections.abc import Callable
-from functools import cache, partial
 
 import numba
 import numpy as np
@@ -63,7 +62,7 @@ def run(system: System, y: Array, request: Request) -> Pass:
         if "obs_cov" in score:
             scores[3] = scores[3][..., None]
 
-    _kernel(m if m <= 4 and batch * steps * n >= _WORTH_FIXING else 0)(
+    _kernel(
         *system, y, request.signed, backward, wide, square, narrow,
         predicted, filtered, running, gains, np.empty((history, n)), evidence, least, tally,
         _UNWANTED[3] if mean is None else mean, _or_unwanted(cov), slots, _or_unwanted(lag_cov), *scores,
@@ -80,9 +79,6 @@ def run(system: System, y: Array, request: Request) -> Pass:
     if request.last:
         result.last = _split(filtered[:, -1], m, 1 + d)
     return result
-
-
-_WORTH_FIXING = 10**9
 
 
 def _or_unwanted(array: Array | None) -> Array:
@@ -119,7 +115,7 @@ def _fill(matrix: Array, value: float) -> None:
             matrix[i, j] = value
 
 
-def _define(fixed_states: int, digest: int) -> Callable[..., int]:
+def _define(digest: int) -> Callable[..., int]:
     def run_batch(
         transition: Array, state_cov: Array, design: Array, obs_cov: Array, state_intercept: Array,
         obs_intercept: Array, initial_mean: Array, initial_cov: Array, diffuse: Array,
@@ -139,7 +135,7 @@ def _define(fixed_states: int, digest: int) -> Callable[..., int]:
             d_initial_mean, d_initial_cov, diffuse,
         )  # fmt: skip
         _, steps, n = y.shape
-        m, d = fixed_states if fixed_states else diffuse.shape[1], diffuse.shape[2]
+        _, m, d = diffuse.shape
         work = carve(wide, square, narrow, n, m, d)
         _fill(least, np.inf)
         for s in range(len(tally)):
@@ -161,11 +157,9 @@ def _define(fixed_states: int, digest: int) -> Callable[..., int]:
     return run_batch
 
 
-@cache
-def _kernel(fixed_states: int) -> EntryPoint:
-    return EntryPoint(
-        partial(_define, fixed_states),
-        *map(reads, _AXES), reads(3), numba.boolean, numba.boolean, *map(writes, (2, 2, 2)),
-        *map(writes, (4, 4, 4, 3, 2, 3, 2, 2)),
-        writes(3), writes(4), reads(1, numba.int64), writes(4), *map(writes, _AXES[:8]),
-    )  # fmt: skip
+_kernel = EntryPoint(
+    _define,
+    *map(reads, _AXES), reads(3), numba.boolean, numba.boolean, *map(writes, (2, 2, 2)),
+    *map(writes, (4, 4, 4, 3, 2, 3, 2, 2)),
+    writes(3), writes(4), reads(1, numba.int64), writes(4), *map(writes, _AXES[:8]),
+)  # fmt: skip

@@ -9,7 +9,6 @@ from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
 
 # Without reference counting, taking a view of an array costs nothing; the price is that kernels cannot
 # allocate. Contraction to fused multiply-adds is the only liberty taken with the arithmetic.
@@ -57,22 +56,9 @@ class EntryPoint:
             dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
         except RuntimeError:  # no folder for the cache is writable
             dispatcher = numba.njit(**_OPTIONS)(function)
-        with _plain_loops():
-            dispatcher.compile(self._signature)
+        dispatcher.compile(self._signature)
         dispatcher.disable_compile()
         return dispatcher
-
-
-@contextmanager
-def _plain_loops() -> Iterator[None]:
-    """Keep LLVM's vectoriser off the kernels' short scalar loops: it slows them, and the compiler too."""
-    with global_compiler_lock:
-        before = numba.config.LOOP_VECTORIZE
-        numba.config.LOOP_VECTORIZE = False
-        try:
-            yield
-        finally:
-            numba.config.LOOP_VECTORIZE = before
 
 
 @contextmanager

@@ -52,7 +52,14 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), [0] * LANES))
 
 
+def _keep_loops_plain(builder: Any) -> None:
+    """The loops around an access run a few times only. Unrolled or vectorised, they run slower and take
+    LLVM twice as long to compile."""
+    builder.function.attributes.add("optsize")
+
+
 def _address(context: Any, builder: Any, matrix_type: Any, matrix: Any, row: Any, column: Any) -> Any:
+    _keep_loops_plain(builder)
     array = context.make_array(matrix_type)(context, builder, matrix)
     return cgutils.get_item_pointer(context, builder, matrix_type, array, [row, column])
 
@@ -63,6 +70,7 @@ def at(_: Any, array: Any, index: Any) -> Any:
     view_type = array.copy(ndim=array.ndim - 1)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        _keep_loops_plain(builder)
         whole = context.make_array(array)(context, builder, arguments[0])
         length, *shape = cgutils.unpack_tuple(builder, whole.shape)
         stride, *strides = cgutils.unpack_tuple(builder, whole.strides)

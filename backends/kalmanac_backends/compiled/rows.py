@@ -4,7 +4,7 @@ A matrix is padded to whole lanes, and `width` is how many of its columns are in
 are [square part | extra columns], such as a covariance beside its means, so that one sweep serves both.
 """
 
-from kalmanac_backends.compiled.jit import inline
+from kalmanac_backends.compiled.jit import inline, routine
 from kalmanac_backends.compiled.lanes import LANES, cell, load, put, splice, spread, store, total
 from kalmanac_backends.system import Array
 
@@ -28,9 +28,11 @@ def copy(out: Array, source: Array, rows: int, width: int) -> None:
 @inline
 def dot(a: Array, i: int, b: Array, k: int, count: int) -> float:
     """a[i, :count] @ b[k, :count], where a[i] is zero beyond `count`."""
-    if count <= 2:
-        result = cell(a, i, 0) * cell(b, k, 0)
-        return result + cell(a, i, 1) * cell(b, k, 1) if count == 2 else result
+    if count == 1:
+        return cell(a, i, 0) * cell(b, k, 0)
+    if count <= 4:  # sooner done than a sum across lanes
+        first = cell(a, i, 0) * cell(b, k, 0) + cell(a, i, 1) * cell(b, k, 1)
+        return first if count == 2 else first + (cell(a, i, 2) * cell(b, k, 2) + cell(a, i, 3) * cell(b, k, 3))
     partial = load(a, i, 0) * load(b, k, 0)
     for c in range(LANES, count, LANES):
         partial = partial + load(a, i, c) * load(b, k, c)
@@ -67,8 +69,10 @@ def multiply(out: Array, start: Array, left: Array, right: Array, m: int, split:
 
     With split = width this is a plain product. With split = m the extra columns of `left` pass through.
     """
-    blocked = m - m % 4
-    for c in range(0, split, LANES):
+    blocked, paired = m - m % 4, (split + LANES - 1) & -(2 * LANES)
+    if paired:
+        _multiply_pairs(out, start, left, right, m, split, paired)
+    for c in range(paired, split, LANES):
         for i in range(0, blocked, 4):  # four sums at once hide the latency of each
             s0 = s1 = s2 = s3 = spread(0.0)
             for j in range(m):
@@ -86,6 +90,25 @@ def multiply(out: Array, start: Array, left: Array, right: Array, m: int, split:
     for c in range((split + LANES - 1) & -LANES, width, LANES):
         for i in range(m):
             store(out, i, c, load(start, i, c) + load(left, i, c))
+
+
+@routine
+def _multiply_pairs(out: Array, start: Array, left: Array, right: Array, m: int, split: int, paired: int) -> None:
+    """`multiply` for the first `paired` columns, two lanes at once, so that each load serves more sums."""
+    for c in range(0, paired, 2 * LANES):
+        for i in range(0, m, 4):
+            i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = spread(0.0)
+            for j in range(m):
+                near, far = load(right, j, c), load(right, j, c + LANES)
+                s0, t0 = s0 + cell(left, i, j) * near, t0 + cell(left, i, j) * far
+                s1, t1 = s1 + cell(left, i1, j) * near, t1 + cell(left, i1, j) * far
+                s2, t2 = s2 + cell(left, i2, j) * near, t2 + cell(left, i2, j) * far
+                s3, t3 = s3 + cell(left, i3, j) * near, t3 + cell(left, i3, j) * far
+            for row in range(i, i3 + 1):
+                _finish(out, start, left, row, c, s0, split)
+                _finish(out, start, left, row, c + LANES, t0, split)
+                s0, s1, s2, t0, t1, t2 = s1, s2, s3, t1, t2, t3
 
 
 @inline
@@ -110,6 +133,13 @@ def add_column_products(out: Array, a: Array, b: Array, spare: Array, rows: int,
 @inline
 def symmetrise(matrix: Array, m: int) -> None:
     """Mirror the square part. No update damps an antisymmetric error, so it must not be left to grow."""
+    if m <= 4:  # a row that is loaded soon after one of its cells was stored would stall
+        for j in range(m - 1):
+            row = mirrored = load(matrix, j, 0)
+            for i in range(j + 1, m):
+                mirrored = splice(mirrored, spread(cell(matrix, i, j)), i)
+            store(matrix, j, 0, splice(mirrored, row, m))
+        return
     for i in range(1, m):
         for j in range(i):
             put(matrix, j, i, cell(matrix, i, j))

@@ -106,7 +106,8 @@ def describe(roles: Mapping[str, Any]) -> list[str]:
     """What the reader took the columns for, and what it had to say."""
     names = ("time", "group", "coordinates", "series", "covariates")
     parts = [f"{name}: {_listed(roles[name])}" for name in names if roles.get(name)]
-    return ["Columns taken as " + "; ".join(parts), *roles.get("notes", [])]
+    axes = ["Each series has its own time axis; a time that it skips is a missing step."] if roles.get("group") else []
+    return ["Columns taken as " + "; ".join(parts), *roles.get("notes", []), *axes]
 
 
 def _split_last(table: pd.DataFrame, steps: int) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -50,7 +50,7 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product
     if fits.table["loglik"].isna().all():
         raise ModelError(f"No series could be fitted. The first {fits.table['status'].iloc[0]}.")
     summary = _summary(fits)
-    files = {SUMMARY: f"{summary}\n".encode(), **table_files({"series": fits.table})}
+    files = {SUMMARY: summary.encode(), **table_files({"series": fits.table})}
     if fit.figures and not fit.pooled and fits.params.size:
         fits.plot().savefig(image := io.BytesIO(), format="png")
         files["estimates.png"] = image.getvalue()
@@ -93,4 +93,4 @@ def _summary(fits: ManyFits) -> str:
         lines += ["", *(f"{key}: {status}" for key, status in problems.head(_SHOWN_PROBLEMS).items())]
     if len(problems) > _SHOWN_PROBLEMS:
         lines.append(f"... and {len(problems) - _SHOWN_PROBLEMS:,} more in series.csv")
-    return "\n".join(lines)
+    return "\n".join([*lines, ""])

@@ -63,11 +63,18 @@ def _batches(recipe: Recipe, members: dict[int, Observations]) -> Iterator[tuple
         return
     problem = recipe.bind(list(members.values()))
     groups = by_length(members)
-    plain = type(problem) is Problem and not recipe.model.covariate_names and recipe.settings.method != "em"
-    if len(groups) == 1 or (plain and problem.m_step(exact=False) is None):
+    if len(groups) == 1 or not _feels_padding(recipe, problem):
         yield list(members), problem
     else:
         yield from ((rows, recipe.bind([members[row] for row in rows])) for rows in groups)
+
+
+def _feels_padding(recipe: Recipe, problem: Problem) -> bool:
+    """EM averages over the empty steps too, a family draws for them, and covariates' sums round otherwise."""
+    method = recipe.settings.method
+    if type(problem) is not Problem or recipe.model.covariate_names or method == "em":
+        return True
+    return method == "auto" and problem.m_step(exact=False) is not None
 
 
 def _fit_batch(recipe: Recipe, problem: Problem) -> pd.DataFrame:

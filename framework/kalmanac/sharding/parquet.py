@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from kalmanac.data.options import Options
-from kalmanac.data.sheet import find_name, fold
+from kalmanac.data.sheet import find_name, fold, is_unnamed
 from kalmanac.data.tidy import tidy_table
 from kalmanac.errors import DataError
 from kalmanac.sharding.panels import LongLayout, Member, Panel, Piece, covariate_values, key_index
@@ -64,7 +64,7 @@ def _file_hash(path: Path) -> str:
 class _Source:
     """What a worker needs to read some of the files."""
 
-    root: Path
+    path: Path
     schema: pa.Schema
     partitions: pa.Schema
     group: str
@@ -79,11 +79,11 @@ class _Source:
                 self.schema,
                 "parquet",
                 partitioning=partitioning,
-                partition_base_dir=str(self.root),
+                partition_base_dir=_root(self.path),
             )
             return dataset.to_table(columns, filter=condition, use_threads=False)
         except (OSError, pa.ArrowException) as error:
-            raise DataError(f"Cannot read the Parquet files at {self.root}: {str(error).splitlines()[0]}") from None
+            raise DataError(f"Cannot read the Parquet files at {self.path}: {str(error).splitlines()[0]}") from None
 
     def keys_in(self, file: Path) -> pa.Array:
         """The distinct groups of a file."""
@@ -110,7 +110,7 @@ class _Source:
             return tidy_table(frame, **self.options)
         except DataError as error:
             first = table[self.group][0] if len(table) else ""
-            raise DataError(f"{self.root.name}, counting rows from the series {first}: {error}") from None
+            raise DataError(f"{self.path.name}, counting rows from the series {first}: {error}") from None
 
 
 class ParquetPanel(Panel):
@@ -141,7 +141,7 @@ class ParquetPanel(Panel):
         return partial(list, piece()) if self._sent else piece
 
     def digest(self) -> str:
-        content = content_hash(self._files[0] if self._sent else self._source.root, self._client)
+        content = content_hash(self._source.path, self._client)
         return fingerprint([content, dict(self._source.options), covariate_values(self._layout)])
 
     def _holding(self, span: range) -> list[Path]:
@@ -158,9 +158,10 @@ def _open(path: Path, files: list[Path], options: Mapping[str, Any]) -> _Source:
     """Look at the folder names and at one file's schema."""
     if not files:
         raise DataError(f"The folder {path} holds no Parquet files.")
-    root = path if path.is_dir() else path.parent
     try:
-        dataset = ds.dataset(list(map(str, files)), format="parquet", partitioning="hive", partition_base_dir=str(root))
+        dataset = ds.dataset(
+            list(map(str, files)), format="parquet", partitioning="hive", partition_base_dir=_root(path)
+        )
         stored = next(dataset.get_fragments()).physical_schema.names
     except (OSError, pa.ArrowException) as error:
         raise DataError(f"Cannot read {path} as Parquet: {str(error).splitlines()[0]}") from None
@@ -172,4 +173,10 @@ def _open(path: Path, files: list[Path], options: Mapping[str, Any]) -> _Source:
     partitions = pa.schema([field for field in schema if field.name not in stored])
     # A folder's name is a column only if it is asked for; `bucket=3` is no series.
     columns = [name for name in schema.names if name in stored or fold(name) in named]
-    return _Source(root, schema, partitions, group, [name for name in columns if not name.startswith("__")], options)
+    row_numbers = [field.name for field in schema if is_unnamed(field.name) and pa.types.is_integer(field.type)]
+    return _Source(path, schema, partitions, group, [name for name in columns if name not in row_numbers], options)
+
+
+def _root(path: Path) -> str:
+    """The folder below which names such as `year=2020` are partitions."""
+    return str(path if path.is_dir() else path.parent)

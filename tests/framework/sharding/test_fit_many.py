@@ -40,12 +40,25 @@ def test_each_row_is_the_fit_of_its_series_alone(model, ragged):
         assert_allclose(found[["mean", "se"]], np.c_[expected.mean, expected.se], rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["structural", "arima", "marss"])
-def test_the_chunk_size_changes_no_bit(kind, ragged):
+@pytest.mark.parametrize(
+    ("kind", "method"), [("structural", "auto"), ("arima", "auto"), ("marss", "auto"), ("marss", "lbfgs")]
+)
+def test_the_chunk_size_changes_no_bit(kind, method, ragged):
     panel = first(ragged, 8)
-    tables = [km.fit_many(MODELS[kind], panel, restarts=2, chunk_size=size).table for size in (1, 3, 100)]
+    tables = [
+        km.fit_many(MODELS[kind], panel, method=method, restarts=2, chunk_size=size).table for size in (1, 3, 100)
+    ]
     for table in tables[1:]:
         assert_frame_equal(table, tables[0], check_exact=True)
+
+
+def test_counts_get_the_fits_that_they_would_get_alone():
+    rng, model = np.random.default_rng(2), km.Structural(family="poisson")
+    panel = {steps: rng.poisson(np.exp(2 + 0.2 * rng.normal(size=steps).cumsum())) for steps in (30, 35)}
+    table = km.fit_many(model, panel | {"bad": np.array([1, 2, -3.5, 4])}, draws=20).table
+    assert "must be a whole number" in table.loc["bad", "status"]
+    for key, counts in panel.items():
+        assert_allclose(table.loc[key, "loglik"], model.fit(counts, draws=20).loglik, rtol=1e-9)
 
 
 def test_every_form_of_a_long_panel_gives_the_same_fits(ragged, long, tmp_path):

@@ -27,6 +27,7 @@ def check_backends() -> list[tuple[str, bool, str]]:
 
     def answers(engine: Engine) -> np.ndarray:
         result = engine.run(system, y, request)
+        assert result.mean is not None and result.cov is not None
         return np.concatenate([np.ravel(a) for a in (result.loglik, result.mean, result.cov, *result.score.values())])
 
     expected, report = answers(Engine(method="sqrt")), []

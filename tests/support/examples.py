@@ -10,7 +10,9 @@ from kalmanac.parameters import Positive, Stationary
 
 
 def build_ar(params):
-    return km.StateSpace([params["ar"], [1, 0]], np.diag([params["q"], 0]), [[1, 0]], params["r"], obs_intercept=params["mean"])
+    return km.StateSpace(
+        [params["ar"], [1, 0]], np.diag([params["q"], 0]), [[1, 0]], params["r"], obs_intercept=params["mean"]
+    )
 
 
 _AR = {"ar": Stationary([0.5, 0.0]), "q": Positive(1.0), "r": Positive(1.0), "mean": 0.0}

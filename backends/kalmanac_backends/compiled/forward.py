@@ -26,7 +26,7 @@ OK, IMPOSSIBLE, OVERFLOW, INDEFINITE = (
 STATUS, COUNT, LOGDET, SQUARES, NEGATIVES, DOUBTFUL = range(6)
 """The entries of `Tape.tally`."""
 
-_EPS = np.finfo(np.float64).eps
+_EPS = float(np.finfo(np.float64).eps)
 _CHECK_EVERY = 16
 _JOSEPH_BELOW = 1e-3
 

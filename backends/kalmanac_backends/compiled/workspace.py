@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac_backends import linalg
 from kalmanac_backends.compiled.jit import inline, routine
 from kalmanac_backends.compiled.lanes import LANES, at, cell, put
 from kalmanac_backends.system import Array, System
 
-ROUNDING = 256 * np.finfo(np.float64).eps
+ROUNDING = linalg.rounding(np.float64)
 """A difference this small beside its terms is what rounding leaves of zero."""
 
 

@@ -193,7 +193,7 @@ def _numbers(data: Any, what: str, copy: bool) -> np.ndarray:
                 raise DataError(f"Column {name!r} of {what} is not numeric. Make it the index, or drop it.")
         return np.array(data.to_numpy(dtype=float, na_value=np.nan), order="C")
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         if np.iscomplexobj(data):
             raise TypeError("complex values")

@@ -98,7 +98,7 @@ def following(index: pd.Index, given: pd.Index) -> tuple[pd.Index, np.ndarray]:
     """The times after a regular index up to the last of `given`, and the position of each given time in them."""
     given = comparable(given, index)
     known = index[-2:].append(extend(index, 2))
-    whole, positions = lattice(known.append(given))
+    _, positions = lattice(known.append(given))
     first = len(known) - 2
     if not np.array_equal(positions[: len(known)], np.arange(len(known))) or positions[len(known) :].min() < first:
         raise DataError(f"The new data must continue the fit's times after {index[-1]}; they start at {given.min()}.")

@@ -65,7 +65,8 @@ def maximise(
     watcher = Watcher(progress, (lambda params: checkpoint.put("ascent", [params])) if checkpoint.active else None)
     ends = ascend(problem, first, watcher)
     best = _best(ends, size)
-    trace, restarts, winners = watcher.trace(best[0]), [], ends.take(best)
+    trace, winners = watcher.trace(best[0]), ends.take(best)
+    restarts: list[tuple[int, float, float, bool]] = []
     if problem.settings.restarts and p:
         winners, restarts, better = _restart(problem, start, winners, client, progress, checkpoint)
         trace = better or trace
@@ -130,7 +131,9 @@ def _in_tasks(
     stage, length = "best restarts" if budget is None else "restarts", problem.chunk * problem.size
     chunks = [starts.take(slice(first, first + length)) for first in range(0, len(starts.params), length)]
     stored = {i: checkpoint.get(f"{stage} {i}") for i in range(len(chunks))}
-    done = {i: (Ascent(*arrays), [[]] * len(arrays[0])) for i, arrays in stored.items() if arrays is not None}
+    done: dict[int, Any] = {
+        i: (Ascent(*arrays), [[]] * len(arrays[0])) for i, arrays in stored.items() if arrays is not None
+    }
     waiting = [i for i in range(len(chunks)) if i not in done]
     for position, result in run_tasks(partial(_ascend_chunk, problem, budget), [chunks[i] for i in waiting], client):
         done[waiting[position]] = result

@@ -85,6 +85,10 @@ class SystemMap(ABC):
         """Named parts of the signal, each as a mask over the states."""
         return {}
 
+    def facts(self) -> dict[str, str]:
+        """Lines for a summary that only this kind of model has."""
+        return {}
+
     def tables(self, posterior: "Posterior") -> dict[str, pd.DataFrame]:
         """Results that only this kind of model has."""
         return {}

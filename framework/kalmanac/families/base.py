@@ -68,7 +68,7 @@ class Family(ABC):
         raise ModelError(f"{name} of {type(self).__name__} cannot be estimated: give its value.")
 
     def _arguments(self) -> dict[str, Any]:
-        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields: tuple[Any, ...] = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         return {field.name: getattr(self, field.name) for field in fields}
 
     def _bound(self, arguments: dict[str, Any]) -> Self:
@@ -144,8 +144,8 @@ class Custom(Family):
             return function(signal) if first is None else function(first, signal)
 
         values = np.array([[call(row, signal) for signal in np.moveaxis(draws, -1, 0)] for row, draws in enumerate(x)])
-        allowed = {"log_density": [(steps,)], "hessian": [(steps, n, n)]}.get(name, [])
-        allowed.append((2, steps, n) if name == "moments" else (steps, n))
+        coupled: dict[str, tuple[int, ...]] = {"log_density": (steps,), "hessian": (steps, n, n)}
+        allowed = [coupled.get(name), (2, steps, n) if name == "moments" else (steps, n)]
         if values.shape[2:] not in allowed:
             raise ModelError(f"The family's {name} has shape {values.shape[2:]}; it must be {allowed[-1]}.")
         return np.moveaxis(values.astype(float), 1, -1)

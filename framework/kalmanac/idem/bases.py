@@ -36,7 +36,7 @@ class Basis(ABC):
         return self
 
     def tiles(self, sites: np.ndarray, bounds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """(rows, columns, values): the matrix in compact patches of sites, without the functions that are zero there."""
+        """(rows, columns, values): the matrix in compact patches, without the functions that are zero there."""
         waiting = [np.arange(len(sites))]
         while waiting:
             rows = waiting.pop()
@@ -148,9 +148,7 @@ class _Radial(Basis):
             shapes = np.column_stack([first, wanted / first]) if len(bounds) > 1 else np.array([[wanted]])
             shapes = np.maximum(shapes, 2)
             counts = shapes[(extent / (shapes - 1)).max(axis=1).argmin()].round().astype(int)  # the most even spacing
-            centres.append(
-                lattice_points([np.linspace(*ends, count) for ends, count in zip(bounds, counts, strict=True)])
-            )
+            centres.append(even_points(bounds, counts))
             radii.append(np.full(counts.prod(), self._RADIUS * (extent / (counts - 1)).max()))
         return type(self)(np.concatenate(centres), np.concatenate(radii))
 
@@ -205,6 +203,11 @@ def parse_basis(option: str, given: Any) -> Basis | None:
         raise ModelError(f"A {kind} {option} has no option {unknown[0]!r}; it has {known}.")
     basis: Basis = BASES[kind](**options)
     return basis
+
+
+def even_points(bounds: np.ndarray, counts: Any) -> np.ndarray:
+    """A lattice over the bounds, ends included, with so many points on each axis."""
+    return lattice_points([np.linspace(ends[0], ends[1], int(n)) for ends, n in zip(bounds, counts, strict=True)])
 
 
 def lattice_points(axes: list[np.ndarray]) -> np.ndarray:

@@ -40,7 +40,7 @@ class Grid:
         self.weights = lattice_points([axis.weights for axis in self.axes]).prod(axis=1)
         values = basis.matrix(self.points, bounds)
         weighted = values * np.sqrt(self.weights)[:, None]
-        lower = np.linalg.qr(weighted, mode="r").T
+        lower = np.transpose(np.linalg.qr(weighted, mode="r"))
         if len(values) < m or (np.abs(np.diag(lower)) <= 1e-7 * np.linalg.norm(weighted, axis=0)).any():
             raise ModelError(
                 f"The basis of {m} functions is too large for its grid of {size}, or some of its functions repeat or "
@@ -60,7 +60,7 @@ class Grid:
 
     def put(self, array: np.ndarray) -> np.ndarray:
         """Move to the device."""
-        return get_device(self._engine.backend).put(array, self._engine.dtype)  # type: ignore[no-any-return]
+        return get_device(self._engine.backend).put(array, self._engine.dtype)
 
     def get(self, array: np.ndarray) -> np.ndarray:
         """Move to the host, in float64."""
@@ -68,7 +68,7 @@ class Grid:
 
     def zeros(self) -> np.ndarray:
         """Zeros on the device, shaped as `values`."""
-        return get_device(self._engine.backend).xp.zeros_like(self.values)  # type: ignore[no-any-return]
+        return get_device(self._engine.backend).xp.zeros_like(self.values)
 
     def tiles(self, side: int) -> list[tuple[slice, slice]]:
         """Rectangles of about side^2 points that cover the grid."""

@@ -137,7 +137,7 @@ class IDEM(Model):
             if self.bounds is None:
                 raise ModelError("To draw random sites the model needs its bounds.")
             bounds = np.array(self.bounds)
-            sites = rng.uniform(*bounds.T, (steps * check_count("sites", sites), len(bounds)))
+            sites = rng.uniform(bounds[:, 0], bounds[:, 1], (steps * check_count("sites", sites), len(bounds)))
             table = self._site_table(sites)
         else:
             table = pd.concat(

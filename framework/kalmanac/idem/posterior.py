@@ -12,7 +12,7 @@ from kalmanac.data import times
 from kalmanac.data.labels import Labels
 from kalmanac.errors import DataError, KalmanacWarning, ModelError
 from kalmanac.estimation.problem import Problem
-from kalmanac.idem.bases import lattice_points
+from kalmanac.idem.bases import even_points
 from kalmanac.idem.field import Field
 from kalmanac.idem.model import IDEM, require_inside
 from kalmanac.idem.problem import IDEMProblem
@@ -67,12 +67,8 @@ class IDEMPosterior(Posterior):
     def map_sites(self) -> pd.DataFrame:
         """A regular grid over the bounds."""
         bounds = np.array(self.model.bounds)
-        counts = np.maximum(_MAP_POINTS * np.ptp(bounds, axis=1) / np.ptp(bounds, axis=1).max(), 20) * (
-            4 if len(bounds) == 1 else 1
-        )
-        return self.model._site_table(
-            lattice_points([np.linspace(*ends, int(n)) for ends, n in zip(bounds, counts, strict=True)])
-        )
+        extent, longest = np.ptp(bounds, axis=1), _MAP_POINTS * (4 if len(bounds) == 1 else 1)
+        return self.model._site_table(even_points(bounds, np.maximum(longest * extent / extent.max(), 20)))
 
     def predict(self, sites: Any, steps: int, covariates: Any) -> Field:
         """The field at every time of the data, and `steps` more."""
@@ -197,9 +193,10 @@ class IDEMPosterior(Posterior):
             else np.full(len(points), np.nan)
         )
         noise = np.zeros(len(points))
-        if noisy:
-            known = model.variance and numbers(table, [model.variance], "the variances")[:, 0]
-            noise = noise + self._base.mapping.obs_var(self.params[None]) if known is None else known
+        if noisy and model.variance:
+            noise = numbers(table, [model.variance], "the variances").ravel()
+        elif noisy:
+            noise += self._base.mapping.obs_var(self.params[None])
         process, var = self._process(states, points)
         shape = (-1, len(points))
         return Field(

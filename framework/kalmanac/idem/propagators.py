@@ -1,7 +1,9 @@
 """From a kernel's parameters to the transition M = Gram^-1 * integral of phi(s) kernel(s, r) phi(r)', and back."""
 
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -95,7 +97,7 @@ class GaussianPropagator:
         count = on_grid["offset"].shape[1]
         members = range(1, count + 1) if count > 1 else None
         self.offsets = [space.add(f"offset_{letter}", members) for letter in "xy"[: len(grid.axes)]]
-        self._fields = {name: space.add(f"{name}_field", self._kept[name] + 1) for name in self.levels}
+        self._fields = {name: space.add(f"{name}_field", (self._kept[name] + 1).tolist()) for name in self.levels}
         self._on_grid = self._expansions(grid.points)
 
     def uniform_offset(self) -> np.ndarray:
@@ -143,15 +145,14 @@ class GaussianPropagator:
                 cells = cells.reshape(len(rows), across.value.shape[1], -1)
                 by_across = grid.get(cells @ grid.put(along.value)[:, :, None])[:, :, 0]
                 by_along = grid.get(grid.put(across.value)[:, None, :] @ cells)[:, 0]
-                slopes[:, rows] = _slopes(across, along, by_across, by_along)
+                slopes[:, rows] = _slopes(across, along, by_across, by_along, axis=2)
         else:
             across, along = self._uniform(width[0], offset[0])
             by_across = (
                 pulled.reshape(len(pulled), -1) @ (grid.put(along.value) @ grid.values).reshape(len(pulled), -1).mT
             )
             by_along = (pulled @ self._across(across.value, grid.values).mT).sum(axis=0)
-            whole = (Weights(*(part.reshape(1, -1) for part in axis)) for axis in (across, along))
-            slopes[:, :1] = _slopes(*whole, *(grid.get(part).reshape(1, -1) for part in (by_across, by_along)))
+            slopes[:, 0] = _slopes(across, along, grid.get(by_across), grid.get(by_along), axis=(1, 2))
         slopes *= amplitude
         out = np.zeros(len(params))
         for (name, level), by_log in zip(self.levels.items(), (slopes[0], slopes[1] * width), strict=True):
@@ -188,10 +189,10 @@ class GaussianPropagator:
             yield tile, rows, tuple(windows), [*weights, _NO_AXIS][:2]
 
 
-def _slopes(across: Weights, along: Weights, by_across: np.ndarray, by_along: np.ndarray) -> np.ndarray:
+def _slopes(across: Weights, along: Weights, by_across: np.ndarray, by_along: np.ndarray, axis: Any) -> np.ndarray:
     """Per unit amplitude: the gradients for the amplitude, the width and the offsets, from those for the weights."""
     (value, first, width), (_, second, more) = (
-        (np.array(a) * by).sum(axis=-1) for a, by in ((across, by_across), (along, by_along))
+        (np.array(a) * by).sum(axis=axis) for a, by in ((across, by_across), (along, by_along))
     )
     return np.array([value, width + more, first, second])
 
@@ -218,10 +219,8 @@ class CustomPropagator:
     def transition(self, params: np.ndarray) -> np.ndarray:
         """M at one set of parameters."""
         grid, values = self._grid, self._grid.values.reshape(len(self._grid.points), -1)
-        return sum(
-            grid.get(grid.projection[:, rows] @ (grid.put(self._weighted(params, rows)) @ values))
-            for rows in self._rows()
-        )
+        parts = (grid.projection[:, rows] @ (grid.put(self._weighted(params, rows)) @ values) for rows in self._rows())
+        return grid.get(reduce(operator.add, parts))
 
     def adjoint(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """A gradient for M as one for the parameters."""

@@ -30,12 +30,13 @@ class Records:
 
     def followed_by(self, later: "Records") -> "Records":
         """These and the records of the times that follow."""
-        arrays = [np.concatenate([getattr(self, name), getattr(later, name)]) for name in ("sites", "z", "regressors")]
-        variances = (
-            None if self.variances is None or later.variances is None else np.r_[self.variances, later.variances]
-        )
         return Records(
-            self.times.append(later.times), np.r_[self.step, later.step + len(self.times)], *arrays, variances
+            self.times.append(later.times),
+            np.r_[self.step, later.step + len(self.times)],
+            np.r_[self.sites, later.sites],
+            np.r_[self.z, later.z],
+            np.r_[self.regressors, later.regressors],
+            None if self.variances is None else np.r_[self.variances, later.variances],
         )
 
 

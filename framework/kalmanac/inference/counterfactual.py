@@ -63,7 +63,7 @@ class Counterfactual:
         """A tidy table of the three quantities with their intervals."""
         columns = {"y": self._data.y[:, self._period]}
         for name, moments in self._moments.items():
-            columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), bands(*moments, level), strict=True))
+            columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), bands(moments, level), strict=True))
         return self._labels.tidy(columns, self._labels.series, "series", first=self._period.start)
 
     def plot(self, level: float = 0.95) -> "Figure":

@@ -65,7 +65,8 @@ def harvey(posterior: "Posterior", points: np.ndarray) -> np.ndarray:
     p = len(points) // 2
 
     def innovations(row: int) -> tuple[np.ndarray, np.ndarray]:
-        return observed_innovations(posterior.conditioned(points[row : row + 1]))[:2]
+        values, cov, _ = observed_innovations(posterior.conditioned(points[row : row + 1]))
+        return values, cov
 
     lower, pivots = linalg.ldl(HOST, innovations(0)[1])
     whitener = np.sqrt(linalg.reciprocal(HOST, pivots))[..., None] * linalg.invert_lower(HOST, lower)

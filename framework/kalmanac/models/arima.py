@@ -175,9 +175,8 @@ class _ARIMAMap(SystemMap):
         regressors = self._regressors(data.covariates[:, : data.steps])[..., : len(self._effects)] + 0 * data.y
         both, lost = np.concatenate([data.y, regressors], axis=2), len(self._differences) - 1
         both = np.concatenate([np.full((len(both), lost, both.shape[2]), np.nan), both], axis=1)
-        both = sum(
-            weight * both[:, lost - lag :][:, : data.steps] for lag, weight in enumerate(self._differences) if weight
-        )
+        lags = np.flatnonzero(self._differences)
+        both = np.sum([self._differences[lag] * both[:, lost - lag :][:, : data.steps] for lag in lags], axis=0)
         return both[..., :1], np.nan_to_num(both[..., 1:])
 
     def start(self, data: Observations) -> Start:

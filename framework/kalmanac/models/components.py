@@ -115,7 +115,7 @@ class StructuralMap(SystemMap):
         self._state_cov = Affine.of_positions(np.zeros((1, m, m)), state_noise)
         obs_noise = obs_noise if n > 1 and model.correlated and model.family is None else obs_noise.diagonal()
         self._obs_cov = Affine.of_positions(np.zeros((1, *obs_noise.shape)), obs_noise)
-        self._stationary = np.ix_(flags, flags) if flags.any() else None
+        self._stationary = np.ix_(flags, flags)
         self._constant = (np.zeros((1, 1, m)), np.zeros((1, 1, n)), np.zeros((1, m)))
         self._diffuse = diffuse_columns(~flags[None])
         self._free = {"transition": self._transition, "state_cov": self._state_cov, "obs_cov": self._obs_cov}
@@ -155,19 +155,21 @@ class StructuralMap(SystemMap):
             design = np.tile(design, (len(window.covariates), window.steps, 1, 1))
             for k, name in enumerate(self._model.regressors):
                 design[:, :, np.arange(self._n), self._places[name][0]] = window.covariates[:, :, k, None]
-        if (block := self._stationary) is not None:
+        i, j = self._stationary
+        if len(i):
             initial_cov = initial_cov.repeat(len(params), axis=0)
-            initial_cov[:, *block] = stationary_cov(transition[:, 0, *block], state_cov[:, 0, *block])
+            initial_cov[:, i, j] = stationary_cov(transition[:, 0, i, j], state_cov[:, 0, i, j])
         return System(
             transition, state_cov, design, self._obs_cov.value(features), *self._constant, initial_cov, self._diffuse
         )
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
-        if (block := self._stationary) is not None:
-            arrays = (system.transition[:, 0, *block], system.initial_cov[:, *block], score["initial_cov"][:, *block])
+        i, j = self._stationary
+        if len(i):
+            arrays = (system.transition[:, 0, i, j], system.initial_cov[:, i, j], score["initial_cov"][:, i, j])
             by_transition, by_noise = stationary_cov_adjoint(*arrays)
-            score["transition"][:, 0, *block] += by_transition
-            score["state_cov"][:, 0, *block] += by_noise
+            score["transition"][:, 0, i, j] += by_transition
+            score["state_cov"][:, 0, i, j] += by_noise
         out = np.zeros((len(params), params.shape[1] + 2))
         for name, part in self._free.items():
             part.add_adjoint(out, score[name])
@@ -203,10 +205,10 @@ class StructuralMap(SystemMap):
                 candidates.append(params.copy())
                 candidates[1][:, self._ar] = 0.8 * (np.arange(len(self._ar)) == 0)
         if cycle := model._cycle:
-            periods = [cycle["period"]] if cycle["period"] else [_spectral_peak(y), 4.0, 8.0, 16.0, 32.0]
+            periods: list[Any] = [cycle["period"]] if cycle["period"] else [_spectral_peak(y), 4.0, 8.0, 16.0, 32.0]
             candidates = [each.copy() for each in candidates for _ in periods]
-            for each, period in zip(candidates, periods * 2, strict=False):
-                each[:, self._period] = period
+            for each, guess in zip(candidates, periods * 2, strict=False):
+                each[:, self._period] = guess
                 if self._damping is not None:
                     each[:, self._damping] = 0.9
         return Start(np.stack(candidates, axis=1), scale)

@@ -112,6 +112,9 @@ class _FactorMap(MARSSMap):
         params[:, part.own] = part.nearest(design * np.where(design.diagonal(axis1=2, axis2=3) < 0, -1, 1)[:, :, None])
         return params
 
+    def facts(self) -> dict[str, str]:
+        return {} if self._units is None else {"Units": "z-scores of each series, in the fit and the forecasts too"}
+
     def tables(self, posterior: "Posterior") -> dict[str, pd.DataFrame]:
         source = posterior.source
         design, index = source.system.design[0, 0], pd.Index(source.labels.series, name="series")

@@ -108,8 +108,8 @@ class _Step:
             values = space.constrain(x[None], scale).repeat(len(rows), axis=0)
             parts = [self._numerical.expected(values, window, found, np.arange(len(rows)))] if with_states else []
             parts += [] if states is None else [_expected_density(problem, values, window, y, states, sample.weights)]
-            gradient = sum(part[1] for part in parts).sum(axis=0, keepdims=True)
-            return float(sum(part[0] for part in parts).sum()), space.pull_back(x[None], scale, gradient)[0]
+            value, gradient = (np.sum(each, axis=(0, 1)) for each in zip(*parts, strict=True))
+            return float(value), space.pull_back(x[None], scale, gradient[None])[0]
 
         def function(x: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             values, gradients = zip(*(expected(point, self._closed is None) for point in x), strict=True)

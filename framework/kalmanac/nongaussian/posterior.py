@@ -39,7 +39,7 @@ class NonGaussianPosterior(Posterior):
         raise ModelError("The state at time 0 is only available for Gaussian data.")
 
     def fitted_bands(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        signals = np.stack(bands(*self.states._signal, level), axis=-1)
+        signals = np.stack(bands(self.states._signal, level), axis=-1)
         with np.errstate(all="ignore"):
             curves = self._laplace.density.each(lambda family, _, x: family.curve(x), signals)
         return curves[..., 0], curves[..., 1], curves[..., 2]

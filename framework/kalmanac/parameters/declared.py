@@ -103,7 +103,7 @@ def declaration(name: str, given: Any) -> Free:
     return given if isinstance(given, Free) else Free(given)
 
 
-def declare(declared: dict[str, Free], space: ParameterSpace | None = None) -> tuple[ParameterSpace, np.ndarray]:
+def declare(declared: Mapping[str, Free], space: ParameterSpace | None = None) -> tuple[ParameterSpace, np.ndarray]:
     """Add declarations to an empty space; return it with their start values."""
     space = ParameterSpace() if space is None else space
     for name, each in declared.items():

@@ -1,7 +1,7 @@
 """The look that all figures share."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,15 +29,17 @@ def plain(text: Any) -> str:
     return (text if len(text) <= 60 else f"{text[:57]}...").replace("$", r"\$")
 
 
-def grid(rows: int, columns: int, title: str, size: tuple[float, float] = (4.6, 2.2)) -> tuple[Figure, np.ndarray]:
+def grid(
+    rows: int, columns: int, title: str, size: tuple[float, float] = (4.6, 2.2), gap: float = 0.7, right: float = 0.25
+) -> tuple[Figure, np.ndarray]:
     """A figure of rows x columns panels of about `size` inches each.
 
-    The margins are set in inches, since a layout engine would draw the figure twice.
+    The `gap` between columns and the margins are set in inches, since a layout engine would draw the figure twice.
     """
-    width, height = max(7.0, 0.3 + size[0] * columns), max(3.4, 0.6 + size[1] * rows)
+    width, height = max(7.0, right + size[0] * columns), max(3.4, 0.6 + size[1] * rows)
     figure = _Figure(figsize=(width, height))
-    spacing = {"wspace": 0.7 / (size[0] - 0.7), "hspace": 0.65 / (size[1] - 0.65)}
-    margins = {"left": 0.8 / width, "right": 1 - 0.25 / width, "bottom": 0.55 / height, "top": 1 - 0.8 / height}
+    spacing = {"wspace": gap / (size[0] - gap), "hspace": 0.65 / (size[1] - 0.65)}
+    margins = {"left": 0.8 / width, "right": 1 - right / width, "bottom": 0.55 / height, "top": 1 - 0.8 / height}
     axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing | margins)
     figure.suptitle(title, x=0.8 / width, y=1 - 0.15 / height, ha="left", fontsize=12, fontweight="bold")
     for panel in axes.flat:
@@ -78,10 +80,9 @@ def time_axis(panel: Axes, times: pd.Index) -> np.ndarray:
     return (times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times).to_numpy()
 
 
-def band(
-    panel: Axes, x: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str = MODEL
-) -> None:
-    """A line inside its interval."""
+def band(panel: Axes, x: np.ndarray, curves: Iterable[np.ndarray], colour: str = MODEL) -> None:
+    """A line inside its interval: `curves` are the line, the lower end and the upper end."""
+    mean, lower, upper = curves
     panel.fill_between(x, lower, upper, where=np.isfinite(upper - lower), color=colour, alpha=0.22, linewidth=0)
     panel.plot(x, mean, color=colour, linewidth=1.3, marker="o" if len(x) == 1 else "")
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def by_time(field: Field, what: str, level: float = 0.95) -> Figure:
     values, title = _values(field, what)
     steps = np.unique(np.linspace(0, len(values) - 1, canvas.MOST_PANELS).round().astype(int))
     columns = min(len(steps), 4)
-    figure, axes = canvas.grid(-(-len(steps) // columns), columns, title, _panel_size(field))
+    figure, axes = canvas.grid(-(-len(steps) // columns), columns, title, _panel_size(field), right=0.6)
     for panel in axes.flat[len(steps) :]:
         panel.remove()
     drawn = [_draw(panel, field, values, step, level) for panel, step in zip(axes.flat, steps, strict=False)]
@@ -39,7 +40,7 @@ def by_time(field: Field, what: str, level: float = 0.95) -> Figure:
 def animate(field: Field, what: str, path: str | os.PathLike[str], seconds_per_step: float) -> None:
     """A frame for each time."""
     values, title = _values(field, what)
-    figure, ((panel,),) = canvas.grid(1, 1, title, (5.0, 4.4))
+    figure, ((panel,),) = canvas.grid(1, 1, title, (5.0, 4.4), right=0.4)
     if (image := _draw(panel, field, values, 0, 0.95)) is not None:
         figure.colorbar(image, ax=panel)
     writer = PillowWriter(fps=1 / seconds_per_step)  # type: ignore[arg-type]
@@ -54,8 +55,8 @@ def flow(posterior: "IDEMPosterior") -> Figure:
     """Where the field at each place comes from in one step, and the kernel at the middle of the domain."""
     model, propagator, params = posterior.model, posterior._base.mapping.propagator, posterior.params
     bounds = np.array(model.bounds)
-    figure, ((left, right),) = canvas.grid(1, 2, "Flow and kernel", (4.8, 4.6))
-    sites = lattice_points([np.linspace(*ends, 23)[1::2] for ends in bounds])
+    figure, ((left, right),) = canvas.grid(1, 2, "Flow and kernel", (4.8, 4.6), right=0.7)
+    sites = lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in bounds])
     middle = bounds.mean(axis=1)[None]
     if hasattr(propagator, "shape_at"):
         movement, (_, width, offset) = -propagator.shape_at(params, sites)[2], propagator.shape_at(params, middle)
@@ -106,22 +107,26 @@ def _draw(panel: Axes, field: Field, values: np.ndarray, step: int, level: float
     """One time. Returns what a colour bar can describe, if anything."""
     sites, scale = field._sites.to_numpy(), Normalize(np.nanmin(values), np.nanmax(values))
     order = np.lexsort(sites.T[::-1])
-    canvas.name(panel, show(field._times[step]))
+    canvas.name(panel, f"{field._times.name} " * (field._times.dtype.kind in "iuf") + show(field._times[step]))
     if sites.shape[1] == 1:
         curve = values[step, order]
         reach = (field._bounds(level)[1] - field._mean)[0, step, order] * (not np.array_equal(values, field._se[0]))
-        canvas.band(panel, sites[order, 0], curve, curve - reach, curve + reach)
-        panel.update_datalim([(sites[0, 0], scale.vmin), (sites[0, 0], scale.vmax)])
+        canvas.band(panel, sites[order, 0], (curve, curve - reach, curve + reach))
+        panel.update_datalim(np.array([(sites[0, 0], scale.vmin), (sites[0, 0], scale.vmax)]))
         return None
     across, along = (np.unique(axis) for axis in sites.T)
     panel.set_aspect("equal" if 0.25 < (np.ptp(along) or 1) / (np.ptp(across) or 1) < 4 else "auto")
     if field._is_grid and min(len(across), len(along)) > 1:
         return panel.pcolormesh(across, along, values[step, order].reshape(len(across), -1).T, norm=scale)
-    return panel.scatter(*sites.T, c=values[step], norm=scale, s=np.clip(4000 / len(sites), 2, 30))
+    return panel.scatter(sites[:, 0], sites[:, 1], c=values[step], norm=scale, s=np.clip(4000 / len(sites), 2, 30))
+
+
+def _over_the_domain(what: str, posterior: "IDEMPosterior", level: float = 0.95) -> Figure:
+    return by_time(posterior.predict(None, 0, None), what, level)
 
 
 PLOTS: dict[str, Callable[..., Figure]] = {
-    "maps": lambda posterior, level=0.95: by_time(posterior.predict(None, 0, None), "mean", level),
-    "errors": lambda posterior: by_time(posterior.predict(None, 0, None), "se"),
+    "maps": partial(_over_the_domain, "mean"),
+    "errors": partial(_over_the_domain, "se"),
     "flow": flow,
 }

@@ -16,8 +16,9 @@ def trace(fit: "Fit") -> Figure:
     """The log-likelihood at each iteration."""
     figure, ((panel,),) = canvas.grid(1, 1, "Log-likelihood during the search")
     steps = fit.trace
+    panel.plot(steps["iteration"], steps["loglik"], color="0.8")
     for stage, part in steps.groupby("stage", sort=False):
-        panel.plot(part["iteration"], part["loglik"], ".-", label=stage)
+        panel.plot(part["iteration"], part["loglik"], "o", markersize=4, label=stage)
     panel.set_xlabel("iteration")
     panel.locator_params(axis="x", integer=True)
     panel.ticklabel_format(axis="y", useOffset=False)
@@ -37,6 +38,7 @@ def restarts(fit: "Fit") -> Figure:
     ):
         panel.plot(rank[kept], gap[kept], "o", color=colour, markersize=4, label=label)
     panel.set_yscale("symlog", linthresh=1)
+    panel.yaxis.set_major_formatter("{x:g}")
     panel.set_ylim(min(-1.0, 1.3 * gap.min()), 0.2)
     panel.set(xlabel="rank", ylabel="log-likelihood less the best")
     panel.locator_params(axis="x", integer=True)

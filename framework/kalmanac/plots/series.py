@@ -41,7 +41,7 @@ def fitted(
     for i, panel in zip(chosen, axes, strict=False):
         x = time_axis(panel, data.labels.times(data.steps))
         points(panel, x, data.y[member, :, i])
-        band(panel, x, *(curve[member, :, i] for curve in curves))
+        band(panel, x, (curve[member, :, i] for curve in curves))
     return figure
 
 
@@ -57,7 +57,7 @@ def states(posterior: Posterior, level: float = 0.95, member: int = 0) -> Figure
         if type(posterior) is Posterior:
             for i in np.flatnonzero((design == np.eye(design.shape[-1])[j]).all(axis=(0, 2))):
                 points(panel, x, source.y[member, :, i] - intercept[:, i])
-        band(panel, x, *(curve[member, :, j] for curve in curves))
+        band(panel, x, (curve[member, :, j] for curve in curves))
     return figure
 
 
@@ -69,12 +69,12 @@ def components(posterior: Posterior, level: float = 0.95, member: int = 0, serie
     figure, axes = canvas.grid(len(parts) + 1, 1, title, (8.0, 1.9))
     curves = {"data and signal": posterior.fitted_bands(level)}
     for name, mask in parts.items():
-        curves[name] = bands(*posterior.states._moments.marginals(source.system.design * mask, 0.0), level)
+        curves[name] = bands(posterior.states._moments.marginals(source.system.design * mask, 0.0), level)
     for panel, (name, curve) in zip(axes.flat, curves.items(), strict=True):
         x = time_axis(panel, data.labels.times(data.steps))
         if panel is axes.flat[0]:
             points(panel, x, data.y[member, :, i])
-        band(panel, x, *(part[member, :, i] for part in curve))
+        band(panel, x, (part[member, :, i] for part in curve))
         canvas.name(panel, name)
     return figure
 
@@ -112,12 +112,11 @@ def loadings(posterior: Posterior, level: float = 0.95) -> Figure:
     data, tables = posterior.problem.data, posterior.problem.mapping.tables(posterior)
     table, trends = tables["rotated_loadings"], tables["rotated_trends"]
     height = min(6.0, max(2.2, 0.9 + 0.17 * len(table)))
-    figure, axes = canvas.grid(table.shape[1], 2, "Trends and loadings after varimax rotation", (5.2, height))
-    axes[0, 0].get_gridspec().update(wspace=0.35)
+    figure, axes = canvas.grid(table.shape[1], 2, "Trends and loadings after varimax rotation", (5.2, height), gap=1.5)
     for name, (over_time, bars) in zip(table.columns, axes, strict=True):
         trend = trends[trends["state"] == name][: data.steps]
         x = time_axis(over_time, data.labels.times(data.steps))
-        band(over_time, x, *bands(trend["mean"].to_numpy(), trend["var"].to_numpy(), level))
+        band(over_time, x, bands((trend["mean"].to_numpy(), trend["var"].to_numpy()), level))
         canvas.name(over_time, name)
         bars.barh(np.arange(len(table)), table[name], color=np.where(table[name] < 0, ACCENT, MODEL))
         bars.set_yticks(np.arange(len(table)), [canvas.plain(series[:18]) for series in table.index])
@@ -137,7 +136,7 @@ def forecast(result: "Forecast", level: float) -> Figure:
         panel.plot(
             x[seen - shown : seen], y[0, seen - shown :, i], ".-", color=canvas.DATA, linewidth=0.6, markersize=3
         )
-        band(panel, x[seen:], *(curve[0, :, i] for curve in (result._mean, *result._bounds(level))), ACCENT)
+        band(panel, x[seen:], (curve[0, :, i] for curve in (result._mean, *result._bounds(level))), ACCENT)
     return figure
 
 
@@ -154,7 +153,7 @@ def counterfactual(result: "Counterfactual", level: float) -> Figure:
                 points(panel, x, data.y[0, :, i])
             else:
                 panel.plot(x, np.zeros(len(x)), color=canvas.DATA, linewidth=0.6)
-            band(panel, x[period], *(curve[0, :, i] for curve in bands(*moments, level)), ACCENT)
+            band(panel, x[period], (curve[0, :, i] for curve in bands(moments, level)), ACCENT)
             panel.axvline(x[period.start], color=canvas.DATA, linewidth=0.6, linestyle="--")
             canvas.name(panel, title)
     return figure

@@ -97,11 +97,11 @@ class Posterior:
 
     def state_bands(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean of each state (N, T, m), and the ends of its interval."""
-        return bands(self.states._moments.mean, self.states._moments.var, level)
+        return bands((self.states._moments.mean, self.states._moments.var), level)
 
     def fitted_bands(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The expected y given the states (N, T, n), and the ends of its interval."""
-        return bands(*self.states._signal, level)
+        return bands(self.states._signal, level)
 
     def residuals(self, kind: str, standardize: bool) -> np.ndarray:
         """(N, T, n) residuals, or (N, T, m) for the states."""
@@ -198,7 +198,7 @@ class Posterior:
 
     def facts(self) -> dict[str, str]:
         """Lines for a summary that only this kind of model has."""
-        return {}
+        return self.problem.mapping.facts()
 
     def diagnostics(self, lags: int | None) -> pd.DataFrame:
         """Tests of the standardised innovations."""
@@ -260,8 +260,9 @@ class Posterior:
         )
 
 
-def bands(mean: np.ndarray, var: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A mean with the ends of its normal interval."""
+def bands(moments: tuple[np.ndarray, np.ndarray], level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a mean and a variance: the mean with the ends of its normal interval."""
+    mean, var = moments
     reach = random.normal_quantile(level) * np.sqrt(var)
     return mean, mean - reach, mean + reach
 

@@ -78,7 +78,7 @@ class StateEstimates:
         """Either "ok", or which states the data leave undetermined, or why the series failed."""
         statuses = np.full(len(self._pass.status), "ok", dtype=object)
         lacking = self._pass.rank < self._source.system.diffuse.shape[2]
-        for row in np.flatnonzero(lacking):
+        for row in np.flatnonzero(lacking).tolist():
             if names := self._undetermined_names(row):
                 statuses[row] = f"the data do not determine the states {', '.join(names)}"
         for row, cause in self._failures().items():

@@ -95,7 +95,7 @@ class Smoothed(StateEstimates):
 
     @cached_property
     def _undetermined(self) -> np.ndarray:
-        return self._moments.undetermined.any(axis=1)
+        return np.asarray(self._moments.undetermined.any(axis=1))
 
     @cached_property
     def _lag_cov(self) -> np.ndarray:

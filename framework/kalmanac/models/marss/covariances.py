@@ -16,8 +16,8 @@ def constrain(letter: str, matrix: Matrix, positions: np.ndarray, space: Paramet
     stands, and a point where it is not a covariance has no likelihood.
     """
     entries = matrix.entries()
-    if lopsided := set(entries) ^ {(t, j, i, *term) for t, i, j, *term in entries}:
-        _, i, j, *_ = min(lopsided)
+    if lopsided := set(entries) ^ {(t, j, i, name, factor) for t, i, j, name, factor in entries}:
+        _, i, j, _, _ = min(lopsided)
         raise ModelError(f"{letter} must be symmetric, but cells [{i + 1}, {j + 1}] and [{j + 1}, {i + 1}] differ.")
     steps, rows, columns = matrix.cells
     free = np.zeros(matrix.fixed.shape[:2], bool)

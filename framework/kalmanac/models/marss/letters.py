@@ -56,7 +56,7 @@ def resolve(model: Any, given: dict[str, Matrix], series: tuple[str, ...], m: in
     for cov, rows in (("Q", states), ("R", series), ("V0", states)):
         loading = LOADINGS[cov]
         count = given[loading].shape[1] if loading in given else len(rows)
-        columns = rows if count == len(rows) else [str(i + 1) for i in range(count)]
+        columns: Sequence[str] = rows if count == len(rows) else [str(i + 1) for i in range(count)]
         expand(loading, rows, columns, "identity")
         expand(cov, columns, columns, "diagonal and equal" if cov == "R" and model.family is None else "zero")
         if matrices[loading].names:
@@ -80,11 +80,11 @@ def resolve(model: Any, given: dict[str, Matrix], series: tuple[str, ...], m: in
     if diffuse.any():  # a diffuse state has no mean to estimate
         kept = [entry for entry in matrices["x0"].entries() if not diffuse[entry[1]]]
         matrices["x0"] = Matrix.of_entries(matrices["x0"].fixed, kept)
-    columns = {
+    covariates = {
         letter: [model.covariate_names.index(name) for name in names]
         for letter, names in (("C", model.c), ("D", model.d))
     }
-    return Letters({letter: matrices[letter] for letter in LETTERS}, states, diffuse, model.tinitx, columns)
+    return Letters({letter: matrices[letter] for letter in LETTERS}, states, diffuse, model.tinitx, covariates)
 
 
 def _design(

@@ -93,7 +93,7 @@ def _principal_loadings(y: np.ndarray, m: int) -> np.ndarray:
     vectors = np.linalg.eigh(filled.mT @ filled)[1][:, :, : -m - 1 : -1]
     components = np.where(np.isnan(y).all(axis=2, keepdims=True), np.nan, filled @ vectors)
     loadings = vectors * np.sqrt(0.5 * scales.step_variance(components))[:, None, :]
-    loadings = np.linalg.qr(loadings.mT, mode="r").mT
+    loadings = np.linalg.qr(loadings.mT).R.mT
     return sd[:, :, None] * loadings * np.where(diagonal(loadings) < 0, -1, 1)[:, None, :]
 
 

@@ -6,7 +6,7 @@ separate: false     # true fits a model to each column
 # The options of km.read_table. null lets the reader decide.
 time: null          # the time column
 columns: null       # the series to model, as in [north,south]
-covariates: null    # covariate columns; by default those that the model names
+covariates: null    # columns that are no series, besides those that the model names
 group: null         # a column that tells many series apart; each gets its own fit
 layout: null        # wide, long, rows or spatial
 transform: null     # log, log1p, zscore, or a list of them

@@ -49,7 +49,6 @@ def test_the_seals_reach_the_reference(kalmanac, result, shared):
         (["model=structural", "model.level=wobbly"], "wobbly"),
         (["data=nile", "data.columns=[flwo]"], "'flow'"),
         (["data=nile", "fit.holdout=100"], "too few"),
-        (["data=us_macro", "data.covariates=[interest]"], "does not use the covariate"),
         (["data=nile", "output=mlflow.db"], "as the output folder"),
         (["data=nile", "cluster=remote"], "cluster.address"),
     ],

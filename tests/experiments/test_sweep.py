@@ -47,6 +47,15 @@ def test_held_out_forecasts_rank_what_aicc_cannot(kalmanac):
     assert list(ranking["rank"]) == [1, 2]
 
 
+@pytest.mark.parametrize("separate", ["false", "true"])
+def test_a_covariate_is_no_series_even_in_the_job_that_leaves_it_out(kalmanac, separate):
+    km.dataset("us_macro")[["gdp", "income"]].to_csv("own.csv")
+    data = "data.path=own.csv", "data.covariates=[income]", f"data.separate={separate}", "tracking=none"
+    shown = kalmanac("sweep", *data, "model=arima", "model.regressors=[],[income]", "output=out")
+    assert "does not use income" in shown.err
+    assert list(pd.read_csv("out/ranking.csv")["rank"]) == [1, 2]
+
+
 def test_a_fit_that_did_not_converge_cannot_win():
     results = {"spike": (-1e6, False), "good": (10.0, True), "fair": (12.0, True)}
     [ranking] = rank(

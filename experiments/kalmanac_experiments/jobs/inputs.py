@@ -65,22 +65,15 @@ def reader_options(data: DataSettings, model: Model) -> dict[str, Any]:
     """The keywords of `read_table`, with the covariates that the model needs."""
     options = {name: value for name, value in data.reader.items() if value is not None}
     named = options.pop("covariates", [])
-    named = named if isinstance(named, list) else [named]
-    if unused := [name for name in named if str(name) not in model.covariate_names]:
-        raise ConfigError(
-            f"The model does not use the covariate {unused[0]!r}. Name it in the model instead: "
-            "model.c or model.d (marss, dfa), model.regressors (structural, arima) or model.covariates."
-        )
-    columns = options.get("columns")
-    if isinstance(columns, list):
-        options["columns"] = [name for name in columns if str(name) not in model.covariate_names] or None
-    covariates = list(model.covariate_names)
+    covariates = [str(name) for name in (named if isinstance(named, list) else [named])] + list(model.covariate_names)
+    if isinstance(columns := options.get("columns"), list):
+        options["columns"] = [name for name in columns if str(name) not in covariates] or None
     if isinstance(model, IDEM):
         usual = IDEM()
         names = [name for name in ("time", "coordinates", "value") if getattr(model, name) != getattr(usual, name)]
         options = {"layout": "spatial"} | {name: getattr(model, name) for name in names} | options
         covariates += [model.variance] if model.variance else []
-    return options | ({"covariates": covariates} if covariates else {})
+    return options | ({"covariates": list(dict.fromkeys(covariates))} if covariates else {})
 
 
 def read_inputs(settings: Settings, model: Model) -> Inputs:
@@ -90,6 +83,8 @@ def read_inputs(settings: Settings, model: Model) -> Inputs:
     table = tidy_table(_simulate(simulation), **options) if simulation else read_table(settings.data.file, **options)
     if table.attrs["layout"] == "spatial" and not spatial:
         raise DataError("This table holds a field in space. Fit it with model=idem, or set data.layout.")
+    if not spatial:
+        table = table[[*table.attrs["series"], *model.covariate_names]]
     future = None
     if fit.forecast and set(model.covariate_names) - set(table.attrs["coordinates"]):
         table, future = _split_last(table, fit.forecast)
@@ -102,12 +97,17 @@ def read_inputs(settings: Settings, model: Model) -> Inputs:
     return Inputs(fitted, held_out, future)
 
 
-def describe(roles: Mapping[str, Any]) -> list[str]:
-    """What the reader took the columns for, and what it had to say."""
+def describe(roles: Mapping[str, Any], model: Model) -> list[str]:
+    """What the reader took the columns for, and what the user should know of that."""
     names = ("time", "group", "coordinates", "series", "covariates")
     parts = [f"{name}: {_listed(roles[name])}" for name in names if roles.get(name)]
-    axes = ["Each series has its own time axis; a time that it skips is a missing step."] if roles.get("group") else []
-    return ["Columns taken as " + "; ".join(parts), *roles.get("notes", []), *axes]
+    lines = ["Columns taken as " + "; ".join(parts), *roles["notes"]]
+    if roles["group"]:
+        lines.append("Each series has its own time axis; a time that it skips is a missing step.")
+    used = (*model.covariate_names, getattr(model, "variance", None))
+    if unused := [name for name in roles["covariates"] if name not in used]:
+        lines.append(f"The model does not use {_listed(unused)}: model.c, .d, .regressors or .covariates would.")
+    return lines
 
 
 def _split_last(table: pd.DataFrame, steps: int) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -24,7 +24,7 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product
     """Fit the series that the folder does not hold yet, and sum up all of them."""
     settings, fit = job.settings, job.settings.fit
     panel = open_panel(settings.data.file, None, model.covariate_names, reader_options(settings.data, model), client)
-    for line in describe(panel.roles):
+    for line in describe(panel.roles, model):
         console.note(line)
     folder.reserve(SERIES, overwrite=settings.overwrite)
     with console.progress(f"Fitting {len(panel.keys):,} series") as update:
@@ -70,7 +70,7 @@ def _result(job: Job, fits: ManyFits) -> dict[str, Any]:
         "n_series": len(table),
         "n_converged": int(table["converged"].sum()),
         "params": fits.params.to_dict() if job.settings.fit.pooled else {},
-        "comparison_key": f"{same_data} {fits._comparison_key}",
+        "comparison_key": f"{same_data} {fits.comparison_key}",
     }
     if job.settings.fit.holdout:
         scores = table[HOLDOUT_SCORES]

@@ -29,7 +29,7 @@ def run_job(settings: Settings) -> Outcome:
     model, recorder = model_of(settings), Recorder(settings.tracking)
     inputs = None if settings.data.many else read_inputs(settings, model)
     if inputs is not None:
-        for line in describe(inputs.fitted.attrs):
+        for line in describe(inputs.fitted.attrs, model):
             console.note(line)
     with settings.cluster.open() as client:
         job = job_of(settings, model, hash_data(settings.data, client))

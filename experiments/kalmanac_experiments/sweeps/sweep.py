@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
-from kalmanac.errors import KalmanacError
 from kalmanac.models.base import Model
 from kalmanac.sharding.tasks import run_tasks
 from kalmanac_experiments import console
@@ -34,7 +33,7 @@ class _Plan:
     """A job with its model, or with the reason why it cannot start."""
 
     job: Job
-    model: Model | KalmanacError
+    model: Model | Exception
 
 
 def run_sweep(jobs: Sequence[Settings], overrides: Sequence[Sequence[str]]) -> list[Entry]:
@@ -76,15 +75,17 @@ def _plan(jobs: Sequence[Settings], labels: list[str], client: Any) -> list[_Pla
             model, source = model_of(settings), repr((data.path, data.dataset, data.simulate))
             hashes[source] = hashes.get(source) or hash_data(data, client)
             plans.append(_Plan(job_of(settings, model, hashes[source], label), model))
-        except KalmanacError as error:
+        except Exception as error:
             plans.append(_Plan(Job(settings, "", label=label), error))
-    refusals = [plan.model for plan in plans if isinstance(plan.model, KalmanacError)]
+    refusals = [plan.model for plan in plans if isinstance(plan.model, Exception)]
     if len(refusals) == len(plans):
         raise refusals[0]
     return plans
 
 
 class _Sweep:
+    """One start of a sweep, in a folder that earlier starts may have filled in part."""
+
     def __init__(self, folder: RunFolder, settings: Settings, client: Any) -> None:
         self.folder, self.recorder = folder, Recorder(settings.tracking)
         self._settings, self._client = settings, client
@@ -100,10 +101,8 @@ class _Sweep:
         self.folder.begin(ledger, config, self._settings.overwrite)
         self.folder.reserve(JOBS, overwrite=self._settings.overwrite)
         existing = {folder.path.name.rpartition("-")[2]: folder for folder in self.folder.jobs}
-        for plan in plans:
-            self._folders[plan.job.key] = existing.get(plan.job.key) or RunFolder(
-                self.folder.path / JOBS / plan.job.folder_name
-            )
+        for job in (plan.job for plan in plans):
+            self._folders[job.key] = existing.get(job.key) or RunFolder(self.folder.path / JOBS / job.folder_name)
         with self.recorder.following(self.folder):
             try:
                 self._run_jobs(plans)
@@ -141,7 +140,7 @@ class _Sweep:
     def _prepare(self, plan: _Plan) -> Any:
         model, folder = self._begin(plan)
         inputs = read_inputs(plan.job.settings, model)
-        for line in describe(inputs.fitted.attrs):
+        for line in describe(inputs.fitted.attrs, model):
             self._say(line)
         folder.reserve(CHECKPOINT)
         return partial(fit_single, plan.job.settings, model, inputs, folder.path / CHECKPOINT)
@@ -153,7 +152,7 @@ class _Sweep:
         folder = self._folders[plan.job.key]
         folder.begin(plan.job.ledger(), plan.job.settings.to_dict(), overwrite=False)
         self.recorder.record(folder, self.folder)
-        if isinstance(plan.model, KalmanacError):
+        if isinstance(plan.model, Exception):
             raise plan.model
         return plan.model, folder
 
@@ -161,14 +160,13 @@ class _Sweep:
         folder = self._folders[job.key]
         if isinstance(outcome, str):
             folder.update(state="failed", error=outcome)
+            ending, style = f"failed: {outcome}", "red"
         else:
             deliver(outcome, folder, overwrite=False)
+            ending, style = outcome.result["status"], "dim"
         self.recorder.record(folder, self.folder)
         self._ended += 1
-        ending = f"failed: {outcome}" if isinstance(outcome, str) else outcome.result["status"]
-        console.note(
-            f"[{self._ended}/{len(self._folders)}] {job.name}: {ending}", "red" if isinstance(outcome, str) else "dim"
-        )
+        console.note(f"[{self._ended}/{len(self._folders)}] {job.name}: {ending}", style)
 
     def _close_open_jobs(self) -> None:
         """Leave no job running, whether this start left it so or a killed one, and log what is unlogged."""
@@ -180,10 +178,9 @@ class _Sweep:
     def _report(self, title: str, entries: dict[str, Entry]) -> None:
         rankings = rank(entries.values())
         folders = {entry.name: self._folders[key] for key, entry in entries.items()}
-        report = render_report(title, rankings, folders).encode()
-        self.folder.write(
-            {**table_files({"ranking": ranking_table(rankings, folders)}), _REPORT: report}, self._settings.overwrite
-        )
+        files = table_files({"ranking": ranking_table(rankings, folders)})
+        files[_REPORT] = render_report(title, rankings, folders).encode()
+        self.folder.write(files, self._settings.overwrite)
         failed = sum(entry.state != "finished" for entry in entries.values())
         error = f"{failed} of {len(entries)} jobs failed." if failed else None
         self.folder.update(state="failed" if failed else "finished", error=error)

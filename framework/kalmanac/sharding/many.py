@@ -95,8 +95,8 @@ class ManyFits:
         return histograms(self.table.loc[self.table["converged"], list(self._recipe.names)])
 
     @property
-    def _comparison_key(self) -> str:
-        """Among fits of one panel, equal where the same series were fitted with the same diffuse part."""
+    def comparison_key(self) -> str:
+        """Among fits of one panel, equal for those whose `aicc` can be compared."""
         problem = self._recipe.bind([self._sample])
         start = problem.posterior(problem.start().candidates[0, 0], np.nan).comparison_key
         return f"{fingerprint(self.table['loglik'].isna().to_numpy())[:16]} {start}"

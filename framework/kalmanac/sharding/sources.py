@@ -22,7 +22,7 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
     if isinstance(panel, Panel):
         return panel
     given = {name: value for name, value in options.items() if value is not None}
-    reading = {**given, **({"covariates": list(names)} if names and covariates is None else {})}
+    reading: dict[str, Any] = ({"covariates": list(names)} if names and covariates is None else {}) | given
     if isinstance(panel, str | os.PathLike):
         from kalmanac.sharding.parquet import ParquetPanel, is_parquet
 
@@ -33,9 +33,8 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
     if isinstance(panel, pd.DataFrame):
         if "group" not in given and "series" not in given:
             reading = _grouping(panel, names) | reading
-        return _of_table(
-            tidy_table(panel, **reading) if given or "group" in reading else panel, covariates, names, given
-        )
+        table = tidy_table(panel, **reading) if given or "group" in reading else panel
+        return _of_table(table, covariates, names, given)
     if given:
         raise DataError(f"The option {min(given)} is for a table or a file.")
     if isinstance(panel, list | tuple):
@@ -49,11 +48,8 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
 def _grouping(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
     """The reader's options for a long table, if that is what it is."""
     if (group := table.attrs.get("group")) in table:
-        roles = {
-            "time": table.attrs["time"],
-            "columns": [n for n in table.attrs["series"] if n in table and n not in names],
-        }
-        return {"group": group, **roles}
+        columns = [name for name in table.attrs["series"] if name in table and name not in names]
+        return {"group": group, "time": table.attrs["time"], "columns": columns}
     levels = table.index.names if table.index.nlevels > 1 else []
     labels = [name for name in (*levels, *table.columns) if fold(name) in _SERIES_NAMES]
     labels += [name for name, kind in table.dtypes.items() if kind.kind == "O" and not is_time_name(str(name))]
@@ -70,6 +66,7 @@ def _of_table(table: pd.DataFrame, covariates: Any, names: Sequence[str], option
     if table.attrs.get("layout") == "grouped":
         panel: Panel = LongPanel(table, LongLayout.of(table, covariates, names, options))
     else:
-        panel = ArrayPanel.of_columns(table, covariates, names)
+        unused = [name for name in table.attrs.get("covariates", ()) if name in table and name not in names]
+        panel = ArrayPanel.of_columns(table.drop(columns=unused), covariates, names)
     panel.roles = table.attrs
     return panel

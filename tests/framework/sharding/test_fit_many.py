@@ -55,10 +55,10 @@ def test_the_chunk_size_changes_no_bit(kind, method, ragged):
 def test_counts_get_the_fits_that_they_would_get_alone():
     rng, model = np.random.default_rng(2), km.Structural(family="poisson")
     panel = {steps: rng.poisson(np.exp(2 + 0.2 * rng.normal(size=steps).cumsum())) for steps in (30, 35)}
-    table = km.fit_many(model, panel | {"bad": np.array([1, 2, -3.5, 4])}, draws=20).table
+    table = km.fit_many(model, panel | {"bad": np.array([1, 2, -3.5, 4])}, draws=200).table
     assert "must be a whole number" in table.loc["bad", "status"]
     for key, counts in panel.items():
-        assert_allclose(table.loc[key, "loglik"], model.fit(counts, draws=20).loglik, rtol=1e-9)
+        assert_allclose(table.loc[key, "loglik"], model.fit(counts, draws=200).loglik, rtol=1e-9)
 
 
 def test_every_form_of_a_long_panel_gives_the_same_fits(ragged, long, tmp_path):

@@ -70,12 +70,12 @@ def open_directions(evidence: Array, scale: Array) -> Array:
 def log_volume(evidence: Array, scale: Array) -> tuple[Array, Array]:
     """The log pseudo-determinant of the information about the unscaled effects, and its rank."""
     pivots = diagonal(evidence)
+    if np.count_nonzero(pivots) == pivots.size:
+        return np.log(np.abs(pivots) / scale**2).sum(axis=-1), np.full(len(pivots), pivots.shape[-1])
     known = pivots != 0
-    if known.all():
-        return np.log(np.abs(pivots) / scale**2).sum(axis=-1), known.sum(axis=-1)
-    directions = open_directions(evidence, scale)
-    triangle = np.linalg.qr(join(HOST, [directions, embed(HOST, known * 1.0)], -2), mode="r")
-    volume = np.log(np.where(known, np.abs(pivots) / scale**2, 1.0) * diagonal(triangle) ** 2)
+    with np.errstate(all="ignore"):
+        triangle = np.linalg.qr(join(HOST, [open_directions(evidence, scale), embed(HOST, known * 1.0)], -2), mode="r")
+        volume = np.log(np.where(known, np.abs(pivots) / scale**2, 1.0) * diagonal(triangle) ** 2)
     return volume.sum(axis=-1), known.sum(axis=-1)
 
 

@@ -67,12 +67,11 @@ class Engine:
         total = result.count * LOG_2PI + result.logdet
         result.effect_scale, result.rank = scale, 0 * result.status
         if scale.shape[1]:
-            with np.errstate(all="ignore"):
-                volume, result.rank = diffuse.log_volume(result.evidence, scale)
+            volume, result.rank = diffuse.log_volume(result.evidence, scale)
             total += volume - result.rank * LOG_2PI
         result.constant = -0.5 * total
         result.loglik = result.constant - 0.5 * result.squares
-        if result.status.any():
+        if np.count_nonzero(result.status):
             result.loglik[result.status != Status.OK] = np.nan
             result.loglik[result.status == Status.IMPOSSIBLE] = -np.inf
         return result

@@ -34,18 +34,15 @@ def run(system: System, y: Array, request: Request) -> Pass:
     batch = max(system.batch, len(y))
     diagonal = system.diagonal_noise
     shapes = scratch_shapes(n, m, d, not diagonal)
-    wide, square, narrow = (aligned(rows * columns).reshape(rows, columns) for rows, columns in shapes)
-    width = wide.shape[1]
-    backward = request.backward
+    width, backward = shapes[0][1], request.backward
 
     # The tape of states is returned if it was asked for; otherwise all series reuse one.
     history = steps if backward or request.filtered else 1
     kept = batch if request.filtered or request.last else 1
     stored = history if backward or request.filtered or request.last else 0
-    filtered = aligned(kept * stored * m * width).reshape(kept, stored, m, width)
+    wide, square, narrow, filtered, gains = aligned(*shapes, (kept, stored, m, width), (history, n, width))
     predicted = np.empty_like(filtered) if request.filtered else _UNWANTED[4]
     running = np.empty((batch, steps, d, d + 1)) if request.filtered else _UNWANTED[4]
-    gains = aligned(history * n * width).reshape(history, n, width)
     evidence, tally = np.zeros((batch, d, d + 1)), np.zeros((batch, 6))
     least = np.empty((batch, n))
 
@@ -77,7 +74,7 @@ def run(system: System, y: Array, request: Request) -> Pass:
         result.predicted, result.filtered = (_split(tape, m, 1 + d) for tape in (predicted, filtered))
         result.running_evidence = running
     if request.last:
-        result.last = _split(filtered[:, -1], m, 1 + d)
+        result.last = _split(filtered[:, -1].copy(), m, 1 + d)
     return result
 
 

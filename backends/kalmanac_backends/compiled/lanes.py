@@ -5,6 +5,7 @@ loops this short. `+`, `-` and `*` work between lanes, and `*` also with a numbe
 Indexing is here too, stripped of the checks that would cost as much as the arithmetic.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -36,16 +37,15 @@ class _LanesModel(models.PrimitiveModel):
 _lanes = _Lanes()
 
 
-def padded(count: int) -> int:
-    """The width of a row that holds `count` numbers in whole lanes."""
-    return -(-count // LANES) * LANES
-
-
-def aligned(size: int) -> np.ndarray:
-    """Uninitialised memory in which no lane straddles two cache lines."""
-    memory = np.empty(size + LANES)
-    skip = -memory.__array_interface__["data"][0] // 8 % LANES
-    return memory[skip : skip + size]
+def aligned(*shapes: tuple[int, ...]) -> list[np.ndarray]:
+    """Uninitialised arrays in which no lane straddles two cache lines."""
+    sizes = [math.prod(shape) for shape in shapes]
+    memory, arrays = np.empty(sum(sizes) + LANES * (len(sizes) + 1)), []
+    start = -memory.ctypes.data // 8 % LANES
+    for shape, size in zip(shapes, sizes, strict=True):
+        arrays.append(memory[start : start + size].reshape(shape))
+        start += (size + LANES - 1) & -LANES
+    return arrays
 
 
 def _spread(builder: Any, value: Any) -> Any:

@@ -51,13 +51,19 @@ def observe(y: Any, covariates: Any = None, names: Sequence[str] = ()) -> Observ
         y = dict(enumerate(y))
     if isinstance(y, Mapping):
         return _observe_members(y, covariates, names)
-    y = _from_xarray(y)
-    if isinstance(y, pd.DataFrame) and (inside := [column for column in y if str(column) in names]):
-        covariates, y = y[inside] if covariates is None else covariates, y.drop(columns=inside)
+    y, covariates = split_covariates(y, covariates, names)
     if isinstance(y, pd.Series | pd.DataFrame):
         y, covariates = _on_lattice(y, covariates)
     values, labels = as_batch(y)
     return Observations(values, read_covariates(covariates, names, values.shape[1], labels.index, len(values)), labels)
+
+
+def split_covariates(y: Any, covariates: Any, names: Sequence[str]) -> tuple[Any, Any]:
+    """Take the columns `names` out of y. They are the covariates, unless others are given."""
+    y = _from_xarray(y)
+    if isinstance(y, pd.DataFrame) and (inside := [column for column in y if str(column) in names]):
+        return y.drop(columns=inside), y[inside] if covariates is None else covariates
+    return y, covariates
 
 
 def as_batch(y: Any, *, copy: bool = True) -> tuple[np.ndarray, Labels]:

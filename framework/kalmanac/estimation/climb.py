@@ -105,7 +105,7 @@ def climb(
             break
         step, gain, slack = _plan(surface, state, tol, result)
         finished = (state.age == 0) & ~step.any(axis=1)
-        if finished.any():
+        if np.count_nonzero(finished):
             result.outcome[state.rows[finished]] = np.where(gain[finished] < np.inf, Outcome.CONVERGED, Outcome.STALLED)
             state, step, gain, slack = state.take(~finished), step[~finished], gain[~finished], slack[~finished]
         if iteration == max_iter or not len(state.rows):
@@ -135,8 +135,8 @@ def _plan(surface: Surface, state: _State, tol: float, result: Climb) -> tuple[n
     """The next step, zero if there is nothing left to gain; the gain it promises; the gain that is negligible."""
     slack = np.maximum(tol, 4 * surface.precision * np.abs(state.value))
     step = (state.inverse @ state.gradient[..., None])[..., 0]
-    gain = 0.5 * (step * state.gradient).sum(axis=1)
-    due = np.flatnonzero((gain < slack) | (state.age >= max(5, state.x.shape[1])))
+    gain = 0.5 * np.vecdot(step, state.gradient)
+    due = ((gain < slack) | (state.age >= max(8, state.x.shape[1]))).nonzero()[0]
     if not len(due):
         return step, gain, slack
     gradient = state.gradient[due]
@@ -150,7 +150,7 @@ def _plan(surface: Surface, state: _State, tol: float, result: Climb) -> tuple[n
     state.inverse[due] = inverse = vectors / np.maximum(np.abs(roots), _FLAT)[:, None, :] @ vectors.mT
     state.age[due] = 0
     newton = (inverse @ gradient[..., None])[..., 0]
-    gain[due] = np.where(broken, np.inf, 0.5 * (newton * gradient).sum(axis=1))
+    gain[due] = np.where(broken, np.inf, 0.5 * np.vecdot(newton, gradient))
     newton[(gain[due] < slack[due]) | broken] = 0.0
     # On a saddle, such as a variance at zero that should not be, the gradient shows no way off.
     saddle = (roots[:, 0] < -max(_UPWARD, surface.precision**0.25)) & (gain[due] < 1e-3)
@@ -167,17 +167,19 @@ def _advance(surface: Surface, state: _State, step: np.ndarray, near: np.ndarray
     length = 1 / np.maximum(1.0, (np.abs(step) / reach).max(axis=1))
     x, value, gradient, runaway, moved = _search_line(surface, state, step, length)
     ends = np.full(len(x), -1)
-    if not moved.all():
+    everyone = np.count_nonzero(moved) == len(moved)
+    if not everyone:
         ends[~moved & (state.age == 0)] = np.where(near, Outcome.CONVERGED, Outcome.STALLED)[~moved & (state.age == 0)]
-    if (away := moved & state.watched & (runaway >= 0)).any():
-        ends[away], result.runaway[state.rows[away]], moved = Outcome.UNBOUNDED, runaway[away], moved & ~away
-    if not moved.all():
+    if np.count_nonzero(away := moved & state.watched & (runaway >= 0)):
+        ends[away], result.runaway[state.rows[away]] = Outcome.UNBOUNDED, runaway[away]
+        moved, everyone = moved & ~away, False
+    if not everyone:
         x[~moved], value[~moved], gradient[~moved] = state.x[~moved], state.value[~moved], state.gradient[~moved]
     result.x[state.rows], result.value[state.rows] = x, value
     result.iterations[state.rows] += moved
     inverse = _bfgs(state.inverse, x - state.x, state.gradient - gradient, length[:, None] * state.gradient)
     state = _State(state.rows, x, value, gradient, inverse, np.where(moved, state.age + 1, _DUE), state.watched)
-    if (ends < 0).all():
+    if everyone:
         return state
     result.outcome[state.rows[ends >= 0]] = ends[ends >= 0]
     return state.take(ends < 0)
@@ -185,18 +187,20 @@ def _advance(surface: Surface, state: _State, step: np.ndarray, near: np.ndarray
 
 def _search_line(surface: Surface, state: _State, step: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, ...]:
     """Shorten `length`, in place, until each step gains enough or could gain only rounding."""
-    slope, noise = (step * state.gradient).sum(axis=1), surface.precision * (np.abs(state.value) + 1)
+    slope, noise = np.vecdot(step, state.gradient), surface.precision * (np.abs(state.value) + 1)
     x = state.x + length[:, None] * step
     value, gradient, runaway = surface.function(x, state.rows)
     for _ in range(30):
         gained = value - state.value
         moved = (gained > _SUFFICIENT * length * slope + noise) & np.isfinite(gradient).all(axis=1)
+        if np.count_nonzero(moved) == len(moved):
+            break
         again = np.flatnonzero(~moved & (np.maximum(length * slope, 1e-3 * length**2) > 4 * noise))
         if not len(again):
             break
         promised = (length * slope)[again]
-        peak = np.nan_to_num(0.5 * promised / np.maximum(promised - gained[again], 1e-300), nan=0.25)
-        length[again] *= np.clip(peak, 0.2, 0.5)
+        peak = 0.5 * promised / np.maximum(promised - gained[again], 1e-300)  # of the parabola through what is known
+        length[again] *= np.minimum(np.fmax(peak, 0.2), 0.5)
         x[again] = state.x[again] + length[again, None] * step[again]
         value[again], gradient[again], runaway[again] = surface.function(x[again], state.rows[again])
     return x, value, gradient, runaway, moved
@@ -204,12 +208,12 @@ def _search_line(surface: Surface, state: _State, step: np.ndarray, length: np.n
 
 def _bfgs(inverse: np.ndarray, move: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """The BFGS update, with the `change` in gradient damped towards the `expected` one as Powell (1978) does."""
-    seen, foreseen = (move * change).sum(axis=1), (move * expected).sum(axis=1)
-    if (weak := seen < 0.2 * foreseen).any():
+    seen, foreseen = np.vecdot(move, change), np.vecdot(move, expected)
+    if np.count_nonzero(weak := seen < 0.2 * foreseen):
         share = np.where(weak, 0.8 * foreseen / np.where(weak, foreseen - seen, 1.0), 1.0)
         change = share[:, None] * change + (1 - share[:, None]) * expected
         seen = np.where(weak, 0.2 * foreseen, seen)
     move = move / np.where(seen > 0, seen, np.inf)[:, None]
     mapped = (inverse @ change[..., None])[..., 0]
-    half = move[:, :, None] * (0.5 * (seen + (change * mapped).sum(axis=1))[:, None] * move - mapped)[:, None, :]
+    half = move[:, :, None] * (0.5 * (seen + np.vecdot(change, mapped))[:, None] * move - mapped)[:, None, :]
     return inverse + half + half.mT

@@ -82,6 +82,8 @@ def maximise(
 def _best(ends: Ascent, size: int) -> np.ndarray:
     """The row of each owner's best search. A spike of an unbounded likelihood never beats a true maximum,
     and a later search must gain something to displace an earlier one."""
+    if len(ends.loglik) == size:
+        return np.arange(size)
     loglik = np.nan_to_num(ends.loglik, nan=-np.inf, neginf=-np.inf).reshape(size, -1)
     converged = (ends.outcome == Outcome.CONVERGED).reshape(size, -1)
     spike = (ends.outcome == Outcome.UNBOUNDED).reshape(size, -1) & converged.any(axis=1, keepdims=True)

@@ -130,6 +130,10 @@ class Problem:
         value, slope = self.remainder(params)
         return Evaluation(self.pool(loglik) + value, self.pool(score) + slope, self.collapsed(result, owners))
 
+    def loglik(self, params: np.ndarray) -> float:
+        """The reported likelihood of a problem of size 1, at params (p,)."""
+        return float(self.exact().evaluate(params[None], np.zeros(1, int), gradient=False).loglik[0])
+
     def remainder(self, params: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
         """The part of the likelihood that the system does not describe, and its gradient."""
         return 0.0, 0.0
@@ -155,6 +159,8 @@ class Problem:
         """For each owner, a series whose innovation variance has all but vanished, or -1."""
         least = result.least if self.members == 1 else result.least.reshape(len(owners), self.members, -1).min(axis=1)
         vanished = least < self._floor[owners]
+        if not np.count_nonzero(vanished):
+            return np.full(len(owners), -1)
         return np.where(vanished.any(axis=1), vanished.argmax(axis=1), -1)
 
     @cached_property

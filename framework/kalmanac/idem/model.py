@@ -238,7 +238,7 @@ class IDEM(Model):
                 )
                 break
             again = IDEMProblem(finer, problem.records, replace(settings, restarts=0), problem.mapping.reduced)
-            change = again.evaluate(estimate.params, np.zeros(1, int), gradient=False).loglik[0] - estimate.loglik[0]
+            change = again.loglik(estimate.params[0]) - estimate.loglik[0]
             if abs(change) < max(_GRID_TOLERANCE, problem.precision * abs(estimate.loglik[0])):
                 break
             if self.grid is not None or refinement == _REFINEMENTS:

@@ -91,17 +91,15 @@ class IDEMPosterior(Posterior):
         return self._field(self._ahead(steps), times.extend(records.times, steps), covariates, noisy=True)
 
     def forecast_score(self, y: Any, covariates: Any, names: tuple[str, ...]) -> dict[str, float]:
-        later = self._later(y)
+        later = self._later_records(y)
         mean, var = (values[None, :, None] for values in self._at_records(self._ahead(len(later.times)), later))
         labels, noise = Labels((self.model.value,)), self._noise(later)[None, :, None]
         return Forecast(mean, var + noise, (mean, var), labels, (mean, labels))._score(later.z[None, :, None])
 
     def append(self, y: Any, covariates: Any, names: tuple[str, ...]) -> Posterior:
         """The data are reduced afresh, so this costs a pass over all of them."""
-        problem = IDEMProblem(self.model, self._base.records.followed_by(self._later(y)), self._base.settings)
-        return problem.posterior(
-            self.params, float(problem.evaluate(self.params[None], np.zeros(1, int), False).loglik[0])
-        )
+        problem = IDEMProblem(self.model, self._base.records.followed_by(self._later_records(y)), self._base.settings)
+        return problem.posterior(self.params, problem.loglik(self.params))
 
     def labelled_residuals(self, kind: str, standardize: bool) -> Any:
         """A long table of the data with each value's residual."""
@@ -141,7 +139,7 @@ class IDEMPosterior(Posterior):
 
         return maps.PLOTS
 
-    def _later(self, y: Any) -> Records:
+    def _later_records(self, y: Any) -> Records:
         later = read_records(as_table(y, self.model.value), self.model, after=self._base.records.times)
         require_inside(later.sites, np.array(self.model.bounds), self.model.coordinates)
         return later

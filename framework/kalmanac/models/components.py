@@ -37,8 +37,8 @@ class _Component:
 
 def _trend(level: str, slope: str) -> _Component:
     states = ["level"] if slope == "none" else ["level", "slope"]
-    noise = {"level_var": ([0], 0.2)} if level == "stochastic" else {}
-    noise |= {"slope_var": ([1], 0.004)} if slope == "stochastic" else {}
+    noise = {"level_var": ([0], 0.6)} if level == "stochastic" else {}
+    noise |= {"slope_var": ([1], 0.01)} if slope == "stochastic" else {}
     return _Component(
         states[0] if len(states) == 1 else "trend", states, np.tri(len(states)).T, [1, 0][: len(states)], noise
     )
@@ -52,11 +52,11 @@ def _seasonal(name: str, period: float, form: str, stochastic: bool, harmonics: 
     )
     if form == "dummy":
         size = int(period) - 1
-        transition, observed, noisy, share = np.eye(size, k=-1), np.arange(size) == 0, [0], 0.03
+        transition, observed, noisy, share = np.eye(size, k=-1), np.arange(size) == 0, [0], 0.08
         transition[0] = -1
     else:
         size = min(2 * (harmonics or int(period / 2)), math.ceil(period) - 1)
-        transition, observed, noisy, share = -np.eye(size), np.arange(size) % 2 == 0, list(range(size)), 0.01 / size
+        transition, observed, noisy, share = -np.eye(size), np.arange(size) % 2 == 0, list(range(size)), 0.03 / size
         for j in range(size // 2):  # at frequency pi a single state alternates
             cos, sin = math.cos(2 * math.pi * (j + 1) / period), math.sin(2 * math.pi * (j + 1) / period)
             transition[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = np.round([[cos, sin], [-sin, cos]], 15)
@@ -69,13 +69,13 @@ def _components(model: "Structural") -> list[_Component]:
     for seasonal in (seasonals := model._seasonals):
         parts.append(_seasonal("seasonal" if len(seasonals) == 1 else f"seasonal_{seasonal['period']:g}", **seasonal))
     if cycle := model._cycle:
-        noise = {"cycle_var": ([0, 1], 0.15)}
+        noise = {"cycle_var": ([0, 1], 0.3)}
         parts.append(_Component("cycle", ["cycle", "cycle.2"], np.zeros((2, 2)), [1, 0], noise, cycle["damped"]))
     if order := model.autoregressive:
         states, first = ["ar", *(f"ar.{i + 1}" for i in range(1, order))], np.arange(order) == 0
-        parts.append(_Component("autoregression", states, np.eye(order, k=-1), first, {"ar_var": ([0], 0.4)}, True))
+        parts.append(_Component("autoregression", states, np.eye(order, k=-1), first, {"ar_var": ([0], 0.7)}, True))
     for name in model.regressors:
-        noise = {f"{name}_var": ([0], 0.003)} if name in model.varying else {}
+        noise = {f"{name}_var": ([0], 0.01)} if name in model.varying else {}
         parts.append(_Component(name, [name], np.eye(1), [0], noise))
     return parts
 
@@ -99,7 +99,7 @@ class StructuralMap(SystemMap):
         self._shares: list[tuple[np.ndarray, float, str]] = []
         if model.irregular and model.family is None:
             obs_noise = self.space.add_covariance("irregular_var", series, model.correlated)
-            self._shares.append((obs_noise.diagonal(), 0.2, ""))
+            self._shares.append((obs_noise.diagonal(), 1.0, ""))
         self._places: dict[str, np.ndarray] = {}  # (states of the component, n) positions
         first = 0
         for part in parts:
@@ -185,14 +185,10 @@ class StructuralMap(SystemMap):
     def start(self, data: Observations) -> Start:
         """Each variance starts as a share of that of the changes in y. Several cycle periods are tried."""
         y, model = data.y, self._model
-        size = scales.step_variance(y)
-        for period in (int(seasonal["period"]) for seasonal in model._seasonals if 2 * seasonal["period"] < data.steps):
-            size = np.minimum(
-                size, scales.positive(scales.mean(scales.changes(y[:, period:] - y[:, :-period]) ** 2), size)
-            )
+        size, noise_share = _size_of_changes(y, model)
         params = np.zeros((len(y), self._count))
         for positions, share, owner in self._shares:
-            params[:, positions] = share * size
+            params[:, positions] = size * (share * (1 - 2 * noise_share) if owner else noise_share)
             if owner in model.regressors:
                 column = data.covariates[:, : data.steps, model.regressors.index(owner), None]
                 params[:, positions] /= scales.positive(scales.mean(np.where(np.isnan(y), np.nan, column**2)))
@@ -226,6 +222,19 @@ class StructuralMap(SystemMap):
             columns = {"estimate": moments.mean[0, -1, fixed], "se": np.sqrt(moments.var[0, -1, fixed])}
             tables["coefficients"] = pd.DataFrame(columns, pd.Index([self.states[i] for i in fixed], name="regressor"))
         return tables
+
+
+def _size_of_changes(y: np.ndarray, model: "Structural") -> tuple[np.ndarray, np.ndarray]:
+    """(N, n): the mean square change of y, and the share of it that observation noise has.
+
+    That noise enters two consecutive changes with opposite signs, so their correlation is minus its share.
+    """
+    size, changes = scales.step_variance(y), scales.changes(y)
+    share = -scales.mean(changes * np.roll(changes, 1, axis=1)) / size
+    for period in (int(seasonal["period"]) for seasonal in model._seasonals if 2 * seasonal["period"] < y.shape[1]):
+        adjusted = scales.mean(scales.changes(y[:, period:] - y[:, :-period]) ** 2) / 2
+        size = np.minimum(size, scales.positive(adjusted, size))
+    return size, np.minimum(np.maximum(share, 0.15), 0.45)
 
 
 def _spectral_peak(y: np.ndarray) -> np.ndarray:

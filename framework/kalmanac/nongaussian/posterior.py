@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.data.frontier import joined
 from kalmanac.data.observations import Observations
 from kalmanac.errors import ModelError
 from kalmanac.estimation.mapping import Window
@@ -15,7 +16,7 @@ from kalmanac.nongaussian.importance import Sample
 from kalmanac.nongaussian.laplace import Laplace
 from kalmanac.nongaussian.problem import DRAWS, NonGaussianProblem
 from kalmanac.nongaussian.results import Predictive, Weighted, require_mode
-from kalmanac.results.posterior import Posterior, bands, digest, joined
+from kalmanac.results.posterior import Posterior, bands, digest
 from kalmanac.statespace.random import generator
 
 
@@ -76,7 +77,7 @@ class NonGaussianPosterior(Posterior):
         return super().replica(rng, kind)
 
     def forecast(self, steps: int, covariates: Any, names: tuple[str, ...]) -> Predictive:
-        problem, future = self._base, self._future(None, steps, covariates, names)
+        problem, future = self._base, self._frontier.empty(steps, covariates, names)
         longer = NonGaussianPosterior(problem.with_data(joined([problem.data, future])), self.params, np.nan)
         history, rng = (problem.data.y, problem.data.labels), generator(problem.settings.seed, 1)
         density = self._density(future, problem.data.steps)
@@ -84,7 +85,7 @@ class NonGaussianPosterior(Posterior):
 
     def append(self, y: Any, covariates: Any, names: tuple[str, ...]) -> Posterior:
         """The mode moves at every step, so this costs a pass over all the data."""
-        future = self._future(y, 0, covariates, names)
+        future = self._later(y, covariates, names)
         window = Window(self._base.data.steps, future.covariates[:, : future.steps])
         self._base.assignment.check(future.y, window, future.labels)
         return self._recomputed(future)

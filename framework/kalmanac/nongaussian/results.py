@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,16 +78,6 @@ class Weighted(StateEstimates):
         return self._labels.like_y(np.where(np.isnan(self._signal[0]), np.nan, self._laplace.mode))
 
     @property
-    def signal_mean(self) -> Any:
-        """The posterior mean of the signal, shaped as y."""
-        return self._labels.like_y(self._signal[0])
-
-    @property
-    def signal_var(self) -> Any:
-        """Its posterior variance."""
-        return self._labels.like_y(self._signal[1])
-
-    @property
     def signal_mean_se(self) -> Any:
         """The Monte Carlo error of `signal_mean`."""
         return self._labels.like_y(self._drawn.shift_se(self._source.system.design @ self._drawn.errors))
@@ -119,10 +108,6 @@ class Weighted(StateEstimates):
         if self._sample is None:
             raise ModelError("This needs importance draws, and there are none: use draws=1000, say.")
         return self._sample
-
-    @cached_property
-    def _signal(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._moments.marginals(self._source.system.design, self._source.system.obs_intercept)
 
     def _failures(self) -> dict[int, str]:
         return {row: FAILURES[code] for row, code in enumerate(self._laplace.status) if code}

@@ -1,9 +1,30 @@
 """Arrays that are linear in the parameters: vec(M) = f + D m, with D kept as a list of its entries."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class _Entries(NamedTuple):
+    """The entries of a sparse matrix, row by row."""
+
+    keys: np.ndarray  # the rows that have any
+    starts: np.ndarray  # where each of them begins
+    columns: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    def sorted(cls, rows: np.ndarray, columns: np.ndarray, coefficients: np.ndarray) -> "_Entries":
+        order = rows.argsort(kind="stable")
+        rows = rows[order]
+        (starts,) = (rows != np.concatenate([[-1], rows[:-1]])).nonzero()
+        return cls(rows[starts], starts, columns[order], coefficients[order])
+
+    def sums(self, vectors: np.ndarray) -> np.ndarray:
+        """The matrix times each of the vectors, for the rows in `keys`."""
+        terms = vectors.take(self.columns, axis=1) * self.coefficients
+        return terms if len(self.starts) == len(self.columns) else np.add.reduceat(terms, self.starts, axis=1)
 
 
 class Affine:
@@ -25,12 +46,12 @@ class Affine:
     @property
     def own(self) -> np.ndarray:
         """The positions of the parameters that enter, in increasing order."""
-        return self._by_param[0]
+        return self._by_param.keys
 
     @property
     def simple(self) -> bool:
         """Whether no cell holds more than one parameter."""
-        return len(self._by_cell[0]) == len(self.cells)
+        return len(self._by_cell.keys) == len(self.cells)
 
     def value(self, params: np.ndarray) -> np.ndarray:
         """The array at (B, p) parameters; its batch axis has length 1 if none enters."""
@@ -38,15 +59,13 @@ class Affine:
 
     def change(self, params: np.ndarray) -> np.ndarray:
         """D m: the array less its fixed part."""
-        cells, starts, sources, coefficients = self._by_cell
         out = np.zeros((len(params), self.fixed.size))
-        out[:, cells] = np.add.reduceat(params[:, sources] * coefficients, starts, axis=1)
+        out[:, self._by_cell.keys] = self._by_cell.sums(params)
         return out.reshape(len(params), *self.fixed.shape)
 
     def adjoint(self, gradient: np.ndarray) -> np.ndarray:
         """D' g: a gradient for the array as one for the `own` parameters."""
-        _, starts, cells, coefficients = self._by_param
-        return np.add.reduceat(gradient.reshape(len(gradient), -1)[:, cells] * coefficients, starts, axis=1)
+        return self._by_param.sums(gradient.reshape(len(gradient), -1))
 
     def add_adjoint(self, out: np.ndarray, gradient: np.ndarray) -> None:
         """Add `adjoint` to a (B, p) gradient."""
@@ -61,9 +80,10 @@ class Affine:
 
     def typical(self, sizes: np.ndarray) -> np.ndarray:
         """Typical sizes of the `own` parameters, from (B, ...) typical sizes of the cells."""
-        _, starts, cells, coefficients = self._by_param
+        entries = self._by_param
         return (
-            np.add.reduceat(sizes.reshape(len(sizes), -1)[:, cells] * np.abs(coefficients), starts, 1) / self._squares
+            entries._replace(coefficients=np.abs(entries.coefficients)).sums(sizes.reshape(len(sizes), -1))
+            / self._squares
         )
 
     def gram(self) -> np.ndarray:
@@ -72,18 +92,12 @@ class Affine:
 
     @cached_property
     def _squares(self) -> np.ndarray:
-        return np.add.reduceat(self._by_param[3] ** 2, self._by_param[1])
+        return np.add.reduceat(self._by_param.coefficients**2, self._by_param.starts)
 
     @cached_property
-    def _by_cell(self) -> tuple[np.ndarray, ...]:
-        return self._grouped(self.cells, self.params)
+    def _by_cell(self) -> _Entries:
+        return _Entries.sorted(self.cells, self.params, self.coefficients)
 
     @cached_property
-    def _by_param(self) -> tuple[np.ndarray, ...]:
-        return self._grouped(self.params, self.cells)
-
-    def _grouped(self, keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, ...]:
-        order = keys.argsort(kind="stable")
-        keys = keys[order]
-        starts = np.flatnonzero(keys != np.concatenate([[-1], keys[:-1]]))
-        return keys[starts], starts, others[order], self.coefficients[order]
+    def _by_param(self) -> _Entries:
+        return _Entries.sorted(self.params, self.cells, self.coefficients)

@@ -134,5 +134,5 @@ class ParameterSpace:
         self, out: np.ndarray, method: Callable[[Constraint], Callable[..., Any]], *arrays: np.ndarray
     ) -> np.ndarray:
         for block, where in self._blocks.items():
-            out[:, where] = method(block)(*[array[:, where] for array in arrays])
+            out[:, where] = method(block)(*[array.take(where, axis=1) for array in arrays])
         return out

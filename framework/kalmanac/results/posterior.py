@@ -1,16 +1,16 @@
 """A Gaussian model at fixed parameters, with its data. Other kinds of model override parts of this."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations, observe, read_covariates
-from kalmanac.errors import DataError, ModelError
+from kalmanac.data.frontier import Frontier, joined
+from kalmanac.data.observations import Observations
+from kalmanac.errors import ModelError
 from kalmanac.estimation.mapping import Window
 from kalmanac.inference import information, residuals
 from kalmanac.statespace import random
@@ -27,15 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from kalmanac.estimation.problem import Problem
-
-
-@dataclass(frozen=True)
-class _Frontier:
-    """Where the data end, in a size that does not grow with them."""
-
-    steps: int
-    covariates: np.ndarray  # from the last step seen onwards
-    labels: Labels  # with the last two times
 
 
 class Posterior:
@@ -158,28 +149,24 @@ class Posterior:
 
     def forecast(self, steps: int, covariates: Any, names: tuple[str, ...]) -> Any:
         """The distribution of the next steps."""
-        future = self._future(None, steps, covariates, names)
-        return Forecast.of(self._continued(future), (self.problem.data.y, self.problem.data.labels))
+        ahead = self._continued(self._frontier.empty(steps, covariates, names))
+        return Forecast.of(ahead, (self.problem.data.y, self.problem.data.labels))
 
     def forecast_score(self, y: Any, covariates: Any, names: tuple[str, ...]) -> dict[str, float]:
         """How well the forecast matches data that follow."""
-        future = self._future(y, 0, covariates, names)
-        score: dict[str, float] = self.forecast(future.steps, future.covariates, names)._score(future.y)
+        later = self._later(y, covariates, names)
+        score: dict[str, float] = self.forecast(later.steps, later.covariates, names)._score(later.y)
         return score
 
     def append(self, y: Any, covariates: Any, names: tuple[str, ...]) -> "Posterior":
         """The same parameters with more data, at a cost that does not depend on the data before."""
-        future = self._future(y, 0, covariates, names)
+        later = self._later(y, covariates, names)
         if self._base.settings.likelihood == "marginal":
-            return self._recomputed(future)
-        tail, result = Tail.after(self._continued(future))
-        longer = type(self)(self._base, self.params, self.loglik + float(result.loglik.sum()))
-        longer.n_obs, longer._appended = self.n_obs + int((~np.isnan(future.y)).sum()), (self._appended, future)
-        recent = self._frontier.labels.index
-        index = None if recent is None else recent.append(future.labels.index)[-2:]
-        rest = future.covariates[:, future.steps - 1 :]
-        longer._tail = tail
-        longer._frontier = _Frontier(self._frontier.steps + future.steps, rest, replace(future.labels, index=index))
+            return self._recomputed(later)
+        tail, result = Tail.after(self._continued(later))
+        longer = Posterior(self._base, self.params, self.loglik + float(result.loglik.sum()))
+        longer.n_obs, longer._appended = self.n_obs + int((~np.isnan(later.y)).sum()), (self._appended, later)
+        longer._tail, longer._frontier = tail, self._frontier.after(later)
         return longer
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -221,42 +208,30 @@ class Posterior:
         figure: Figure = plots[kind or next(iter(plots))](self, **options)
         return figure
 
-    def _recomputed(self, future: Observations) -> "Posterior":
-        problem = self.problem.with_data(joined([self.problem.data, future]))
-        loglik = problem.exact().evaluate(self.params[None], np.zeros(1, int), gradient=False).loglik[0]
-        return problem.posterior(self.params, float(loglik))
+    def _recomputed(self, later: Observations) -> "Posterior":
+        problem = self.problem.with_data(joined([self.problem.data, later]))
+        return problem.posterior(self.params, problem.loglik(self.params))
 
     @cached_property
-    def _frontier(self) -> _Frontier:
-        data = self.problem.data
-        labels = replace(data.labels, index=None if data.labels.index is None else data.labels.index[-2:])
-        return _Frontier(data.steps, data.covariates[:, data.steps - 1 :], labels)
+    def _frontier(self) -> Frontier:
+        return Frontier.of(self.problem.data)
 
     @cached_property
     def _tail(self) -> Tail:
         return Tail.after(self.source)[0]
 
-    def _future(self, y: Any, steps: int, covariates: Any, names: tuple[str, ...]) -> Observations:
-        """The steps after the data: those of y, or `steps` empty ones. Covariates given to `fit` may cover them."""
-        frontier, base = self._frontier, self._base.data
-        values = np.full((len(base.y), steps, base.y.shape[2]), np.nan)
-        if y is not None:
-            values, covariates = _following(y, covariates, names, frontier.labels, base.y.shape)
-            values = self._base.mapping.prepare(values)
-        labels, known = frontier.labels.following(values.shape[1]), frontier.covariates[:, 1:]
-        if covariates is not None or known.shape[1] < values.shape[1]:
-            known = read_covariates(covariates, names, values.shape[1], labels.index, len(values))
-        return Observations(values, known, labels)
+    def _later(self, y: Any, covariates: Any, names: tuple[str, ...]) -> Observations:
+        later = self._frontier.observe(y, covariates, names)
+        return replace(later, y=self._base.mapping.prepare(later.y))
 
-    def _continued(self, future: Observations) -> Conditioned:
-        frontier, mapping = self._frontier, self._base.mapping
-        covariates = _stacked([frontier.covariates[:, :1], future.covariates[:, : future.steps]])
+    def _continued(self, later: Observations) -> Conditioned:
+        mapping, covariates = self._base.mapping, self._frontier.covariates_through(later)
         system = mapping.system(
-            self.params[None].repeat(len(covariates), axis=0), Window(frontier.steps - 1, covariates)
+            np.tile(self.params, (len(covariates), 1)), Window(self._frontier.steps - 1, covariates)
         )
         engine = self._base.settings.engine
         return self._tail.continued(
-            Conditioned(during(system, mapping.lead), future.y, engine, future.labels, mapping.states)
+            Conditioned(during(system, mapping.lead), later.y, engine, later.labels, mapping.states)
         )
 
 
@@ -271,40 +246,6 @@ def digest(array: np.ndarray) -> str:
     """A short hash of an array's shape and values."""
     content = repr(array.shape).encode() + np.where(np.isnan(array), np.nan, array + 0.0).tobytes()
     return hashlib.sha256(content).hexdigest()[:16]
-
-
-def joined(parts: list[Observations]) -> Observations:
-    """Consecutive data as one."""
-    y, labels = np.concatenate([part.y for part in parts], axis=1), parts[0].labels
-    covariates = _stacked([*(part.covariates[:, : part.steps] for part in parts[:-1]), parts[-1].covariates])
-    if labels.index is not None:
-        labels = replace(labels, index=labels.index.append(labels.following(y.shape[1] - parts[0].steps).index))
-    return Observations(y, covariates, labels)
-
-
-def _stacked(covariates: list[np.ndarray]) -> np.ndarray:
-    batch = max(map(len, covariates))
-    return np.concatenate([np.broadcast_to(part, (batch, *part.shape[1:])) for part in covariates], axis=1)
-
-
-def _following(y: Any, covariates: Any, names: tuple[str, ...], recent: Labels, shape: tuple[int, ...]) -> Any:
-    """New data as (N, steps, n) in the fit's order of series, with gaps for the times that they skip."""
-    if isinstance(y, pd.DataFrame) and (inside := [column for column in y if str(column) in names]):
-        covariates, y = y[inside] if covariates is None else covariates, y.drop(columns=inside)
-    if isinstance(y, pd.DataFrame) and recent.index is not None:
-        if set(map(str, y.columns)) != set(recent.series):
-            raise DataError(f"The new data have the columns {list(y.columns)}; the fit has {list(recent.series)}.")
-        y = y.rename(columns=str)[list(recent.series)]
-    if isinstance(y, pd.DataFrame | pd.Series) and recent.index is not None and len(y):
-        y = recent.placed_after(y)
-    values = observe(
-        np.atleast_1d(y) if np.isscalar(y) else y.to_numpy() if isinstance(y, pd.DataFrame | pd.Series) else y
-    ).y
-    if (len(values), values.shape[2]) != (shape[0], shape[2]):
-        raise DataError(
-            f"The new data must be (steps, {shape[2]}) for each of {shape[0]} series; they are {values.shape[1:]}."
-        )
-    return values, covariates
 
 
 def _one_step_on(system: System) -> System:

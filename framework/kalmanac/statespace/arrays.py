@@ -110,20 +110,25 @@ def check_covariance(name: str, cov: np.ndarray) -> np.ndarray:
         )
     if (least < -256 * _EPS).any() or (variances < 0).any():
         warnings.warn(f"{name} was indefinite by rounding; the nearest covariance is used.", KalmanacWarning, 4)
-        return nearest_covariance(cov)
+        return nearest_covariance(cov, np.sqrt(np.maximum(variances, 0)))
     return symmetric(cov * alive)
 
 
+def in_units(cov: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """A stack of covariances with each variable divided by its unit; 0 where that is 0."""
+    units = np.where(units > 0, units, np.inf)
+    return cov / units[..., None] / units[..., None, :]
+
+
 def correlations(cov: np.ndarray) -> np.ndarray:
-    """A stack of covariances in units of their standard deviations; 0 where there is none."""
-    deviations = np.sqrt(np.where(diagonal(cov) > 0, diagonal(cov), np.inf))
-    return cov / deviations[..., None] / deviations[..., None, :]
+    """A stack of covariances in units of their standard deviations."""
+    return in_units(cov, np.sqrt(np.maximum(diagonal(cov), 0)))
 
 
-def nearest_covariance(cov: np.ndarray) -> np.ndarray:
-    """Drop the negative eigenvalues, in units of the standard deviations (Higham 1988)."""
-    values, vectors = np.linalg.eigh(symmetric(correlations(cov)))
-    root = np.sqrt(np.maximum(diagonal(cov), 0))[..., None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+def nearest_covariance(cov: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The nearest in these units: drop the negative eigenvalues (Higham 1988)."""
+    values, vectors = np.linalg.eigh(symmetric(in_units(cov, units)))
+    root = units[..., None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
     return root @ root.mT
 
 

@@ -69,6 +69,16 @@ class StateEstimates:
         return self._state_matrices(self._moments.cov)
 
     @property
+    def signal_mean(self) -> Any:
+        """The mean of obs_intercept + design @ state, shaped as y."""
+        return self._labels.like_y(self._signal[0])
+
+    @property
+    def signal_var(self) -> Any:
+        """The variance of that signal, without observation noise."""
+        return self._labels.like_y(self._signal[1])
+
+    @property
     def loglik(self) -> Any:
         """The diffuse log-likelihood."""
         return self._labels.each(self._pass.loglik)
@@ -92,6 +102,10 @@ class StateEstimates:
     def to_xarray(self) -> Any:
         """The same as an `xarray.Dataset`."""
         return as_dataset(self.to_frame())
+
+    @cached_property
+    def _signal(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._moments.marginals(self._source.system.design, self._source.system.obs_intercept)
 
     @cached_property
     def _undetermined(self) -> np.ndarray:

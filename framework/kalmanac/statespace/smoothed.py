@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanac.errors import KalmanacWarning
-from kalmanac.statespace.arrays import correlations, nearest_covariance
+from kalmanac.statespace.arrays import in_units, nearest_covariance
 from kalmanac.statespace.conditioned import Conditioned, StateEstimates
 from kalmanac.statespace.moments import Moments, blank, exact_product, open_at_end
-from kalmanac_backends import Request, linalg
+from kalmanac_backends import Request, System, linalg
 from kalmanac_backends.devices import HOST
 from kalmanac_backends.linalg import diagonal
 
@@ -39,7 +39,7 @@ class Smoothed(StateEstimates):
         result = self._pass
         assert result.mean is not None and result.cov is not None and result.doubtful is not None
         self._failed = result.status != 0
-        self.repairs = _repair(result.cov, result.doubtful & ~self._failed)
+        self.repairs = _repair(result.cov, result.doubtful & ~self._failed, source.system)
         if self.repairs:
             message = f"Rounding left {self.repairs} smoothed covariances indefinite; the nearest valid ones are used."
             warnings.warn(f"{message} method='sqrt' avoids this.", KalmanacWarning, 3)
@@ -52,16 +52,6 @@ class Smoothed(StateEstimates):
     def lag_cov(self) -> Any:
         """(T - 1, m, m): entry [t, i, j] is Cov(a_{t+1, i}, a_{t, j} | y)."""
         return self._state_matrices(self._lag_cov)
-
-    @property
-    def signal_mean(self) -> Any:
-        """The mean of obs_intercept + design @ state, shaped as y."""
-        return self._labels.like_y(self._signal[0])
-
-    @property
-    def signal_var(self) -> Any:
-        """The variance of that signal, without observation noise."""
-        return self._labels.like_y(self._signal[1])
 
     @property
     def imputed_mean(self) -> Any:
@@ -106,10 +96,6 @@ class Smoothed(StateEstimates):
         return blank(lag_cov, self._failed)
 
     @cached_property
-    def _signal(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._moments.marginals(self._source.system.design, self._source.system.obs_intercept)
-
-    @cached_property
     def _imputed(self) -> tuple[np.ndarray, np.ndarray]:
         system, y = self._source.system, self._source.y
         seen = ~np.isnan(y)
@@ -145,14 +131,17 @@ class Smoothed(StateEstimates):
         return moments("obs"), moments("state")
 
 
-def _repair(cov: np.ndarray, doubtful: np.ndarray) -> int:
-    """Replace, in place, the indefinite covariances of the doubtful series. Count those beyond rounding."""
-    repairs, slack = 0, np.finfo(cov.dtype).eps ** 0.5
+def _repair(cov: np.ndarray, doubtful: np.ndarray, system: System) -> int:
+    """Replace, in place, the indefinite covariances of the doubtful series. Count those beyond rounding.
+
+    Each state is measured by the size of its predictions, since that is what rounding errors scale with.
+    """
+    repairs = 0
     for row in np.flatnonzero(doubtful):
-        least = np.linalg.eigvalsh(correlations(cov[row]))[:, 0]
-        broken = (least < -slack) | (diagonal(cov[row]) < 0).any(axis=-1)
-        mended = nearest_covariance(cov[row, broken])
-        largest = np.sqrt(np.abs(diagonal(cov[row])).max(axis=0))
-        repairs += int((np.abs(mended - cov[row, broken]) > slack * np.outer(largest, largest)).any(axis=(1, 2)).sum())
-        cov[row, broken] = mended
+        own, largest = system.take(slice(row, row + 1)), np.abs(diagonal(cov[row])).max(axis=0)
+        units = np.sqrt(largest + (own.transition[0] ** 2 @ largest + diagonal(own.state_cov[0])).max(axis=0))
+        least = np.linalg.eigvalsh(in_units(cov[row], units))[:, 0]
+        broken = (least < -linalg.rounding(cov.dtype)) | (diagonal(cov[row]) < 0).any(axis=-1)
+        cov[row, broken] = nearest_covariance(cov[row, broken], units)
+        repairs += int((least < -(np.finfo(cov.dtype).eps ** 0.5)).sum())
     return repairs

@@ -98,7 +98,7 @@ def _rebuild(header: dict[str, Any], decode: Decoder, backend: str, verify: bool
             f"The saved fit has the parameters {list(names)}, but its model now has {problem.space.names}."
         )
     if verify:
-        found = problem.exact().evaluate(estimate.params, np.zeros(1, int), gradient=False).loglik[0]
+        found = problem.loglik(estimate.params[0])
         if not abs(found - loglik) <= problem.precision**0.5 * (1 + abs(loglik)):
             raise StorageError(
                 f"The code passed in is not what was fitted: it gives log-likelihood {found}, not {loglik}."

@@ -211,7 +211,7 @@ def test_the_information_form_takes_a_flat_prior_and_a_singular_transition():
 
 def test_an_indefinite_smoothed_covariance_is_repaired_and_counted():
     cov = np.array([[np.eye(2), [[1.0, 1.01], [1.01, 1.0]]]])
-    assert _repair(cov, np.array([True])) == 1
+    assert _repair(cov, np.array([True]), regression(np.ones(2))._arrays) == 1
     assert np.linalg.eigvalsh(cov[0]).min() > -1e-15 and np.array_equal(cov[0, 0], np.eye(2))
 
 

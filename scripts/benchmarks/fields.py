@@ -84,7 +84,7 @@ def large() -> None:
 
 
 def huge() -> None:
-    """Fit 1,024 basis functions to 2,000,000 observations. It takes a quarter of an hour; run it alone."""
+    """Fit 1,024 basis functions to 2,000,000 observations. It takes twenty minutes; run it alone."""
     rows, began = LARGE.simulate(TRUTH, TIMES, sites=40_000).y, time.perf_counter()
     fit = LARGE.fit(rows)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6 * 1.024

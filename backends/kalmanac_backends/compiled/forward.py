@@ -74,7 +74,7 @@ def filter_series(system: System, y: Array, tape: Tape, work: Work, size: Sizes)
             if noise == 0.0 and _is_known(variance, work.design, i, state, m):
                 if not _agrees(gains, i, abs(values[i]) + abs(intercept[i]), work.design, state, m):
                     tape.tally[STATUS] = IMPOSSIBLE
-                complete_run = 0
+                complete_run, tape.least[i] = 0, 0.0
                 continue
             variance += noise
             if variance < 0.0:

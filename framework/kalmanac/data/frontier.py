@@ -1,6 +1,6 @@
 """The end of a data set, and the steps that follow it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +24,8 @@ class Frontier:
     @classmethod
     def of(cls, data: Observations) -> "Frontier":
         """The end of `data`."""
+        if any(data.labels.length(row, data.steps) < data.steps for row in range(len(data.y))):
+            raise DataError("The replicates end at different steps, so continue each by itself: fit.member(key).")
         labels = replace(data.labels, index=None if data.labels.index is None else data.labels.index[-2:])
         return cls(len(data.y), data.steps, data.covariates[:, data.steps - 1 :], labels)
 
@@ -39,15 +41,27 @@ class Frontier:
 
     def observe(self, y: Any, covariates: Any, names: Sequence[str]) -> Observations:
         """New data in the known order of series, with gaps for the times that they skip."""
-        y, covariates = split_covariates(y, covariates, names)
         series = list(self.labels.series)
+        if isinstance(y, pd.Series) and set(series) <= set(map(str, y.index)):  # one row of a table
+            y = pd.DataFrame([y])
+        y, covariates = split_covariates(y, covariates, names)
         if isinstance(y, pd.DataFrame) and self.labels.index is not None:
             if set(map(str, y.columns)) != set(series):
                 raise DataError(f"The new data have the columns {list(y.columns)}; the fit has {series}.")
             y = y.rename(columns=str)[series]
         if isinstance(y, pd.DataFrame | pd.Series):
             y = (self.labels.placed_after(y) if self.labels.index is not None and len(y) else y).reset_index(drop=True)
+        if isinstance(y, Mapping):
+            parts = [split_covariates(each, None, names) for each in self._members(y)]
+            if covariates is None and all(own is not None for _, own in parts):
+                covariates = {key: own for key, (_, own) in zip(self.labels.keys or (), parts, strict=True)}
+            arrays = [observe(each).y[0] for each, _ in parts]
+            if len({array.shape for array in arrays}) > 1:
+                raise DataError("The new data of all replicates must have one shape; for others see fit.member(key).")
+            y = np.stack(arrays)
         values = observe([y] if np.isscalar(y) else y).y
+        if values.shape == (1, len(series), 1) and isinstance(y, np.ndarray | list) and np.ndim(y) == 1:
+            values = values.mT  # a value for each series: one step
         if (len(values), values.shape[2]) != (self.batch, len(series)):
             each = f" for each of {self.batch} replicates" if self.batch > 1 else ""
             raise DataError(f"The new data must be (steps, {len(series)}){each}; they are {values.shape[1:]}.")
@@ -57,17 +71,26 @@ class Frontier:
         """Those of the last step seen, then those of `later`."""
         return _stacked([self.covariates[:, :1], later.covariates[:, : later.steps]])
 
+    def _members(self, given: Mapping[Any, Any]) -> list[Any]:
+        """What was given for each replicate, in their order."""
+        if set(given) != set(self.labels.keys or ()):
+            raise DataError(f"The keys {list(given)} are not those of the replicates, {list(self.labels.keys or ())}.")
+        return [given[key] for key in self.labels.keys or ()]
+
     def _next(self, y: np.ndarray, covariates: Any, names: Sequence[str]) -> Observations:
         """Covariates that came with the earlier data serve, if they reach far enough and no others are given."""
         labels, known = self.labels.following(y.shape[1]), self.covariates[:, 1:]
-        if covariates is not None or known.shape[1] < y.shape[1]:
+        if isinstance(covariates, Mapping) and self.labels.keys and not set(names) & set(covariates):
+            tables = self._members(covariates)
+            known = np.concatenate([read_covariates(each, names, y.shape[1], None)[:, : y.shape[1]] for each in tables])
+        elif covariates is not None or known.shape[1] < y.shape[1]:
             known = read_covariates(covariates, names, y.shape[1], labels.index, self.batch)
         return Observations(y, known, labels)
 
 
 def joined(parts: list[Observations]) -> Observations:
     """Consecutive data as one."""
-    y, labels = np.concatenate([part.y for part in parts], axis=1), parts[0].labels
+    y, labels = np.concatenate([part.y for part in parts], axis=1), replace(parts[0].labels, spans=None)
     covariates = _stacked([*(part.covariates[:, : part.steps] for part in parts[:-1]), parts[-1].covariates])
     if labels.index is not None:
         labels = replace(labels, index=labels.index.append(labels.following(y.shape[1] - parts[0].steps).index))

@@ -19,19 +19,27 @@ class Labels:
     index: pd.Index | None = None  # None for a plain array, whose results are plain arrays
     flat: bool = False  # y had no axis for its one series
     keys: tuple[Hashable, ...] | None = None  # of a batch's members; None for one series
+    spans: tuple[pd.Index | int, ...] | None = None  # each member's own times, or their number, if given apart
 
     def times(self, steps: int) -> pd.Index:
         """The time axis, counted from 1 if y had none."""
         return pd.RangeIndex(1, steps + 1, name="step") if self.index is None else self.index[:steps]
 
+    def length(self, member: int, steps: int) -> int:
+        """How many of the `steps` of a batch are the member's own."""
+        span = steps if self.spans is None else self.spans[member]
+        return span if isinstance(span, int) else len(span)
+
     def following(self, steps: int) -> "Labels":
         """The labels of the next steps."""
-        return self if self.index is None else replace(self, index=times.extend(self.index, steps))
+        return replace(self, index=None if self.index is None else times.extend(self.index, steps), spans=None)
 
     def placed_after(self, y: Any) -> Any:
         """Labelled data that follow these times, with a row for each step up to their last."""
         assert self.index is not None
         if y.index.equals(times.extend(self.index, len(y))):
+            return y
+        if y.index.equals(pd.RangeIndex(len(y))):  # merely numbered
             return y
         index, positions = times.following(self.index, y.index)
         if y.index.has_duplicates:

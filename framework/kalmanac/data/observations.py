@@ -10,6 +10,7 @@ import pandas as pd
 
 from kalmanac.data import times
 from kalmanac.data.labels import Labels, frozen
+from kalmanac.data.time_column import as_calendar
 from kalmanac.errors import DataError, KalmanacWarning
 
 
@@ -29,8 +30,22 @@ class Observations:
     def take(self, rows: np.ndarray) -> "Observations":
         """Some members of the batch."""
         keys = self.labels.keys and tuple(self.labels.keys[row] for row in rows)
+        spans = self.labels.spans and tuple(self.labels.spans[row] for row in rows)
         covariates = self.covariates if len(self.covariates) == 1 else self.covariates[rows]
-        return Observations(self.y[rows], covariates, replace(self.labels, keys=keys))
+        return Observations(self.y[rows], covariates, replace(self.labels, keys=keys, spans=spans))
+
+    def member(self, key: Any) -> "Observations":
+        """One member as a series of its own, with its own times and no padding."""
+        keys = list(self.labels.keys or ())
+        if key not in keys:
+            raise DataError(f"There is no replicate {key!r}; there are {keys[:12]}.")
+        row = keys.index(key)
+        one, steps = self.take(np.array([row])), self.labels.length(row, self.steps)
+        span = self.labels.index if self.labels.spans is None else self.labels.spans[row]
+        labels = Labels(self.labels.series, None if isinstance(span, int) else span)
+        return Observations(
+            one.y[:, :steps], one.covariates if steps == self.steps else one.covariates[:, :steps], labels
+        )
 
 
 def observe(y: Any, covariates: Any = None, names: Sequence[str] = ()) -> Observations:
@@ -49,9 +64,9 @@ def observe(y: Any, covariates: Any = None, names: Sequence[str] = ()) -> Observ
                 "Pass an array (T, n) for steps, or a dict for replicates."
             )
         y = dict(enumerate(y))
+    y, covariates = split_covariates(y, covariates, names)
     if isinstance(y, Mapping):
         return _observe_members(y, covariates, names)
-    y, covariates = split_covariates(y, covariates, names)
     if isinstance(y, pd.Series | pd.DataFrame):
         y, covariates = _on_lattice(y, covariates)
     values, labels = as_batch(y)
@@ -107,9 +122,10 @@ def read_covariates(
         raise DataError(f"The model uses the covariates {list(names)}: pass them as `covariates`, for {steps} steps.")
     covariates = _from_xarray(covariates)
     if isinstance(covariates, Mapping):
-        if len({np.shape(column) for column in covariates.values()}) > 1:
-            raise DataError("The covariates differ in length.")
-        covariates = pd.DataFrame(covariates)
+        shapes = {np.shape(column) for column in covariates.values()} - {()}
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+            raise DataError("The covariates must be a table, or a dict of single numbers or of vectors of one length.")
+        covariates = pd.DataFrame(covariates, None if shapes else range(steps))
     if isinstance(covariates, pd.Series):
         covariates = covariates.to_frame(names[0] if covariates.name is None else covariates.name)
     if isinstance(covariates, pd.DataFrame):
@@ -150,9 +166,12 @@ def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
     if not len(y):
         return y, covariates
     try:
-        index, positions = times.lattice(y.index, width=y.size // len(y))
+        index, positions = times.lattice(_as_times(y.index), width=y.size // len(y))
     except DataError as error:
-        raise DataError(f"{error} To take the rows of y as consecutive steps, use y.reset_index(drop=True).") from None
+        raise DataError(
+            "The index of y must hold its times; if time runs along the columns, as in R's MARSS, pass y.T, and to "
+            f"take the rows as consecutive steps, y.reset_index(drop=True). {error}"
+        ) from None
     if index is y.index:
         return y, covariates
     if len(np.unique(positions)) < len(positions):
@@ -162,6 +181,12 @@ def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
     if isinstance(covariates, pd.DataFrame | pd.Series) and covariates.index.equals(y.index):
         covariates = covariates.set_axis(index[positions]).reindex(index)
     return y.set_axis(index[positions]).reindex(index), covariates
+
+
+def _as_times(index: pd.Index) -> pd.Index:
+    """Whole numbers such as 198001 or 19800131 are months or dates, unless they rise evenly."""
+    evenly = index.dtype.kind not in "iu" or isinstance(index, pd.RangeIndex) or len(np.unique(np.diff(index))) < 2
+    return index if evenly else as_calendar(index).rename(index.name)
 
 
 def _observe_members(members: Mapping[Any, Any], covariates: Any, names: Sequence[str]) -> Observations:
@@ -180,11 +205,16 @@ def _observe_members(members: Mapping[Any, Any], covariates: Any, names: Sequenc
         if y.shape[2] > 1 and part.labels.index is not None and part.labels.series != first.labels.series:
             raise DataError(f"Series {key!r} has columns {part.labels.series}, and the first {first.labels.series}.")
         y[row, : part.steps], padded[row, : part.steps] = part.y[0], part.covariates[0, : part.steps]
-    return Observations(frozen(y), frozen(padded), Labels(first.labels.series, keys=tuple(members)))
+    spans = tuple(part.steps if part.labels.index is None else part.labels.index for part in parts)
+    return Observations(frozen(y), frozen(padded), Labels(first.labels.series, keys=tuple(members), spans=spans))
 
 
 def _from_xarray(data: Any) -> Any:
     """Up to two labelled axes as pandas, with the one named "time" first."""
+    if hasattr(data, "data_vars"):  # a Dataset: each variable is a series
+        if len(data.dims) != 1:
+            raise DataError(f"A Dataset must have time as its only dimension, not {list(data.dims)}; pass a DataArray.")
+        return data.to_pandas()[list(data.data_vars)]
     if not hasattr(data, "dims") or len(data.dims) > 2:
         return data
     return (data.transpose("time", ...) if "time" in data.dims else data).to_pandas()

@@ -110,7 +110,7 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options) -> RowTim
         )
         times = parse(times, date_format="excel")
     if times.dtype.kind in "if" and not isinstance(options.step, int | float):
-        times = _as_calendar(times)
+        times = as_calendar(times)
     ranks, distinct = (times if options.step else coarsen(times)).factorize(sort=True)
     return RowTimes(distinct, ranks.astype(np.int32)[codes])
 
@@ -191,7 +191,7 @@ def _are_serial_days(times: pd.Index, name: str) -> bool:
     return dated and times.dtype.kind in "if" and bool(times.min() > 10_000 and times.max() < 70_000)
 
 
-def _as_calendar(times: pd.Index) -> pd.Index:
+def as_calendar(times: pd.Index) -> pd.Index:
     """Numbers that spell months or dates: 198001, 19800131, and years with a fraction such as 1980.25."""
     values = times.to_numpy()
     if times.dtype.kind == "i":

@@ -97,12 +97,18 @@ def comparable(given: pd.Index, index: pd.Index) -> pd.Index:
 def following(index: pd.Index, given: pd.Index) -> tuple[pd.Index, np.ndarray]:
     """The times after a regular index up to the last of `given`, and the position of each given time in them."""
     given = comparable(given, index)
-    known = index[-2:].append(extend(index, 2))
-    _, positions = lattice(known.append(given))
-    first = len(known) - 2
-    if not np.array_equal(positions[: len(known)], np.arange(len(known))) or positions[len(known) :].min() < first:
+    if index.dtype.kind in "iuf":  # fractional years are rounded, so a lattice through both might be far too fine
+        ahead = (given.to_numpy() - index[-1]) / (extend(index, 1)[0] - index[-1]) - 1
+        positions = ahead.round().astype(np.intp)
+        in_step = bool((np.abs(ahead - positions) < 0.05).all())
+    else:
+        known = index[-1:].append(extend(index, 2))
+        positions = lattice(known.append(given))[1] - 1
+        in_step, positions = np.array_equal(positions[:3], [-1, 0, 1]), positions[3:]
+    if not in_step or positions.min() < 0:
         raise DataError(f"The new data must continue the fit's times after {index[-1]}; they start at {given.min()}.")
-    return extend(index, int(positions[len(known) :].max()) - first + 1), positions[len(known) :] - first
+    require_memory(16.0 * positions.max(), f"A gap of {positions.max():,} steps", f"Is {given.max()} mistyped?")
+    return extend(index, int(positions.max()) + 1), positions
 
 
 def first_place(codes: np.ndarray, locate: Callable[[int], str]) -> Callable[[int], str]:

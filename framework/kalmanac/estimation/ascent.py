@@ -8,12 +8,15 @@ import numpy as np
 
 from kalmanac.errors import ModelError
 from kalmanac.estimation import em
-from kalmanac.estimation.climb import Outcome, Surface, climb
+from kalmanac.estimation.climb import Outcome, climb
 from kalmanac.estimation.problem import Evaluation, Problem
 from kalmanac.estimation.settings import Progress
+from kalmanac.estimation.surface import Surface
 
 TOL, MAX_ITER = 1e-8, 1000
 EM_TOL, EM_MAX_ITER = 1e-5, 5000
+_DRIFT = 0.2  # a step this long that gains nothing: the standard error would be thousands of typical sizes
+_SATURATED = 1e-2  # curvature in a coordinate that has gone as far as matters
 WARM_UP = 3
 """EM steps that "auto" takes first: they repair a poor start quickly, and crawl after that."""
 
@@ -28,13 +31,16 @@ class Ascent(NamedTuple):
     outcome: np.ndarray
     iterations: np.ndarray
     runaway: np.ndarray  # the series that collapsed, or -1
+    drifting: np.ndarray  # (B, p) the parameters that are on their way to a limit
 
     @classmethod
     def at(cls, params: np.ndarray, scale: np.ndarray, owners: np.ndarray) -> "Ascent":
         """Searches that have not begun."""
         count = len(params)
         unknown = (np.full(count, np.nan), np.full(count, int(Outcome.EXHAUSTED)))
-        return cls(params, scale, owners, *unknown, np.zeros(count, int), np.full(count, -1))
+        return cls(
+            params, scale, owners, *unknown, np.zeros(count, int), np.full(count, -1), np.zeros(params.shape, bool)
+        )
 
     @classmethod
     def join(cls, parts: list["Ascent"]) -> "Ascent":
@@ -124,9 +130,12 @@ def by_quasi_newton(
         kept = np.abs(loglik - found.value[rows]) < 1e-3
         kept &= loglik > found.value[rows] - max(tol, 1e-9)
         params[rows[kept]], found.value[rows[kept]] = edge[kept], loglik[kept]
-    runaway = np.where(found.outcome == Outcome.CONVERGED, -1, np.maximum(found.runaway, start.runaway))
+    runaway = np.maximum(found.runaway, start.runaway)
+    drifting = (np.abs(found.drift) > np.maximum(_DRIFT, 0.01 * np.abs(found.x))) & (tol < 1e-5) | (
+        found.curvature < _SATURATED
+    ) & space.saturating
     outcome = np.where(runaway >= 0, Outcome.UNBOUNDED, found.outcome)
-    return Ascent(params, scale, owners, found.value, outcome, start.iterations + found.iterations, runaway)
+    return Ascent(params, scale, owners, found.value, outcome, start.iterations + found.iterations, runaway, drifting)
 
 
 def _by_em(problem: Problem, start: Ascent, m_step: em.MStep, max_iter: int, tol: float, watcher: Watcher) -> Ascent:
@@ -152,6 +161,7 @@ def _by_em(problem: Problem, start: Ascent, m_step: em.MStep, max_iter: int, tol
         watcher("em" if iteration else "start", end.iterations, end.loglik, lambda: end.params)
         if len(slow := rows[valid & (np.abs(gain) < threshold[rows])]):
             proven = by_quasi_newton(problem, end.take(slow), 0, tol, Watcher()).outcome == Outcome.CONVERGED
+            end.outcome[rows[valid & (gain == 0)]] = Outcome.STALLED
             end.outcome[slow[proven]] = Outcome.CONVERGED
             threshold[slow] /= 3
         going = valid & (end.outcome[rows] == Outcome.EXHAUSTED)

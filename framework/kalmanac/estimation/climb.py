@@ -6,17 +6,14 @@ direction may curve upwards. SciPy's optimisers take one function at a time and 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
-"""(x, rows) -> value, gradient, and a number that is not negative where the function is running away."""
+from kalmanac.estimation.surface import Surface, newton_metric
 
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain
-_FLAT = 1e-9  # curvature, relative to the diagonal, that differences cannot tell from none
 _UPWARD = 1e-4
 _DUE = 10**9  # an age at which the curvature is differenced afresh
 
@@ -32,16 +29,6 @@ class Outcome(IntEnum):
     NOISY = 5
 
 
-@dataclass(frozen=True)
-class Surface:
-    """The functions to climb."""
-
-    function: Function
-    saturating: np.ndarray  # (p,) coordinates that must move by at most 1 per step
-    precision: float  # relative rounding error of values and gradients
-    rough: Function | None = None  # one of like curvature, to difference instead
-
-
 class Climb(NamedTuple):
     """Where each search ended."""
 
@@ -50,30 +37,8 @@ class Climb(NamedTuple):
     outcome: np.ndarray
     iterations: np.ndarray
     curvature: np.ndarray  # the diagonal of the last negative Hessian
+    drift: np.ndarray  # the last Newton step: on an asymptote it stays long while its gain vanishes
     runaway: np.ndarray
-
-
-def hessian(surface: Surface, x: np.ndarray, rows: np.ndarray, gradient: np.ndarray | None = None) -> np.ndarray:
-    """(B, p, p) by differences of the gradient: forward from `gradient` if it is given, else central."""
-    count, p = x.shape
-    function = surface.function if gradient is None else surface.rough or surface.function
-    if gradient is not None and surface.rough is not None:
-        gradient = function(x, rows)[1]
-    steps = surface.precision ** (1 / 3) * np.maximum(np.abs(x), 0.03) * (4.0 if gradient is None else 0.2)
-
-    def shifted(sign: int) -> np.ndarray:
-        points = x[:, None, :] + sign * steps[:, :, None] * np.eye(p)
-        values, gradients, _ = function(points.reshape(-1, p), rows.repeat(p))
-        return np.where(np.isfinite(values)[:, None], gradients, np.nan).reshape(count, p, p)
-
-    if gradient is None:
-        change = (shifted(1) - shifted(-1)) / 2
-    else:
-        change = shifted(1) - gradient[:, None, :]
-        if not np.isfinite(change).all():
-            change = np.where(np.isfinite(change), change, gradient[:, None, :] - shifted(-1))
-    change /= steps[:, :, None]
-    return 0.5 * (change + change.mT)
 
 
 def climb(
@@ -94,6 +59,7 @@ def climb(
         np.where(defined, Outcome.EXHAUSTED if p else Outcome.CONVERGED, Outcome.UNDEFINED),
         np.zeros(count, int),
         np.full((count, p), np.inf),
+        np.zeros((count, p)),
         np.full(count, -1),
     )
     state = _State(rows, x, value, gradient, np.zeros((count, p, p)), np.full(count, _DUE), runaway < 0)
@@ -140,23 +106,18 @@ def _plan(surface: Surface, state: _State, tol: float, result: Climb) -> tuple[n
     if not len(due):
         return step, gain, slack
     gradient = state.gradient[due]
-    curvature = -hessian(surface, state.x[due], state.rows[due], gradient)
-    broken = ~np.isfinite(curvature).all(axis=(1, 2))
-    curvature[broken] = np.eye(curvature.shape[1])
-    sizes = result.curvature[state.rows[due]] = np.abs(curvature.diagonal(axis1=1, axis2=2))
-    units = np.maximum(sizes, _FLAT * np.abs(curvature).max(axis=2) + 1e-12) ** -0.5
-    roots, vectors = np.linalg.eigh(curvature * units[:, :, None] * units[:, None, :])
-    vectors *= units[:, :, None]
-    state.inverse[due] = inverse = vectors / np.maximum(np.abs(roots), _FLAT)[:, None, :] @ vectors.mT
-    state.age[due] = 0
-    newton = (inverse @ gradient[..., None])[..., 0]
-    gain[due] = np.where(broken, np.inf, 0.5 * np.vecdot(newton, gradient))
+    (roots, directions, sizes), whitening = newton_metric(surface, state.x[due], state.rows[due], gradient)
+    white = (gradient[:, None] @ whitening)[:, 0]
+    newton, broken = (whitening @ white[..., None])[..., 0], np.isnan(roots[:, 0])
+    state.inverse[due], state.age[due] = whitening @ whitening.mT, 0
+    gain[due] = np.where(broken, np.inf, 0.5 * np.vecdot(white, white))
+    result.curvature[state.rows[due]], result.drift[state.rows[due]] = sizes, newton
     newton[(gain[due] < slack[due]) | broken] = 0.0
     # On a saddle, such as a variance at zero that should not be, the gradient shows no way off.
     saddle = (roots[:, 0] < -max(_UPWARD, surface.precision**0.25)) & (gain[due] < 1e-3)
-    if saddle.any():
-        way = vectors[saddle, :, 0] / np.sqrt(-roots[saddle, :1])
-        newton[saddle] += way * np.where((way * gradient[saddle]).sum(axis=1, keepdims=True) < 0, -1, 1)
+    if np.count_nonzero(saddle):
+        way = directions[saddle, :, 0] / np.sqrt(-roots[saddle, :1])
+        newton[saddle] += way * np.where(np.vecdot(way, gradient[saddle])[:, None] < 0, -1, 1)
     step[due] = newton
     return step, gain, slack
 

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from kalmanac.errors import ModelError
-from kalmanac.estimation.climb import Surface, climb
+from kalmanac.estimation.climb import climb
 from kalmanac.estimation.mapping import Window
+from kalmanac.estimation.surface import Surface
 from kalmanac.statespace.arrays import full_noise
 from kalmanac_backends import Engine, Pass, Request, System, linalg
 from kalmanac_backends.devices import HOST
@@ -158,16 +159,17 @@ class NumericalMStep:
         """Better values for the parameters at the positions `only`."""
         problem, space = self._problem, self._problem.space
         start = space.release(params, scale)
+        frozen = (space.variances & (params == 0))[:, only]  # no noise was drawn there, so none can be found
 
         def function(part: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             x = start[rows]
-            x[:, only] = part
+            x[:, only] = np.where(frozen[rows], x[:, only], part)
             trial = space.constrain(x, scale[rows])
             values, window, _ = problem.rows(trial, owners[rows])
             series = (rows[:, None] * problem.members + np.arange(problem.members)).ravel()
             (value, gradient), (rest, slope) = self.expected(values, window, found, series), problem.remainder(trial)
             gradient = space.pull_back(x, scale[rows], problem.pool(gradient) + slope)
-            return problem.pool(value) + rest, gradient[:, only], np.full(len(x), -1)
+            return problem.pool(value) + rest, gradient[:, only] * ~frozen[rows], np.full(len(x), -1)
 
         end = start.copy()
         end[:, only] = climb(Surface(function, space.saturating[only], problem.precision), start[:, only], 1e-10, 10).x

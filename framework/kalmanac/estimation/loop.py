@@ -155,7 +155,8 @@ def _ascend_chunk(problem: Problem, budget: int | None, starts: Ascent) -> tuple
 def _verdicts(problem: Problem, ends: Ascent) -> tuple[np.ndarray, list[str]]:
     """Whether each fit converged, and a sentence on how it ended."""
     space, converged, statuses = problem.space, ends.outcome == Outcome.CONVERGED, []
-    boundary, n_obs = space.on_boundary(ends.params), problem.n_obs
+    saturating, n_obs = space.saturating, problem.n_obs
+    boundary = space.on_boundary(ends.params) | (ends.drifting & saturating)
     for row, (params, outcome) in enumerate(zip(ends.params, ends.outcome, strict=True)):
         if not n_obs[row]:
             status = "failed: there is no observed value"
@@ -167,10 +168,16 @@ def _verdicts(problem: Problem, ends: Ascent) -> tuple[np.ndarray, list[str]]:
             status = doubt
         elif outcome == Outcome.EXHAUSTED:
             status = f"not converged: stopped at the limit of {ends.iterations[row]} iterations (max_iter)"
+        elif outcome == Outcome.STALLED and problem.settings.method == "em" and boundary[row].any():
+            status = f"not converged: EM cannot move {space.listed(boundary[row])} off the boundary; use method='auto'"
         elif outcome == Outcome.STALLED:
             status = "not converged: no step raises the likelihood, although its gradient is not zero"
         elif outcome == Outcome.NOISY:
             status = "not converged: Monte Carlo error hides the maximum; use more draws"
+        elif (escaping := ends.drifting[row] & ~saturating).any() and not boundary[row, escaping].all():
+            status = (
+                f"not converged: no finite maximum exists; the likelihood rises as {space.listed(escaping)} run off"
+            )
         else:
             status = "converged" + (f", on the boundary: {space.listed(boundary[row])}" if boundary[row].any() else "")
         converged[row] = status.startswith("converged")
@@ -179,10 +186,9 @@ def _verdicts(problem: Problem, ends: Ascent) -> tuple[np.ndarray, list[str]]:
 
 
 def _unbounded(problem: Problem, relative: np.ndarray, series: int) -> str:
-    sizes = np.where(problem.space.variances, relative, np.inf)
-    smallest = np.isfinite(sizes) & (sizes <= max(1e-4, sizes.min()))
+    smallest = problem.space.variances & (relative < 1e-3)
     return (
         f"the likelihood is unbounded: the variance of series {problem.data.labels.series[series]!r} collapses to zero"
-        + (f" (smallest: {problem.space.listed(smallest)})" if smallest.any() else "")
+        + (f" (through {problem.space.listed(smallest)})" if smallest.any() else " given the series before it")
         + ", as it does for a constant or duplicated series; these parameters are the last good iterate"
     )

@@ -57,7 +57,7 @@ class Problem:
         self.size, self.members = (1, len(data.y)) if self.pooled else (len(data.y), 1)
         before = np.full((len(data.y), self.mapping.lead, data.y.shape[2]), np.nan)
         self.y = np.concatenate([before, data.y], axis=1) if self.mapping.lead else data.y
-        for cached in ("_floor", "_start"):
+        for cached in ("n_obs", "_floor", "_start"):
             vars(self).pop(cached, None)
 
     def with_data(self, data: Observations, pooled: bool | None = None) -> Self:
@@ -67,7 +67,7 @@ class Problem:
         other._take(data)
         return other
 
-    @property
+    @cached_property
     def n_obs(self) -> np.ndarray:
         """(size,) observed values."""
         return self.pool(scales.count(self.data.y).sum(axis=1))
@@ -159,9 +159,10 @@ class Problem:
         """For each owner, a series whose innovation variance has all but vanished, or -1."""
         least = result.least if self.members == 1 else result.least.reshape(len(owners), self.members, -1).min(axis=1)
         vanished = least < self._floor[owners]
-        if not np.count_nonzero(vanished):
+        skipped = self.pool(result.count) < self.n_obs[owners]  # values that have no variance left at all
+        if not np.count_nonzero(vanished) + np.count_nonzero(skipped):
             return np.full(len(owners), -1)
-        return np.where(vanished.any(axis=1), vanished.argmax(axis=1), -1)
+        return np.where(vanished.any(axis=1) | skipped, (least / self._floor[owners]).argmin(axis=1), -1)
 
     @cached_property
     def _floor(self) -> np.ndarray:
@@ -185,10 +186,25 @@ class Problem:
         """Refuse, before fitting, what cannot be fitted."""
         if not self.n_obs.all():
             raise DataError("y has no observed value.")
+        if self.size == 1 and (used_up := self._used_up(self.start().candidates[0, 0], 0)):
+            raise DataError(f"{used_up.capitalize()}.")
         self.mapping.check(self)
+
+    def _used_up(self, params: np.ndarray, owner: int) -> str | None:
+        """Say so if determining the diffuse states takes every value."""
+        if self.n_obs[owner] > len(self.mapping.states) * self.members or not len(self.space):
+            return None
+        rows, window, y = self.rows(params[None], np.array([owner]))
+        system = self.mapping.system(rows, window)._replace(obs_cov=np.ones((1, 1, y.shape[2])))
+        result = self.run(system, y, Request())
+        if (result.count > result.rank).any():
+            return None
+        return f"the diffuse states use up all {self.n_obs[owner]} observed values, so none is left to estimate from"
 
     def doubt(self, params: np.ndarray, owner: int) -> str | None:
         """Why a maximum that the search converged to is not the estimate."""
+        if used_up := self._used_up(params, owner):
+            return f"not converged: {used_up}"
         _, window, y = self.rows(params[None], np.array([owner]))
         return self.mapping.doubt(params, y, window)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import gammaln
 
 from kalmanac.data.labels import frozen
 from kalmanac.errors import ModelError
@@ -76,6 +77,14 @@ class Family(ABC):
         bound = copy.copy(self)
         vars(bound).update(arguments)
         return bound
+
+
+def log_rising(base: np.ndarray, steps: np.ndarray | float) -> np.ndarray:
+    """log Gamma(base + steps) - log Gamma(base). For a large base the two cancel, so Stirling's series is used."""
+    top = base + steps
+    tail = (1 / top - 1 / base) / 12 - (top**-3.0 - base**-3.0) / 360
+    stirling = (top - 0.5) * np.log1p(steps / base) + steps * (np.log(base) - 1) + tail
+    return np.where(base > 300, stirling, gammaln(top) - gammaln(base))
 
 
 def columns_named(value: Any) -> tuple[str, ...]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betaln, gammaln
+from scipy.special import gammaln
 
-from kalmanac.families.base import Family
+from kalmanac.families.base import Family, log_rising
 from kalmanac_backends.dispatch import LOG_2PI
 
 
@@ -73,7 +73,8 @@ class StudentT(Family):
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         width = self.df * self.scale**2
-        return -(self.df + 1) / 2 * np.log1p((y - x) ** 2 / width) - (betaln(self.df / 2, 0.5) + np.log(width) / 2)
+        constant = log_rising(self.df / 2, 0.5) - np.log(np.pi * width) / 2
+        return -(self.df + 1) / 2 * np.log1p((y - x) ** 2 / width) + constant
 
     def derivatives(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         width, square = self.df * self.scale**2, (y - x) ** 2

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import betaln, expit, gammaln, xlogy
 
-from kalmanac.families.base import Family
+from kalmanac.families.base import Family, log_rising
 
 
 class _Counts(Family):
@@ -80,7 +80,7 @@ class NegativeBinomial(_Counts):
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         size, odds = self.dispersion, self._log_odds(x)
-        return y * odds - (y + size) * np.logaddexp(0, odds) - (np.log(y + size) + betaln(y + 1, size))
+        return y * odds - (y + size) * np.logaddexp(0, odds) + (log_rising(size, y) - gammaln(y + 1))
 
     def derivatives(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         success, failure = expit(self._log_odds(x)), expit(-self._log_odds(x))

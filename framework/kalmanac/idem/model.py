@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from kalmanac.data.roles import find_coordinates
 from kalmanac.errors import DataError, KalmanacWarning, ModelError
 from kalmanac.estimation.loop import Estimate
 from kalmanac.estimation.mapping import SystemMap
@@ -65,7 +66,7 @@ class IDEM(Model):
     kernel : kalmanac.idem.Kernel, optional
         In place of the Gaussian one.
     time, coordinates, value, variance : str
-        Column names. `coordinates` defaults to s1 and, if there is one, s2. A `variance` column holds
+        Column names. `coordinates` defaults to s1 and s2, or another usual pair. A `variance` column holds
         known noise variances, which replace obs_var.
     """
 
@@ -170,12 +171,19 @@ class IDEM(Model):
         found, names = table.attrs, {}
         if self.time not in table and found.get("time") in table:
             names["time"] = found["time"]
-        if self.coordinates is None:
-            usual = [name for name in ("s1", "s2") if name in table]
-            names["coordinates"] = usual or found.get("coordinates") or ["s1", "s2"]
         if self.value not in table and len(found.get("series", ())) == 1:
             names["value"] = found["series"][0]
-        return replace(self, **names)
+        named = replace(self, **names)
+        return named if self.coordinates else replace(named, coordinates=named._find_coordinates(table))
+
+    def _find_coordinates(self, table: pd.DataFrame) -> list[str]:
+        columns = [str(name) for name in table]
+        found = list(table.attrs.get("coordinates") or ())
+        found = found if found and set(found) <= set(columns) else find_coordinates(columns)
+        spare = set(columns) - {self.time, self.value, self.variance, *self.covariates, *found}
+        if not found or (len(found) == 1 and spare):
+            raise DataError(f"Say which of the columns {columns} are the coordinates, with coordinates=[...].")
+        return found
 
     def _prepare(self, data: Any) -> tuple["IDEM", Records]:
         """The model with every choice that depends on the data written out, and its records."""
@@ -187,7 +195,7 @@ class IDEM(Model):
                 f"The sites do not vary along each of {named.coordinates}: name those that do in `coordinates`."
             )
         bounds = spanned if self.bounds is None else np.array(self.bounds)
-        require_inside(spanned.T, bounds, named.coordinates)
+        require_inside(spanned.T, bounds, named.coordinates, margin=1e-9)
         size = min(max(int(np.bincount(records.step).max()), 9), _MOST_FUNCTIONS if len(bounds) > 1 else 40)
         basis = (self.basis or Bisquare()).placed(bounds, size)
         count, steps = basis.count(len(bounds)), len(records.times)
@@ -253,11 +261,11 @@ class IDEM(Model):
         return model, problem, estimate
 
 
-def require_inside(sites: np.ndarray, bounds: np.ndarray, coordinates: tuple[str, ...]) -> None:
-    """Refuse sites (S, dimensions) outside the domain, where the basis means nothing."""
+def require_inside(sites: np.ndarray, bounds: np.ndarray, coordinates: tuple[str, ...], margin: float = 0.05) -> None:
+    """Refuse sites (S, dimensions) further outside the domain than a `margin` of its size."""
     if sites.shape[1] != len(bounds):
         raise ModelError(f"bounds has {len(bounds)} axes, but the sites have the coordinates {list(coordinates)}.")
-    slack = 1e-9 * np.ptp(bounds, axis=1)
+    slack = margin * np.ptp(bounds, axis=1)
     if (outside := (sites < bounds[:, 0] - slack) | (sites > bounds[:, 1] + slack)).any():
         row, axis = np.argwhere(outside)[0]
         raise DataError(

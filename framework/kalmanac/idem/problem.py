@@ -1,5 +1,6 @@
 """The likelihood of an IDEM."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,7 +36,7 @@ class IDEMProblem(Problem):
         data = Observations(np.ascontiguousarray(reduced.columns[None, ..., -1]), np.empty((1, steps, 0)), labels)
         super().__init__(IDEMMap(model, reduced, settings.engine), data, settings, pooled=True)
 
-    @property
+    @cached_property
     def n_obs(self) -> np.ndarray:
         return np.array([len(self.records.z)])
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from kalmanac.errors import KalmanacWarning, ModelError
 from kalmanac.estimation.ascent import surface_of
-from kalmanac.estimation.climb import hessian
+from kalmanac.estimation.surface import Curvature, exact_curvature
 from kalmanac.inference.residuals import observed_innovations
 from kalmanac.statespace.random import normal_quantile
 from kalmanac_backends import linalg
@@ -32,18 +32,22 @@ def covariance(posterior: "Posterior", scale: np.ndarray, method: str) -> np.nda
     if not p:
         return np.zeros((0, 0))
     x, first = space.release(posterior.params[None], scale[None]), np.zeros(1, int)
+    surface = surface_of(problem, scale[None], first)
     with np.errstate(all="ignore"):
         if method == "observed":
-            information = -hessian(surface_of(problem, scale[None], first), x, first)[0]
+            information = exact_curvature(surface, x, first)
         else:
-            information = posterior.expected_information(space.constrain(stencil(x[0]), scale[None])) / _STEP**2
-    held = space.on_boundary(posterior.params[None])[0]
+            information = posterior.expected_information(space.constrain(stencil(x[0]), scale[None]))[None] / _STEP**2
+        gradient = surface.function(x, first)[1][0]
+    (roots,), (directions,), (sizes,) = Curvature.of(np.nan_to_num(information))
+    curved, held = roots > max(1e-8, problem.precision**0.5), space.on_boundary(posterior.params[None])[0]
     jacobian = space.pull_back(x.repeat(p, axis=0), scale[None], np.eye(p))
-    inverse, flat = _invert(np.nan_to_num(information), max(1e-8, problem.precision**0.5))
-    reach = np.abs(jacobian) @ np.sqrt(
-        linalg.reciprocal(HOST, np.abs(np.diag(information))) + (np.diag(information) == 0)
-    )
-    unknown = ((np.abs(jacobian @ flat) > 1e-3 * reach[:, None]).any(axis=1) | np.isnan(reach)) & ~held
+    whitening = directions[:, curved] / np.sqrt(roots[curved])
+    reach = np.abs(jacobian) @ np.maximum(sizes, 1e-12) ** -0.5
+    unknown = (np.abs(jacobian @ directions[:, ~curved]) > 1e-3 * reach[:, None]).any(axis=1) & ~held
+    if (gain := 0.5 * np.sum((gradient @ whitening) ** 2)) > 1:
+        message = f"The parameters are about {gain:.3g} below the maximum likelihood of these data"
+        warnings.warn(f"{message}, so their standard errors are rough. Fit again.", KalmanacWarning, 4)
     if unknown.any():
         warnings.warn(
             f"The likelihood is flat, or not at a maximum, in {space.listed(unknown)}: they have no standard error.",
@@ -51,7 +55,7 @@ def covariance(posterior: "Posterior", scale: np.ndarray, method: str) -> np.nda
             4,
         )
     blank = held | unknown
-    return np.where(blank[:, None] | blank, np.nan, jacobian @ inverse @ jacobian.T)
+    return np.where(blank[:, None] | blank, np.nan, (jacobian @ whitening) @ (jacobian @ whitening).T)
 
 
 def stencil(x: np.ndarray) -> np.ndarray:
@@ -87,12 +91,3 @@ def intervals(params: pd.Series, errors: pd.Series, variances: np.ndarray, level
         (params * factor).where(variances, params + reach),
     )
     return pd.DataFrame({"estimate": params, "se": errors, "lower": lower, "upper": upper})
-
-
-def _invert(information: np.ndarray, flat_below: float) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse over the directions that curve downwards, and the other directions as columns."""
-    sizes = np.abs(np.diag(information))
-    units = np.where(sizes > 0, sizes, 1.0) ** -0.5
-    roots, vectors = np.linalg.eigh(information * np.outer(units, units))
-    vectors, curved = vectors * units[:, None], roots > flat_below
-    return vectors[:, curved] / roots[curved] @ vectors[:, curved].T, vectors[:, ~curved]

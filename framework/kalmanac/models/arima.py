@@ -208,9 +208,6 @@ class _ARIMAMap(SystemMap):
         return Start(np.stack(candidates, axis=1), scale)
 
     def check(self, problem: Problem) -> None:
-        lost, complete = len(self._differences) - 1, ~np.isnan(problem.data.y)
-        if complete.sum(axis=1).max() <= lost:
-            raise DataError(f"Differencing uses up {lost} values, and y has no more than that.")
         if len(self._effects):
             filled = Observations(np.zeros_like(problem.data.y), problem.data.covariates, problem.data.labels)
             x = self._differenced(filled)[1].reshape(-1, len(self._effects))

@@ -125,7 +125,12 @@ class _CustomMap(SystemMap):
         table = (
             [pd.DataFrame(covariates[:, : len(model.covariates)], columns=model.covariates)] if model.covariates else []
         )
-        system = model.build(named_values(model.params, self.space, values), *table)
+        try:
+            system = model.build(named_values(model.params, self.space, values), *table)
+        except KeyError as error:
+            raise ModelError(
+                f"The builder asked for {error}; the declared parameters are {list(model.params)}."
+            ) from error
         if not isinstance(system, StateSpace) or system._arrays.batch > 1:
             raise TypeError(f"The builder must return one StateSpace, not {system!r}.")
         return system

@@ -50,7 +50,8 @@ class DFA(MARSS):
         self._set("standardize", standardize)
         for name, value in letters.items():
             if name not in self.__dataclass_fields__ or name == "kind":
-                raise TypeError(f"DFA() got an unexpected keyword argument {name!r}")
+                hint = "; R's m is called trends" if name == "m" else ""
+                raise TypeError(f"DFA() got an unexpected keyword argument {name!r}{hint}")
             self._set(name, value)
         self.__post_init__()
         if not isinstance(self.standardize, bool) and set(

@@ -124,6 +124,7 @@ class Assignment:
         if array.shape[2] not in (1, width) or (array.shape[1] != window.steps and np.size(value) > array.shape[2]):
             raise DataError(
                 f"{name} of {type(family).__name__} has shape {np.shape(value)}, but must cover "
-                f"{window.first + window.steps} steps of {width} series: give it as (steps, {width})."
+                f"{window.first + window.steps} steps of {width} series: give it as (steps, {width}) or, in a model, "
+                "as the name of a covariate column, whose future values a forecast can be given."
             )
         return array

@@ -52,6 +52,10 @@ class Density:
         hessian = np.concatenate([second.reshape(*x.shape[:2], -1) for _, second in parts], axis=2)
         return np.where(missing, 0.0, gradient), np.where(missing, 0.0, -hessian)
 
+    def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of y given each draw."""
+        return self.each(lambda f, _, x: f.moments(x)[0], x), self.each(lambda f, _, x: f.moments(x)[1], x)
+
     def guess(self) -> np.ndarray:
         """(N, T, n) a signal that suits the data; NaN in the gaps."""
         return self.each(lambda family, y, _: family.guess(y), self.y[..., None])[..., 0]

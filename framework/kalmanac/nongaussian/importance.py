@@ -68,6 +68,20 @@ class Sample:
             [self._moves[:, steps], -self._moves[:, steps]], -1
         )
 
+    def given_state_before(self, steps: slice) -> tuple[np.ndarray, np.ndarray]:
+        """For final steps without data: the signal's mean given each draw of the state before them, and its sd."""
+        system, first = self.laplace.system, steps.indices(self.errors.shape[1])[0]
+        errors, cov, moves, variances = self.errors[:, first - 1], np.zeros(system.transition.shape[-2:]), [], []
+        for t in range(first, self.errors.shape[1]):
+            transition, noise, design = (
+                array[:, min(step, array.shape[1] - 1)]
+                for array, step in ((system.transition, t - 1), (system.state_cov, t - 1), (system.design, t))
+            )
+            errors, cov = transition @ errors, transition @ cov @ transition.mT + noise
+            moves.append(design @ np.concatenate([errors, -errors], axis=-1))
+            variances.append(((design @ cov) * design).sum(axis=-1, keepdims=True))
+        return self.laplace.mode[:, steps, :, None] + np.stack(moves, 1), np.sqrt(np.abs(np.stack(variances, 1)))
+
     def states(self) -> np.ndarray:
         """(N, T, m, draws)."""
         assert self.laplace.result.mean is not None

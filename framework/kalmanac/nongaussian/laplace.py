@@ -165,6 +165,11 @@ class Laplace:
         spread = design @ self.result.cov
         return (spread * design).sum(axis=-1) if self.curvature.ndim == 3 else spread @ design.mT
 
+    @property
+    def _signal_var(self) -> np.ndarray:
+        """(N, T, n) variances of the signal under the approximation."""
+        return np.abs(diagonal(self._signal_cov) if self.curvature.ndim == 4 else self._signal_cov)
+
     def _determinant_change(self, curvature_change: np.ndarray) -> np.ndarray:
         """How -log|posterior precision| / 2 moves with the curvature: (N, T, n), or (N, T, 1) if coupled."""
         change = -0.5 * self._signal_cov * curvature_change
@@ -174,7 +179,7 @@ class Laplace:
     def _tilt(self) -> np.ndarray:
         """The gradient of that determinant for the mode, from third derivatives by central differences."""
         coupled, n = self.curvature.ndim == 4, self.mode.shape[2]
-        steps = 1e-4 * np.sqrt(np.abs(diagonal(self._signal_cov) if coupled else self._signal_cov))
+        steps = 1e-4 * np.sqrt(self._signal_var)
         changes = []
         for direction in np.eye(n) if coupled else np.ones((1, n)):
             up, down = (self.density.derivatives(self.mode + sign * steps * direction)[1] for sign in (1, -1))

@@ -14,7 +14,8 @@ import numpy as np
 from kalmanac.errors import ModelError
 from kalmanac.estimation import em
 from kalmanac.estimation.ascent import Ascent, Watcher, surface_of
-from kalmanac.estimation.climb import Outcome, Surface, climb, hessian
+from kalmanac.estimation.climb import Outcome, climb
+from kalmanac.estimation.surface import Curvature, Surface, exact_curvature
 from kalmanac.nongaussian.importance import Sample
 from kalmanac.statespace.random import generator
 from kalmanac_backends.system import DIFFERENTIABLE
@@ -60,7 +61,9 @@ def _iterate(problem: "NonGaussianProblem", search: Ascent, max_iter: int, watch
         if len(points) < _BLOCK:
             continue
         centre, slope = np.mean(points, axis=0), np.mean(gradients, axis=0)
-        inverse = _inverse_curvature(problem, centre, scale)
+        laplace = Curvature.of(exact_curvature(surface_of(problem, scale, _FIRST), centre[None], _FIRST))
+        whitening = laplace.whitening()[0]
+        inverse = whitening @ whitening.T
         jump = inverse @ slope
         gain = 0.5 * jump @ slope
         noise = 0.5 * np.sum(inverse * np.atleast_2d(np.cov(gradients, rowvar=False))) / _BLOCK
@@ -73,14 +76,6 @@ def _iterate(problem: "NonGaussianProblem", search: Ascent, max_iter: int, watch
             search.outcome[0] = Outcome.NOISY
             return
         draws, points, gradients = draws if largest else 2 * draws, [], []
-
-
-def _inverse_curvature(problem: "NonGaussianProblem", x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Of the Laplace likelihood, with each direction taken as curving downwards."""
-    curvature = np.nan_to_num(hessian(surface_of(problem, scale, _FIRST), x[None], _FIRST)[0])
-    units = np.maximum(np.abs(np.diag(curvature)), 1e-12) ** -0.5
-    roots, vectors = np.linalg.eigh(curvature * np.outer(units, units))
-    return np.outer(units, units) * (vectors / np.maximum(np.abs(roots), 1e-6) @ vectors.T)
 
 
 class _Step:

@@ -1,15 +1,16 @@
 """Posterior and predictive distributions from weighted draws."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp
 
 from kalmanac.data.labels import Labels
 from kalmanac.errors import DataError, ModelError
+from kalmanac.families.base import Custom
 from kalmanac.nongaussian.density import Density
 from kalmanac.nongaussian.importance import Sample
 from kalmanac.nongaussian.laplace import FAILURES, Laplace
@@ -18,6 +19,8 @@ from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.moments import Moments, blank, open_at_end
 from kalmanac.statespace.random import check_count, normal_quantile
 from kalmanac_backends.linalg import diagonal, symmetric
+
+_NODES = 40
 
 
 class MonteCarlo(float):
@@ -129,22 +132,30 @@ class Predictive(Forecast):
         signal = (smoothed._signal[0][:, ahead], smoothed._signal[1][:, ahead])
         self._density, self._weights = density, smoothed._drawn.weights
         self._signals = np.nan_to_num(smoothed._drawn.signals(ahead))
-        means, variances = (self._draws(lambda family, x, k=k: family.moments(x)[k]) for k in (0, 1))
-        mean = self._average(means) + 0 * signal[0]
-        var = self._average(variances + (means - mean[..., None]) ** 2)
+        mean, var = self._moments(smoothed._drawn, ahead)
+        mean = mean + 0 * signal[0]
         super().__init__(mean, np.where(np.isinf(signal[1]), np.inf, var), signal, labels, history)
-        self._values = self._draws(lambda family, x: family.sample(rng, x))
+        self._values = density.each(lambda family, _, x: family.sample(rng, x), self._signals)
 
     def probabilities(self, most: int = 10) -> pd.DataFrame:
         """For counts: the chance of each value from 0 to `most`, and of more, by time and series."""
         first = self._history[0].shape[1]
         return probability_table(self._density, self._signals, self._weights, most, self._labels, first)
 
-    def _draws(self, function: Callable[..., np.ndarray]) -> np.ndarray:
-        return self._density.each(lambda family, _, x: function(family, x), self._signals)
-
-    def _average(self, values: np.ndarray) -> np.ndarray:
-        return (values * self._weights[:, None, None]).sum(axis=-1)
+    def _moments(self, sample: Sample, ahead: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of y. Only the last state is drawn; the noise after it is integrated by
+        quadrature, since far ahead a few draws would otherwise dominate."""
+        centres, spread = self._signals, np.zeros(1)
+        if not any(isinstance(family, Custom) for family, _ in self._density.groups):  # which may couple the series
+            centres, spread = sample.given_state_before(ahead)
+        nodes, shares = hermegauss(_NODES if spread.any() else 1)
+        weights, centre = self._weights[:, None, None] / shares.sum(), self._density.moments(centres[..., :1])[0]
+        first = second = np.zeros(1)
+        for node, share in zip(nodes, shares, strict=True):
+            means, variances = self._density.moments(centres + node * spread)
+            first = first + share * (weights * (means - centre)).sum(axis=-1)
+            second = second + share * (weights * (variances + (means - centre) ** 2)).sum(axis=-1)
+        return centre[..., 0] + first, second - first**2
 
     def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         normal_quantile(level)

@@ -13,6 +13,11 @@ from kalmanac_backends.devices import HOST
 _INSIDE = 1 - 1e-12
 
 
+def _negligible(x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Within a hundredth of a standard error of zero, and not merely because the likelihood is flat."""
+    return x * x * np.maximum(curvature, 0.1) < 1e-4
+
+
 class Constraint:
     """No constraint: the base of the others. Values are in the units that `units` allows."""
 
@@ -48,7 +53,7 @@ class Constraint:
         return np.zeros(size, bool)
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """Move onto the boundary what is within a hundredth of a standard error of it."""
+        """Move onto the boundary what is negligibly far from it."""
         return x
 
     def on_boundary(self, values: np.ndarray) -> np.ndarray:
@@ -97,7 +102,7 @@ class Square(Constraint):
         return np.ones(size, bool)
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        return np.where(x * x * curvature < 1e-4, 0.0, x)
+        return np.where(_negligible(x, curvature), 0.0, x)
 
     def on_boundary(self, values: np.ndarray) -> np.ndarray:
         return values == 0
@@ -288,7 +293,7 @@ class Cholesky(_Matrix):
         return deviations[:, self._rows] * deviations[:, self._columns]
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        return np.where((x * x * curvature < 1e-4) & self.variances(x.shape[1]), 0.0, x)
+        return np.where(_negligible(x, curvature) & self.variances(x.shape[1]), 0.0, x)
 
 
 class SharedCovariance(_Matrix):
@@ -321,6 +326,6 @@ class SharedCovariance(_Matrix):
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         roots, vectors = np.linalg.eigh(self.matrix(x))
-        negligible = roots**2 * curvature.max(axis=1, keepdims=True) < 1e-4
+        negligible = _negligible(roots, curvature.max(axis=1, keepdims=True))
         snapped = self._read(vectors * np.where(negligible, 0.0, roots)[:, None, :] @ vectors.mT)
         return np.where(negligible.any(axis=1, keepdims=True), snapped, x)

@@ -1,4 +1,4 @@
-"""Plots over time. Of replicates, the first is drawn unless `member` says otherwise."""
+"""Plots over time, of a fit to one set of series."""
 
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
@@ -31,37 +31,33 @@ def available(posterior: Posterior) -> dict[str, Callable[..., Figure]]:
     return plots
 
 
-def fitted(
-    posterior: Posterior, level: float = 0.95, member: int = 0, series: str | Sequence[str] | None = None
-) -> Figure:
+def fitted(posterior: Posterior, level: float = 0.95, series: str | Sequence[str] | None = None) -> Figure:
     """The data, and their expected value given the smoothed states."""
     data, curves = posterior.problem.data, posterior.fitted_bands(level)
     chosen = _chosen(data.labels, series)
     figure, axes = panels([data.labels.series[i] for i in chosen], f"Data and smoothed fit, with {level:.0%} band")
     for i, panel in zip(chosen, axes, strict=False):
         x = time_axis(panel, data.labels.times(data.steps))
-        points(panel, x, data.y[member, :, i])
-        band(panel, x, (curve[member, :, i] for curve in curves))
+        points(panel, x, data.y[0, :, i])
+        band(panel, x, (curve[0, :, i] for curve in curves))
     return figure
 
 
-def states(posterior: Posterior, level: float = 0.95, member: int = 0) -> Figure:
+def states(posterior: Posterior, level: float = 0.95) -> Figure:
     """The smoothed states, each with the data of the series that observe it directly."""
     source, curves = posterior.source, posterior.state_bands(level)
     figure, axes = panels(source.states, f"Smoothed states, with {level:.0%} band")
-    design, intercept = (
-        array[min(member, len(array) - 1)] for array in (source.system.design, source.system.obs_intercept)
-    )
+    design, intercept = source.system.design[0], source.system.obs_intercept[0]
     for j, panel in enumerate(axes):
         x = time_axis(panel, source.labels.times(source.y.shape[1]))
         if type(posterior) is Posterior:
             for i in np.flatnonzero((design == np.eye(design.shape[-1])[j]).all(axis=(0, 2))):
-                points(panel, x, source.y[member, :, i] - intercept[:, i])
-        band(panel, x, (curve[member, :, j] for curve in curves))
+                points(panel, x, source.y[0, :, i] - intercept[:, i])
+        band(panel, x, (curve[0, :, j] for curve in curves))
     return figure
 
 
-def components(posterior: Posterior, level: float = 0.95, member: int = 0, series: str | None = None) -> Figure:
+def components(posterior: Posterior, level: float = 0.95, series: str | None = None) -> Figure:
     """The parts whose sum is the signal of one series."""
     source, data = posterior.source, posterior.problem.data
     i, parts = _chosen(data.labels, series)[0], posterior.problem.mapping.components(source.system)
@@ -73,20 +69,20 @@ def components(posterior: Posterior, level: float = 0.95, member: int = 0, serie
     for panel, (name, curve) in zip(axes.flat, curves.items(), strict=True):
         x = time_axis(panel, data.labels.times(data.steps))
         if panel is axes.flat[0]:
-            points(panel, x, data.y[member, :, i])
-        band(panel, x, (part[member, :, i] for part in curve))
+            points(panel, x, data.y[0, :, i])
+        band(panel, x, (part[0, :, i] for part in curve))
         canvas.name(panel, name)
     return figure
 
 
-def residuals(posterior: Posterior, member: int = 0, series: str | Sequence[str] | None = None) -> Figure:
+def residuals(posterior: Posterior, series: str | Sequence[str] | None = None) -> Figure:
     """Each series' standardised innovations over time, their autocorrelation, and their normal quantiles."""
     data, values = posterior.problem.data, posterior.residuals("innovations", True)
     chosen = _chosen(data.labels, series)
     cut = f" (first {_MOST_ROWS} of {len(chosen)} series)" if len(chosen) > _MOST_ROWS else ""
     figure, axes = canvas.grid(min(len(chosen), _MOST_ROWS), 3, "Standardised innovations" + cut, (3.6, 1.9))
     for i, (over_time, by_lag, quantiles) in zip(chosen, axes, strict=False):
-        points(over_time, time_axis(over_time, data.labels.times(data.steps)), values[member, :, i])
+        points(over_time, time_axis(over_time, data.labels.times(data.steps)), values[0, :, i])
         over_time.axhline(0, color=MODEL, linewidth=0.8)
         for panel, name in (
             (over_time, data.labels.series[i]),

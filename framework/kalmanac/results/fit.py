@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
     from kalmanac.inference.bootstrap import Bootstrap
     from kalmanac.models.base import Model
     from kalmanac.results.summary import Summary
+
+
+_NOT_REFITTED = "not refitted: the parameters come from"
 
 
 def criteria(loglik: Any, n_params: int, n_obs: Any) -> dict[str, Any]:
@@ -173,9 +177,15 @@ class Fit:
         return self._posterior.forecast_score(y, covariates, self._model.covariate_names)
 
     def append(self, y: Any, covariates: Any = None) -> "Fit":
-        """A fit with the same parameters that has also seen the steps y."""
+        """A fit with the same parameters that has also seen the steps y. Not being refitted, it is not `converged`."""
         posterior = self._posterior.append(y, covariates, self._model.covariate_names)
-        return Fit(self._model, self._resolved, posterior, self._estimate)
+        return self._on_other_data(posterior, f"the first {self.n_obs} values")
+
+    def member(self, key: Any) -> "Fit":
+        """Of replicates: a fit with the same parameters that holds just this one, with its own times."""
+        problem = self._posterior.problem.with_data(self._posterior.problem.data.member(key))
+        params = self._posterior.params
+        return self._on_other_data(problem.posterior(params, problem.loglik(params)), "all the replicates")
 
     def simulate(self, seed: int = 0) -> Simulation:
         """Data like the fitted ones, without gaps, and their states."""
@@ -203,10 +213,16 @@ class Fit:
     def plot(self, kind: str | None = None, **options: Any) -> "Figure":
         """One of `figures` by name; by default the data with the fitted signal, or an IDEM's maps.
 
-        "forecast" takes `steps` and `covariates`; plots with bands take `level`.
+        "forecast" takes `steps` and `covariates`; plots with bands take `level`. Of replicates one is drawn:
+        `member`, by default the first.
         """
-        from kalmanac.plots import search
+        from kalmanac.plots import canvas, search
 
+        if (keys := self._posterior.problem.data.labels.keys) and kind not in search.PLOTS:
+            key = options.pop("member", keys[0])
+            chosen = self.member(key).plot(kind, **options)
+            chosen.texts[0].set_text(f"{chosen.get_suptitle()}: replicate {canvas.plain(key)}")
+            return chosen
         if kind == "forecast":
             level = options.pop("level", 0.95)
             figure: Figure = self.forecast(**{"steps": 12} | options).plot(level)
@@ -229,6 +245,11 @@ class Fit:
         from kalmanac.results.summary import Summary
 
         return Summary(self)
+
+    def _on_other_data(self, posterior: Posterior, origin: str) -> "Fit":
+        status = self.status if self.status.startswith(_NOT_REFITTED) else f"{_NOT_REFITTED} {origin} ({self.status})"
+        estimate = replace(self._estimate, converged=np.zeros(1, bool), status=[status])
+        return Fit(self._model, self._resolved, posterior, estimate)
 
     def _table(self, name: str) -> pd.DataFrame:
         tables = self._posterior.problem.mapping.tables(self._posterior)

@@ -1,6 +1,7 @@
 """A Gaussian model at fixed parameters, with its data. Other kinds of model override parts of this."""
 
 import hashlib
+import inspect
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -205,7 +206,11 @@ class Posterior:
         plots = self.plots()
         if kind is not None and kind not in plots:
             raise ModelError(f"This fit has no plot {kind!r}; it has {', '.join(plots)}.")
-        figure: Figure = plots[kind or next(iter(plots))](self, **options)
+        draw = plots[kind or next(iter(plots))]
+        known = list(inspect.signature(draw).parameters)[1:]
+        if unknown := [name for name in options if name not in known]:
+            raise ModelError(f"This plot has no option {unknown[0]!r}; it has {known}.")
+        figure: Figure = draw(self, **options)
         return figure
 
     def _recomputed(self, later: Observations) -> "Posterior":

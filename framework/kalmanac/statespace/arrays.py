@@ -147,9 +147,9 @@ def _with_axes(name: str, value: Any, ndim: int) -> tuple[np.ndarray, int]:
         array = array.reshape((1,) * ndim)
     leading, most = array.ndim - ndim, 1 + (name in TIMED)
     if not 0 <= leading <= most or 0 in array.shape:
-        before = "time, or series and time" if name in TIMED else "series"
-        kind = "a matrix" if ndim == 2 else "a vector"
-        raise ModelError(f"{name} has shape {array.shape}; it must be {kind}, which axes for {before} may precede.")
+        form = "a matrix, such as [[1, 0]] for one row" if ndim == 2 else "a vector"
+        varying = f", or (T, {', '.join(AXES[name])}) to vary in time" if name in TIMED else ""
+        raise ModelError(f"{name} has shape {array.shape}; it must be {form}{varying}.")
     if not np.isfinite(array).all():
         raise ModelError(f"{name}{np.argwhere(~np.isfinite(array))[0].tolist()} is not a finite number.")
     return array.reshape((1,) * (most - leading) + array.shape), leading

@@ -74,7 +74,7 @@ class Encoder:
             ticks = index.asi8
             return {
                 "ticks": self(ticks),
-                "dtype": index.values.dtype.name,
+                "dtype": f"{'timedelta64' if index.dtype.kind == 'm' else 'datetime64'}[{index.unit}]",
                 "freq": index.freqstr,
                 "zone": zone and str(zone),
             }

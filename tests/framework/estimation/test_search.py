@@ -4,9 +4,10 @@ from scipy.optimize import minimize, rosen, rosen_der
 
 import kalmanac as km
 from kalmanac.estimation import checkpoint
-from kalmanac.estimation.climb import Outcome, Surface, climb
+from kalmanac.estimation.climb import Outcome, climb
 from kalmanac.estimation.loop import maximise
 from kalmanac.estimation.settings import Settings
+from kalmanac.estimation.surface import Surface
 from support.dense import assert_close
 
 NILE = km.dataset("nile")
@@ -125,3 +126,24 @@ def test_empty_data_and_huge_models_are_refused_at_once():
             model.fit(NILE)
     with pytest.raises(km.KalmanacError, match=r"would need [\d,.]+ GB"):
         km.MARSS().fit(np.zeros((3, 200_000)))
+
+
+@pytest.mark.parametrize("level", [1e3, 1e5, 5e6])
+def test_a_level_far_from_zero_changes_no_maximum(level):
+    model = km.MARSS(B=[["b"]], R="zero")
+    y = km.ARIMA(mean=False).simulate({"ar": 0.6, "innovation_var": 1}, 200).y
+    plain, shifted = model.fit(y), model.fit(y + level)
+    assert shifted.converged and shifted.loglik == pytest.approx(plain.loglik, abs=1e-5)
+
+
+def test_a_supremum_at_infinity_is_named():
+    assert "no finite maximum" in km.MARSS(family="poisson").fit(np.zeros(50), draws=0).status
+    fit = km.Structural(family="negative_binomial").fit(np.resize([9.0, 10, 11], 60), draws=0)
+    assert fit.converged and "boundary: level_var, dispersion" in fit.status
+
+
+def test_data_that_the_diffuse_states_use_up_estimate_nothing():
+    model = km.Structural(slope="stochastic", seasonal=12)
+    with pytest.raises(km.KalmanacError, match="use up all 13 observed values"):
+        model.fit(NILE[:13])
+    assert list(km.fit_many(model, {"short": NILE[:13], "long": NILE}).table["converged"]) == [False, True]

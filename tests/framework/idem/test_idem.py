@@ -218,6 +218,7 @@ def test_covariates_at_new_sites_may_change_with_time():
         (lambda: MODEL.fit(ROWS.assign(z=4.0)), "constant"),
         (lambda: replace(MODEL, covariates=["one"]).fit(ROWS.assign(one=2.0)), "constant or collinear"),
         (lambda: held(MODEL, ROWS, PARAMS).predict([[0.5, 7]]), "s2 = 7, outside"),
+        (lambda: km.IDEM().fit(ROWS.rename(columns={"s2": "north"})), r"coordinates=\["),
         (lambda: km.IDEM(rule="simpson"), "rule is one of"),
         (lambda: km.IDEM(basis={"kind": "cosine", "size": 3}), "no option 'size'"),
     ],

@@ -269,3 +269,20 @@ def test_expressions_are_parsed_and_never_evaluated(text, expected):
 def test_an_impossible_model_is_refused_by_name(letters, message):
     with pytest.raises(km.KalmanacError, match=message):
         km.MARSS(**letters).fit(series(2), COVARIATES)
+
+
+def test_a_duplicate_that_em_makes_singular_in_one_step_is_named():
+    y = np.random.default_rng(0).normal(size=(50, 3)).cumsum(axis=0)[:, [0, 1, 2, 1]]
+    assert "variance of series 'Y4' collapses" in km.MARSS(Z="onestate", R="unconstrained").fit(y).status
+
+
+def test_free_loadings_of_a_diffuse_trend_point_to_the_marginal_likelihood():
+    with pytest.warns(km.KalmanacWarning, match="likelihood='marginal'"):
+        km.DFA(diffuse=True).fit(series(3), max_iter=2)
+    assert km.DFA(diffuse=True).fit(series(3), likelihood="marginal").converged
+
+
+def test_parameters_of_an_empty_series_keep_their_start():
+    with pytest.warns(km.KalmanacWarning, match="does not depend on"):
+        fit = km.MARSS().fit(series(2) * [1, np.nan])
+    assert fit.params["Q.(X.Y2,X.Y2)"] > 0 and "boundary" not in fit.status

@@ -179,3 +179,9 @@ def test_models_keep_no_link_to_the_lists_that_made_them():
 def test_bad_models_are_refused(make, message):
     with pytest.raises(km.KalmanacError, match=message):
         make()
+
+
+def test_em_says_that_it_cannot_leave_a_variance_of_zero():
+    fit = km.Structural().fit(NILE, start={"level_var": 0}, method="em")
+    assert "EM cannot move level_var" in fit.status and len(fit.trace) < 100
+    assert fit.params["irregular_var"] == pytest.approx(NILE["flow"].var(), rel=1e-4)

@@ -164,10 +164,9 @@ def test_a_count_forecast_is_a_distribution():
     y = model.simulate(30, seed=3).y[:, 0]
     forecast, before = model.forecast(y, 2, draws=40_000), by_quadrature(stats_poisson, y)[0]
     table = forecast.probabilities(40)
-    for count in (0, 3):
-        exact = np.exp(by_quadrature(stats_poisson, [*y, count])[0] - before)
-        assert table[count].iloc[0] == pytest.approx(exact, rel=0.03)
-    assert_close(table.drop(columns="more") @ np.arange(41), forecast.mean, 1e-3)
+    exact = [np.exp(by_quadrature(stats_poisson, [*y, count])[0] - before) for count in range(41)]
+    np.testing.assert_allclose(table.iloc[0, :8], exact[:8], rtol=0.03)
+    assert forecast.mean[0] == pytest.approx(exact @ np.arange(41), rel=0.005)
     assert forecast.interval(0.9)[1][0] == (table.iloc[0].cumsum() >= 0.95).idxmax()
     assert_close(model.sample(y, 3000).mean(axis=0), model.smooth(y).mean, 0.05)
 
@@ -205,3 +204,12 @@ def test_values_outside_the_support_are_refused_by_row_and_column(family, value,
     y = pd.DataFrame({"a": [1, 2, 3], "b": [1, np.nan, value]}, index=[2000, 2001, 2002])
     with pytest.raises(km.KalmanacError, match=message):
         km.NonGaussian(km.StateSpace(1.0, 0.1, [[1.0], [1.0]]), family).mode(y)
+
+
+def test_the_moments_of_a_distant_forecast_do_not_hang_on_a_few_draws():
+    model, y = km.NonGaussian(WALK, "poisson"), np.resize([7, 9, 12], 30)
+    forecast, last = model.forecast(y, 40), model.smooth(y, draws=20_000)
+    var = last.signal_var[-1] + 0.1 * np.arange(1, 41)
+    mean = np.exp(last.signal_mean[-1] + var / 2)
+    np.testing.assert_allclose(forecast.mean, mean, rtol=0.02)
+    np.testing.assert_allclose(forecast.se, np.sqrt(mean + mean**2 * np.expm1(var)), rtol=0.04)

@@ -24,8 +24,23 @@ def before_fitting(mapping: "MARSSMap", problem: "Problem") -> None:
     """Refuse an over-determined model, and name confounded parameters."""
     params = problem.generic_params()
     _refuse_overdetermined(mapping, problem, params)
+    if problem.settings.likelihood == "diffuse":
+        _warn_of_vanishing_diffuse_states(mapping)
     if 0 < params.size <= _MOST_CHECKED:
         _name_confounded(mapping, problem, params, np.random.default_rng(0))
+
+
+def _warn_of_vanishing_diffuse_states(mapping: "MARSSMap") -> None:
+    """The diffuse likelihood rises without end as the data's view of a diffuse state shrinks to nothing."""
+    for letter in ("Z", "B")[: 1 + mapping.lead]:
+        matrix = mapping.letters.matrices[letter]
+        if (mapping.letters.diffuse & matrix.pattern.any(axis=0) & ~matrix.fixed.any(axis=(0, 1))).any():
+            warnings.warn(
+                f"The diffuse likelihood is unbounded as a diffuse state's column of {letter} goes to zero, so this "
+                "fit can only find a local maximum. Use likelihood='marginal', which has no such pole.",
+                KalmanacWarning,
+                6,
+            )
 
 
 def _refuse_overdetermined(mapping: "MARSSMap", problem: "Problem", params: np.ndarray) -> None:

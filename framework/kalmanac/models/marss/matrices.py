@@ -143,8 +143,10 @@ def _stack(letter: str, given: Any, dtype: type) -> np.ndarray:
     if array.ndim == 0 or (array.ndim == 1 and (letter in VECTORS or array.size == 1)):
         array = array.reshape(-1, 1)
     if array.ndim not in (2, 3) or not array.size:
+        factor = " R's factor is written {'groups': [...]}." if letter == "Z" else ""
         raise ModelError(
-            f"{letter} has shape {array.shape}; it must be a list of rows of equal length, or one such matrix per step."
+            f"{letter} has shape {array.shape}; it must be a list of rows of equal length, or one such matrix per "
+            f"step.{factor}"
         )
     return array if array.ndim == 3 else array[None]
 

@@ -1,0 +1,101 @@
+"""Functions to maximise, and their curvature by differences of the exact gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac_backends.linalg import diagonal, symmetric
+
+Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+"""(x, rows) -> value, gradient, and a number that is not negative where the function is running away."""
+
+_RESOLVED = 1e-5  # curvature, relative to the diagonal, that one round of differences can tell from none
+_ROUNDS = 3
+_USELESS = 1e8  # a standard error, in typical sizes, beyond which a direction is simply flat
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A batch of functions of p coordinates."""
+
+    function: Function
+    saturating: np.ndarray  # (p,) coordinates that must move by at most 1 per step
+    precision: float  # relative rounding error of values and gradients
+    rough: Function | None = None  # one of like curvature, to difference instead
+
+
+class Curvature(NamedTuple):
+    """Minus the Hessian H, as directions V with V'HV = diag(roots). The roots increase."""
+
+    roots: np.ndarray  # (B, p); NaN where there is no Hessian
+    directions: np.ndarray  # (B, p, p)
+    sizes: np.ndarray  # (B, p) the absolute diagonal of H
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Curvature":
+        """From H, in units in which its diagonal is 1."""
+        broken = ~np.isfinite(matrix).all(axis=(1, 2))
+        matrix = np.where(broken[:, None, None], 0.0, matrix)
+        sizes = np.abs(diagonal(matrix))
+        units = np.maximum(sizes, 1e-18 * np.abs(matrix).max(axis=2) + 1e-12) ** -0.5
+        roots, vectors = np.linalg.eigh(matrix * units[:, :, None] * units[:, None, :])
+        roots[broken] = np.nan
+        return cls(roots, vectors * units[:, :, None], sizes)
+
+    def whitening(self) -> np.ndarray:
+        """W with W W' the inverse of H, every direction being taken as curving downwards measurably."""
+        return self.directions / np.sqrt(np.fmax(np.abs(self.roots), _RESOLVED))[:, None, :]
+
+
+def exact_curvature(surface: Surface, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(B, p, p) minus the Hessian, by central differences."""
+    moves = 4 * _steps(surface, x)[:, :, None] * np.eye(x.shape[1])
+    change = _gradients(surface.function, x, rows, -moves) - _gradients(surface.function, x, rows, moves)
+    return symmetric(change / (2 * diagonal(moves)[:, :, None]))
+
+
+def newton_metric(
+    surface: Surface, x: np.ndarray, rows: np.ndarray, gradient: np.ndarray
+) -> tuple[Curvature, np.ndarray]:
+    """The curvature by forward differences, and its `whitening`.
+
+    Nearly collinear parameters, such as the slope and intercept of data far from zero, hide a real curvature
+    below the error of the differences. There it is differenced again along the whitened directions.
+    """
+    function, steps = surface.rough or surface.function, 0.2 * _steps(surface, x)
+    gradient = gradient if surface.rough is None else function(x, rows)[1]
+
+    def changes(some: np.ndarray | slice, moves: np.ndarray) -> np.ndarray:
+        """Backward differences stand in where a move leaves the function's domain."""
+        here = gradient[some, None, :]
+        change = here - _gradients(function, x[some], rows[some], moves)
+        if np.isfinite(change).all():
+            return change
+        return np.where(np.isfinite(change), change, _gradients(function, x[some], rows[some], -moves) - here)
+
+    found = Curvature.of(symmetric(changes(slice(None), steps[:, :, None] * np.eye(x.shape[1])) / steps[:, :, None]))
+    whitening = found.whitening()
+    (poor,) = ((np.abs(found.roots) < _RESOLVED) | (steps**2 * found.sizes > _RESOLVED)).any(axis=1).nonzero()
+    for _ in range(_ROUNDS):
+        if not len(poor):
+            break
+        basis = whitening[poor]
+        longest = 10 * (steps[poor, :, None] / np.maximum(np.abs(basis), 1e-300)).min(axis=1)
+        lengths = np.minimum(max(1e-3, surface.precision**0.25), longest)[:, :, None]
+        again = symmetric(changes(poor, lengths * basis.mT) @ basis / lengths)
+        roots, vectors = np.linalg.eigh(np.where(np.isfinite(again), again, np.eye(x.shape[1])))
+        whitening[poor] = Curvature(roots, basis @ vectors, found.sizes[poor]).whitening()
+        poor = poor[(np.abs(roots) < 100 * _RESOLVED).any(axis=1) & (np.abs(basis).max(axis=(1, 2)) < _USELESS)]
+    return found, whitening
+
+
+def _steps(surface: Surface, x: np.ndarray) -> np.ndarray:
+    return surface.precision ** (1 / 3) * np.maximum(np.abs(x), 0.03)
+
+
+def _gradients(function: Function, x: np.ndarray, rows: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """At x plus each of the p moves (B, p, p); NaN where the function has no value."""
+    values, gradients, _ = function((x[:, None, :] + moves).reshape(-1, x.shape[1]), rows.repeat(x.shape[1]))
+    return np.where(np.isfinite(values)[:, None], gradients, np.nan).reshape(moves.shape)

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 from numba.core import event
@@ -38,16 +38,23 @@ def writes(ndim: int, dtype: Any = numba.float64) -> Any:
 
 
 class EntryPoint:
-    """A kernel that Python calls: compiled for one signature on first use, then read from disk."""
+    """A kernel that Python calls: compiled for one signature, then read from disk.
+
+    The first use of any loads them all, so that only the first run ever waits for the compiler.
+    """
+
+    _all: ClassVar[list["EntryPoint"]] = []
 
     def __init__(self, define: Callable[[int], Callable[..., Any]], *signature: Any) -> None:
         self._define, self._signature = define, signature
-        self._compiled: Callable[..., Any] | None = None
+        self._compiled: Any = None
+        self._all.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
         if self._compiled is None:
             with _LOCK:
-                self._compiled = self._compiled or self._compile()
+                for entry in self._all:
+                    entry._compiled = entry._compiled or entry._compile()
         return self._compiled(*arguments)
 
     def _compile(self) -> Any:

@@ -4,6 +4,9 @@ defaults:
   - override /data: us_macro
   - override /model: marss
 
+fit:
+  restarts: 20
+
 hydra:
   sweeper:
     params:

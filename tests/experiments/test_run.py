@@ -124,7 +124,11 @@ def test_a_counterfactual_is_the_library_s(kalmanac, result):
     shown = kalmanac("run", *NILE, "fit.treatment.start=1899", "output=out")
     expected = km.Structural().counterfactual(km.dataset("nile"), 1899).cumulative["flow"].iloc[-1]
     assert_allclose(result("out")["effect"]["flow"]["cumulative"], expected)
-    assert "Total effect" in shown.out
+    assert "Total effect" in shown.out and "Total effect" in Path("out/summary.txt").read_text()
+
+
+def test_the_summary_says_which_scale_the_results_are_on(kalmanac):
+    assert "log; all results" in kalmanac("run", *NILE, "data.transform=log", "fit.figures=false").out
 
 
 def test_a_builder_is_found_in_the_working_folder_and_an_edit_is_noticed(kalmanac, custom, result):

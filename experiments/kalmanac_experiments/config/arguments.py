@@ -40,7 +40,10 @@ def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir
         key, equals, value = argument.partition("=")
         key = key.lstrip("+")
         if not equals or not _KEY.fullmatch(key):
-            raise ConfigError(f"Settings are written key=value, as in data.path=seals.csv; got {argument!r}.")
+            raise ConfigError(
+                f"Settings are written key=value, as in data.path=seals.csv, and in quotes if they hold spaces; "
+                f"got {argument!r}."
+            )
         elif key == "tracking.uri":
             tracking_uri = value[1:-1] if re.fullmatch(_QUOTED, value) else value
         elif key in GROUPS:

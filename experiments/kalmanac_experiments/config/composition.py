@@ -64,6 +64,7 @@ def to_settings(config: DictConfig, request: Request) -> Settings:
 def _shorten(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return f"There is no {group}={name}. Choose from {', '.join(error.options)}."
+        own = ", or give your file as data.path" if group == "data" else ""
+        return f"There is no {group}={name}. Choose from {', '.join(error.options)}{own}."
     text = re.split(r"\n\s*(?:See https|Config search path|full_key)", str(error))[0].strip()
     return text or f"The configuration cannot be composed: {error.__cause__}"

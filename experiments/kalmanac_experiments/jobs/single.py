@@ -17,6 +17,7 @@ from kalmanac.idem.model import IDEM
 from kalmanac.models.base import Model
 from kalmanac.results.fit import Fit
 from kalmanac.results.posterior import digest
+from kalmanac.results.summary import Summary
 from kalmanac.storage.tables import write_csv
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.jobs.inputs import Inputs
@@ -78,7 +79,9 @@ def fit_single(
                 fit._space.read(settings.data.simulation["params"]), ""
             ).to_dict()
     with _PRESENTING:
-        return Product(_result(fit) | found.result, _files(found, settings.fit.figures), fit.summary())
+        summary = _summary(found, settings.data.reader.get("transform"))
+        files = {SUMMARY: f"{summary}\n".encode(), **_files(found, settings.fit.figures)}
+        return Product(_result(fit) | found.result, files, summary)
 
 
 def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:
@@ -113,6 +116,25 @@ def _result(fit: Fit) -> dict[str, Any]:
     return values | {"params": fit.params.to_dict(), "comparison_key": fit.comparison_key}
 
 
+def _summary(found: _Findings, transform: str | list[str] | None) -> Summary:
+    """The fit's summary, with what else the run found."""
+    result, facts, tables = found.result, {}, {}
+    if transform:
+        steps = transform if isinstance(transform, str) else " then ".join(transform)
+        facts["Transform"] = f"{steps}; all results, effects and forecasts too, are on that scale"
+    if "holdout_key" in result:
+        scores = (result[f"holdout_{name}"] for name in ("rmse", "coverage", "log_score"))
+        facts["Held out"] = "RMSE {:.4g}, 95% coverage {:.4g}, log score {:.4g}".format(*scores)
+    if "effect" in result:
+        totals = pd.DataFrame(result["effect"]).T
+        tables["Total effect, summed over the steps"] = totals.set_axis(["estimate", "lower", "upper"], axis=1)
+    if "true_params" in result:
+        tables["Simulated with"] = pd.DataFrame({"true": result["true_params"], "estimate": found.fit.params})
+    summary = found.fit.summary()
+    summary.add(facts, tables)
+    return summary
+
+
 def _holdout_key(fit: Fit, held_out: pd.DataFrame) -> str:
     """Equal where the same values were forecast in the same units; a model may have standardised them."""
     return digest(fit._posterior.problem.mapping.prepare(held_out[held_out.attrs["series"]].to_numpy()[None]))
@@ -120,7 +142,7 @@ def _holdout_key(fit: Fit, held_out: pd.DataFrame) -> str:
 
 def _files(found: _Findings, with_figures: bool) -> dict[str, bytes]:
     fit = found.fit
-    files = {SUMMARY: f"{fit.summary()}\n".encode(), **table_files(fit.tables() | found.tables)}
+    files = table_files(fit.tables() | found.tables)
     with tempfile.TemporaryDirectory() as scratch:
         fit.save(Path(scratch, FIT))
         if isinstance(fit.model, IDEM):

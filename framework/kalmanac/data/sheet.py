@@ -68,8 +68,8 @@ def find_name(wanted: object, known: Iterable[str], what: str, option: str) -> s
 
 
 def is_unnamed(name: str) -> bool:
-    """Whether a column's name was made up because its heading is empty."""
-    return re.fullmatch(r"column \d+", name) is not None
+    """Whether a column's name was made up, here or by the program that wrote it, because it has none."""
+    return bool(re.fullmatch(r"column \d+", name) or _UNNAMED.fullmatch(name))
 
 
 def name_columns(headings: list[str], columns: list[Any]) -> dict[str, pa.ChunkedArray]:

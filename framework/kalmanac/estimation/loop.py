@@ -179,7 +179,9 @@ def _verdicts(problem: Problem, ends: Ascent) -> tuple[np.ndarray, list[str]]:
                 f"not converged: no finite maximum exists; the likelihood rises as {space.listed(escaping)} run off"
             )
         else:
-            status = "converged" + (f", on the boundary: {space.listed(boundary[row])}" if boundary[row].any() else "")
+            status = "converged"
+            if boundary[row].any():
+                status += f", on the boundary: {space.listed_boundary(boundary[row])}"
         converged[row] = status.startswith("converged")
         statuses.append(status)
     return converged, statuses

@@ -105,6 +105,11 @@ def estimate_effect(
     counted = np.zeros(y.shape[1:], bool)
     counted[period, columns] = ~np.isnan(y[0, period, columns]).T
     means, variances = _with_parameter_uncertainty(fit, counted)
+    if not np.isfinite(variances[0][:, period, columns]).any():
+        raise ModelError(
+            "The untreated data do not determine the path during the treatment. Start it later, or drop any "
+            "regressor that is constant before it, such as the treatment's own dummy."
+        )
     treated = Observations(y[..., columns], data.covariates, replace(data.labels, series=names))
     return Counterfactual(fit, treated, period, means[..., columns], variances[..., columns])
 
@@ -118,8 +123,8 @@ def _period(labels: Labels, steps: int, start: Any, end: Any) -> slice:
         inside = False
     if not inside or not 0 < first < stop:
         raise DataError(
-            f"The treatment, from {start!r} to {end!r}, must start after the first time of y and lie within "
-            f"{index[0]} to {index[-1]}."
+            f"The treatment, from {start!r} {'on' if end is None else f'to {end!r}'}, must start after the first time "
+            f"of y and lie within {index[0]} to {index[-1]}."
         )
     return slice(first, stop)
 

@@ -10,6 +10,7 @@ from kalmanac.errors import KalmanacWarning, ModelError
 from kalmanac.estimation.ascent import surface_of
 from kalmanac.estimation.surface import Curvature, exact_curvature
 from kalmanac.inference.residuals import observed_innovations
+from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace.random import normal_quantile
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import HOST
@@ -46,8 +47,8 @@ def covariance(posterior: "Posterior", scale: np.ndarray, method: str) -> np.nda
     reach = np.abs(jacobian) @ np.maximum(sizes, 1e-12) ** -0.5
     unknown = (np.abs(jacobian @ directions[:, ~curved]) > 1e-3 * reach[:, None]).any(axis=1) & ~held
     if (gain := 0.5 * np.sum((gradient @ whitening) ** 2)) > 1:
-        message = f"The parameters are about {gain:.3g} below the maximum likelihood of these data"
-        warnings.warn(f"{message}, so their standard errors are rough. Fit again.", KalmanacWarning, 4)
+        message = f"The log-likelihood of these data still rises from these parameters, by about {gain:.3g}"
+        warnings.warn(f"{message}, so their standard errors are rough.", KalmanacWarning, 4)
     if unknown.any():
         warnings.warn(
             f"The likelihood is flat, or not at a maximum, in {space.listed(unknown)}: they have no standard error.",
@@ -82,12 +83,12 @@ def harvey(posterior: "Posterior", points: np.ndarray) -> np.ndarray:
     return np.array(slopes) @ np.array(slopes).T
 
 
-def intervals(params: pd.Series, errors: pd.Series, variances: np.ndarray, level: float) -> pd.DataFrame:
+def intervals(params: pd.Series, errors: pd.Series, space: ParameterSpace, level: float) -> pd.DataFrame:
     """Normal intervals; for a variance, whose estimate is skewed and positive, normal in its logarithm."""
-    reach = normal_quantile(level) * errors
+    reach, variances, (least, most) = normal_quantile(level) * errors, space.variances, space.bounds
     factor = np.exp((reach / params.where(variances & (params > 0))).clip(upper=700))
     lower, upper = (
-        (params / factor).where(variances, params - reach),
-        (params * factor).where(variances, params + reach),
+        (params / factor).where(variances, np.maximum(params - reach, least)),
+        (params * factor).where(variances, np.minimum(params + reach, most)),
     )
     return pd.DataFrame({"estimate": params, "se": errors, "lower": lower, "upper": upper})

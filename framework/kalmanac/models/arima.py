@@ -66,7 +66,10 @@ class ARIMA(Model):
 
     def _map(self, series: tuple[str, ...]) -> SystemMap:
         if len(series) != 1:
-            raise DataError(f"ARIMA describes one series, and y has {len(series)}: pick one, or use fit_many or MARSS.")
+            raise DataError(
+                f"ARIMA describes one series, and y has {len(series)}: pick one (data.columns), fit each "
+                "(fit_many, data.separate=true), or use MARSS."
+            )
         return _ARIMAMap(self)
 
 

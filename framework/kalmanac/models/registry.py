@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from kalmanac.data.options import suggest
 from kalmanac.errors import ModelError
 from kalmanac.idem.model import IDEM
 from kalmanac.models.arima import ARIMA
@@ -25,7 +26,9 @@ def build_model(spec: Mapping[str, Any]) -> Model:
     fields = dataclasses.fields(MODELS[kind])
     known = [field.name for field in fields]
     if unknown := [name for name in options if name not in known]:
-        raise ModelError(f"A {kind} model has no option {unknown[0]!r}; it has {', '.join(known)}.")
+        others = [f"model={name}" for name, model in MODELS.items() if unknown[0] in model.__dataclass_fields__]
+        hint = f"It belongs to {' or '.join(others)}." if others else suggest(unknown[0], known)
+        raise ModelError(f"A {kind} model has no option {unknown[0]!r}. {hint}")
     if absent := [field.name for field in fields if field.default is dataclasses.MISSING and field.name not in options]:
         raise ModelError(f"A {kind} model needs the option {absent[0]!r}.")
     model: Model = MODELS[kind](**options)

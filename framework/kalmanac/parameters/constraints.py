@@ -24,6 +24,12 @@ class Constraint:
     saturates = False
     """Whether far coordinates all map to nearly the same value, so that steps must stay short."""
 
+    joint = False
+    """Whether the values are the cells of a covariance, and so reach the boundary together."""
+
+    lower, upper = -np.inf, np.inf
+    """The bounds that the user declared for each value."""
+
     def constrain(self, x: np.ndarray) -> np.ndarray:
         """The values at coordinates x."""
         return x
@@ -163,6 +169,7 @@ class HalfLine(Logarithmic):
 
     def __init__(self, bound: float, sign: int) -> None:
         self._bound, self._sign = bound, sign
+        self.lower, self.upper = sorted([bound, sign * np.inf])
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         return self._bound + self._sign * np.exp(x)
@@ -237,6 +244,8 @@ class Polynomial(Constraint):
 
 class _Matrix(Constraint):
     """A covariance matrix whose cell (i, j) is value `pattern[i, j]`, or zero where that is -1."""
+
+    joint = True
 
     def __init__(self, pattern: np.ndarray) -> None:
         self._pattern, self._filled = pattern, pattern >= 0

@@ -92,6 +92,12 @@ class ParameterSpace:
         flags = np.zeros((1, len(self)), bool)
         return self._each(flags, lambda block: lambda _: block.saturates, flags)[0]
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """(2, p): the declared lower and upper bounds."""
+        bounds = np.array([[-np.inf], [np.inf]]).repeat(len(self), axis=1)
+        return self._each(bounds, lambda block: lambda _: [[block.lower], [block.upper]], bounds)
+
     def group(self, values: np.ndarray, name: str) -> np.ndarray:
         """The values (..., p) of one group, in its shape."""
         return values[..., self._groups[name]]
@@ -127,8 +133,16 @@ class ParameterSpace:
 
     def listed(self, flags: np.ndarray | None = None) -> str:
         """The names of all parameters, or of the flagged ones, for a message."""
-        names = [name for i, name in enumerate(self.names) if flags is None or flags[i]]
-        return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+        return _listed([name for i, name in enumerate(self.names) if flags is None or flags[i]])
+
+    def listed_boundary(self, flags: np.ndarray) -> str:
+        """The same for parameters on the boundary, with one entry for all the cells of a singular covariance."""
+        cells = {i for block, where in self._blocks.items() if block.joint for i in where.tolist()}
+        names = (
+            f"{self.names[i].partition('.')[0]} (singular)" if i in cells else self.names[i]
+            for i in np.flatnonzero(flags)
+        )
+        return _listed(list(dict.fromkeys(names)))
 
     def _each(
         self, out: np.ndarray, method: Callable[[Constraint], Callable[..., Any]], *arrays: np.ndarray
@@ -136,3 +150,7 @@ class ParameterSpace:
         for block, where in self._blocks.items():
             out[:, where] = method(block)(*[array.take(where, axis=1) for array in arrays])
         return out
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")

@@ -85,6 +85,8 @@ def band(panel: Axes, x: np.ndarray, curves: Iterable[np.ndarray], colour: str =
     mean, lower, upper = curves
     panel.fill_between(x, lower, upper, where=np.isfinite(upper - lower), color=colour, alpha=0.22, linewidth=0)
     panel.plot(x, mean, color=colour, linewidth=1.3, marker="o" if len(x) == 1 else "")
+    if len(x) == 1:
+        panel.vlines(x, lower, upper, color=colour, alpha=0.4, linewidth=4)
 
 
 def points(panel: Axes, x: np.ndarray, y: np.ndarray) -> None:

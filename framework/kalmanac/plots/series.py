@@ -46,9 +46,10 @@ def fitted(posterior: Posterior, level: float = 0.95, series: str | Sequence[str
 def states(posterior: Posterior, level: float = 0.95) -> Figure:
     """The smoothed states, each with the data of the series that observe it directly."""
     source, curves = posterior.source, posterior.state_bands(level)
-    figure, axes = panels(source.states, f"Smoothed states, with {level:.0%} band")
     design, intercept = source.system.design[0], source.system.obs_intercept[0]
-    for j, panel in enumerate(axes):
+    order = np.argsort(~design.any(axis=(0, 1)), kind="stable")  # if not all fit, it is the lags that go
+    figure, axes = panels([source.states[j] for j in order], f"Smoothed states, with {level:.0%} band")
+    for j, panel in zip(order, axes, strict=False):
         x = time_axis(panel, source.labels.times(source.y.shape[1]))
         if type(posterior) is Posterior:
             for i in np.flatnonzero((design == np.eye(design.shape[-1])[j]).all(axis=(0, 2))):

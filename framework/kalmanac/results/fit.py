@@ -139,7 +139,7 @@ class Fit:
 
     def intervals(self, level: float = 0.95, method: str = "observed") -> pd.DataFrame:
         """Estimates with standard errors and normal intervals; those of variances are normal in the logarithm."""
-        return information.intervals(self.params, self.std_errors(method), self._space.variances, level)
+        return information.intervals(self.params, self.std_errors(method), self._space, level)
 
     def bootstrap(
         self, replicates: int = 200, seed: int = 0, kind: str = "parametric", client: Any = None

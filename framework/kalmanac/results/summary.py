@@ -2,6 +2,7 @@
 
 import html
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -37,9 +38,16 @@ class Summary:
             **posterior.facts(),
         }
         self._notes = list(dict.fromkeys(str(w.message) for w in caught if w.category is KalmanacWarning))
+        if fit.n_params and fit.n_obs <= fit.n_params + 1:
+            self._notes.append("There are too few values for so many parameters: the estimates mean little.")
+
+    def add(self, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> None:
+        """Show further lines and tables, by their titles."""
+        self._facts |= facts
+        self._tables |= tables
 
     def __str__(self) -> str:
-        facts = "\n".join(f"{name:<16}{value}" for name, value in self._facts.items())
+        facts = "\n".join(f"{name:<15} {value}" for name, value in self._facts.items())
         tables = (f"{title}\n{_cells(table).to_string(index_names=False)}" for title, table in self._shown())
         return "\n\n".join([facts, *tables, *self._notes])
 

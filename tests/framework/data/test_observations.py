@@ -42,7 +42,7 @@ def test_a_single_number_is_a_covariate_for_every_step():
 
 
 def test_errors_away_from_the_maximum_come_with_a_warning():
-    with pytest.warns(km.KalmanacWarning, match="below the maximum"):
+    with pytest.warns(km.KalmanacWarning, match="still rises"):
         km.Structural().fit(WALK).append(20 * WALK).std_errors()
 
 

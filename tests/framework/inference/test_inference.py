@@ -138,3 +138,31 @@ def test_names_from_files_stay_text(tmp_path):
     assert "<b>" not in fit.summary()._repr_html_() and name in str(fit.summary())
     for figure in fit.figures().values():
         figure.savefig(tmp_path / "figure.png", dpi=30)
+
+
+@pytest.mark.filterwarnings("ignore:The data do not determine")
+def test_a_counterfactual_that_the_untreated_data_cannot_give_is_refused():
+    flow = km.dataset("nile").assign(dam=lambda table: table.index >= 1899)
+    with pytest.raises(km.KalmanacError, match="treatment's own dummy"):
+        km.Structural(regressors="dam").counterfactual(flow, 1899)
+
+
+def test_intervals_end_at_declared_bounds():
+    def build(params):
+        return km.StateSpace(0.0, 0.0, 1.0, 1.0, obs_intercept=params["mean"])
+
+    y = [0.7, 1.1, 0.8, 1.0]
+    for bounds, expected in (({"lower": 0, "upper": 1}, [0, 1]), ({"upper": 1}, [0.9 - 0.979982, 1])):
+        fit = km.Custom(build, {"mean": {"start": 0.5, **bounds}}).fit(y)
+        np.testing.assert_allclose(fit.intervals().loc["mean", ["lower", "upper"]], expected, atol=1e-3)
+
+
+def test_a_singular_covariance_is_named_once():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(80, 1)).cumsum(axis=0) + rng.normal(size=(80, 3))
+    assert km.MARSS(Q="unconstrained").fit(y).status == "converged, on the boundary: Q (singular)"
+
+
+def test_a_summary_says_when_there_are_too_few_values():
+    assert "too few values" in str(km.Structural().fit([1.0, 3.0, 2.0]).summary())
+    assert "too few values" not in str(km.Structural().fit(km.dataset("nile")).summary())

@@ -65,6 +65,7 @@ def test_every_form_of_a_long_panel_gives_the_same_fits(ragged, long, tmp_path):
     expected = km.fit_many(LEVEL, ragged).table
     long.to_csv(tmp_path / "long.csv", index=False)
     long.to_parquet(tmp_path / "long.parquet")
+    long.set_axis(np.arange(len(long)) ** 2).to_parquet(tmp_path / "stored row numbers.parquet")
     long.to_parquet(tmp_path / "by shop", partition_cols=["shop"])
     long.assign(decade=long["year"] // 10).to_parquet(tmp_path / "by decade", partition_cols=["decade"])
     long.astype({"shop": "category"}).set_index("year").to_parquet(tmp_path / "indexed.parquet")

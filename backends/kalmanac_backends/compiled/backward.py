@@ -47,7 +47,8 @@ def smooth_series(
 ) -> None:
     """Run back over the tape of y (T, n), adding to `out` and `score`."""
     m, d, last = size.m, size.effects, size.steps - 1
-    wants_state = len(out.mean) + len(out.cov) + len(out.lag_cov) + len(score.transition) + len(score.design) > 0
+    wants_cov = len(out.cov) + len(out.lag_cov) > 0
+    wants_state = wants_cov or len(out.mean) + len(score.transition) + len(score.design) > 0
     wants_obs = len(score.design) + len(score.obs_cov) + len(score.obs_intercept) > 0
     obs_per_step = max(len(score.design), len(score.obs_cov)) > 1
     varies = state_equation_varies(system)
@@ -70,21 +71,25 @@ def smooth_series(
         if len(score.state_intercept):
             for j in range(m):
                 at(score.state_intercept, t)[j] += cell(work.state, j, m)
-        if len(score.transition) or len(out.lag_cov):
+        if len(out.lag_cov):
             multiply(work.first, work.zero, work.transition, filtered, m, m, m)  # T P
             multiply(work.second, work.zero, work.state, work.first, m, m, width)  # [-N T P | r]
+        elif len(score.transition):
+            copy(work.second, work.state, m, width)
 
         multiply(work.product, work.zero, work.transposed, work.state, m, width, width)
+        if len(score.transition):  # it is r E(a)' - N T P, and summed as its transpose
+            multiply(work.transition_score, work.transition_score, filtered, work.product, m, m, m)
         multiply(work.state, work.zero, work.product, work.transition, m, m, width)
         symmetrise(work.state, m)
 
-        if wants_state:  # [V | a] = [P | a] + P [-N P | r]
-            multiply(work.product, work.zero, work.state, filtered, m, m, width)
-            multiply(work.smoothed, filtered, filtered, work.product, m, width, width)
+        if wants_state:
+            _smooth_state(filtered, wants_cov, work, m, width)
             _emit_state(t, filtered, out, tape.tally, work, size, width)
         if len(score.transition):
-            _add_transition_score(work, m, width)
+            add_column_products(work.transition_score, work.smoothed, work.second, work.spare, m, m, m, width)
             if len(score.transition) > 1 or t == 0:
+                _transpose(work.transition_score, m)
                 _move(at(score.transition, t), work.transition_score, 1.0, m, m)
         if len(out.lag_cov):
             if t < last:
@@ -184,13 +189,15 @@ def _add_noise_score(total: Array, state: Array, spare: Array, m: int, width: in
 
 
 @inline
-def _add_transition_score(work: Work, m: int, width: int) -> None:
-    """transition_score += r E(a)' - N T P."""
-    total = work.transition_score
-    for i in range(m):
-        for c in range(0, m, LANES):
-            store(total, i, c, load(total, i, c) + load(work.second, i, c))
-    add_column_products(total, work.second, work.smoothed, work.spare, m, m, m, width)
+def _smooth_state(filtered: Array, with_cov: bool, work: Work, m: int, width: int) -> None:
+    """smoothed = [P | a] + P [-N P | r], or only the columns of its mean."""
+    if with_cov:
+        multiply(work.product, work.zero, work.state, filtered, m, m, width)
+        multiply(work.smoothed, filtered, filtered, work.product, m, width, width)
+        return
+    for c in range(m & -LANES, width, LANES):
+        for j in range(m):
+            store(work.smoothed, j, c, load(filtered, j, c) + weigh(filtered, j, work.state, m, c))
 
 
 @inline
@@ -279,7 +286,12 @@ def _complete_obs_score(total: Array, lower: Array, n: int, correlated: bool) ->
             put(total, i, j, cell(total, j, i))
     if correlated:
         _recorrelate(total, lower, n, n)
-        for i in range(n):
-            for j in range(i):
-                total[i, j], total[j, i] = total[j, i], total[i, j]
+        _transpose(total, n)
         _recorrelate(total, lower, n, n)
+
+
+@routine
+def _transpose(matrix: Array, size: int) -> None:
+    for i in range(size):
+        for j in range(i):
+            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]

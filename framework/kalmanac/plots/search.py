@@ -42,7 +42,7 @@ def restarts(fit: "Fit") -> Figure:
     panel.set_ylim(min(-1.0, 1.3 * gap.min()), 0.2)
     panel.set(xlabel="rank", ylabel="log-likelihood less the best")
     panel.locator_params(axis="x", integer=True)
-    panel.legend(frameon=False, loc="lower left")
+    panel.legend(loc="best", fontsize=9)
     return figure
 
 

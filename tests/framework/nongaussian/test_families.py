@@ -213,3 +213,11 @@ def test_the_moments_of_a_distant_forecast_do_not_hang_on_a_few_draws():
     mean = np.exp(last.signal_mean[-1] + var / 2)
     np.testing.assert_allclose(forecast.mean, mean, rtol=0.02)
     np.testing.assert_allclose(forecast.se, np.sqrt(mean + mean**2 * np.expm1(var)), rtol=0.04)
+
+
+def test_the_monte_carlo_error_of_the_states_is_their_spread_over_seeds():
+    model = km.NonGaussian(km.StateSpace(0.8, 0.3, 1.0), "poisson")
+    y = model.simulate(15, seed=0).y
+    runs = [model.smooth(y, draws=400, seed=seed) for seed in range(60)]
+    spread, stated = np.std([run.mean for run in runs], axis=0), np.mean([run.mean_se for run in runs], axis=0)
+    assert 0.8 < np.mean(stated / spread) < 1.25

@@ -13,6 +13,7 @@ from typing import Any
 import cloudpickle
 import pandas as pd
 
+from kalmanac.data.options import listing
 from kalmanac.data.reader import read_table
 from kalmanac.data.tidy import tidy_table
 from kalmanac.data.times import lattice
@@ -128,8 +129,7 @@ def _simulate(recipe: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _listed(names: str | list[str]) -> str:
-    names = [names] if isinstance(names, str) else names
-    return ", ".join(map(str, names[:12])) + (f" and {len(names) - 12:,} more" if len(names) > 12 else "")
+    return listing([names] if isinstance(names, str) else names, quoted=False)
 
 
 def _own_modules(model: Model) -> list[ModuleType]:

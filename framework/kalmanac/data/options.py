@@ -74,9 +74,9 @@ def setting(name: str, value: object = ...) -> str:
     return f"{name}={value!r} ({command})"
 
 
-def listing(names: Iterable[object], limit: int = 12) -> str:
+def listing(names: Iterable[object], limit: int = 12, *, quoted: bool = True) -> str:
     """Names for a message, cut short if there are many."""
-    shown = [repr(name) for name in names]
+    shown = [repr(name) if quoted else str(name) for name in names]
     rest = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + rest
 

@@ -21,7 +21,7 @@ _COORDINATES = (
     ("easting", "northing"),
     ("x", "y"),
 )
-_SERIES_NAMES = ("series", "variable", "name", "id", "unique_id", "site", "station", "group", "key")
+SERIES_NAMES = ("series", "variable", "name", "id", "unique_id", "site", "station", "group", "key")
 _VALUE_NAMES = ("value", "values", "z")
 
 
@@ -123,7 +123,7 @@ def _layout(
         return "grouped", None
     if sheet.transposed or layout in ("wide", "spatial"):
         return "spatial" if layout == "spatial" else "wide", None
-    labels = [name for name in spare if fold(name) in _SERIES_NAMES]
+    labels = [name for name in spare if fold(name) in SERIES_NAMES]
     labels += [name for name in spare if name in words and name not in labels and not is_time_name(name)]
     if layout == "long" or series:
         if not (series or labels):
@@ -132,7 +132,7 @@ def _layout(
     if time and {"s1", "s2", "z"} <= set(map(fold, spare)):
         return "spatial", None
     if not time or _distinct_share(sheet, time) > 0.85:
-        in_turn = [name for name in labels if fold(name) in _SERIES_NAMES[:2] and name in words]
+        in_turn = [name for name in labels if fold(name) in SERIES_NAMES[:2] and name in words]
         return ("long", in_turn[0]) if time and in_turn and len(spare) == 2 else ("wide", None)
     coordinates = find_coordinates(spare)
     if coordinates and len(spare) > len(coordinates) and (not labels or fold(coordinates[0]) == "s1"):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.data.options import listing
 from kalmanac.errors import ModelError
 from kalmanac.parameters.constraints import Cholesky, Constraint, Square
 
@@ -133,7 +134,7 @@ class ParameterSpace:
 
     def listed(self, flags: np.ndarray | None = None) -> str:
         """The names of all parameters, or of the flagged ones, for a message."""
-        return _listed([name for i, name in enumerate(self.names) if flags is None or flags[i]])
+        return listing((name for i, name in enumerate(self.names) if flags is None or flags[i]), quoted=False)
 
     def listed_boundary(self, flags: np.ndarray) -> str:
         """The same for parameters on the boundary, with one entry for all the cells of a singular covariance."""
@@ -142,7 +143,7 @@ class ParameterSpace:
             f"{self.names[i].partition('.')[0]} (singular)" if i in cells else self.names[i]
             for i in np.flatnonzero(flags)
         )
-        return _listed(list(dict.fromkeys(names)))
+        return listing(dict.fromkeys(names), quoted=False)
 
     def _each(
         self, out: np.ndarray, method: Callable[[Constraint], Callable[..., Any]], *arrays: np.ndarray
@@ -150,7 +151,3 @@ class ParameterSpace:
         for block, where in self._blocks.items():
             out[:, where] = method(block)(*[array.take(where, axis=1) for array in arrays])
         return out
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from kalmanac.data.options import setting
 from kalmanac.data.reader import read_table
-from kalmanac.data.roles import _SERIES_NAMES
+from kalmanac.data.roles import SERIES_NAMES
 from kalmanac.data.sheet import fold
 from kalmanac.data.tidy import tidy_table
 from kalmanac.data.time_column import is_time_name
@@ -51,7 +51,7 @@ def _grouping(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
         columns = [name for name in table.attrs["series"] if name in table and name not in names]
         return {"group": group, "time": table.attrs["time"], "columns": columns}
     levels = table.index.names if table.index.nlevels > 1 else []
-    labels = [name for name in (*levels, *table.columns) if fold(name) in _SERIES_NAMES]
+    labels = [name for name in (*levels, *table.columns) if fold(name) in SERIES_NAMES]
     labels += [name for name, kind in table.dtypes.items() if kind.kind == "O" and not is_time_name(str(name))]
     labels += [name for name in levels if name is not None]
     repeating = (name for name in labels if name in levels or table[name].duplicated().any())

@@ -11,7 +11,7 @@ from kalmanac.storage.fits import FORMAT
 from support.dense import assert_close
 from support.examples import EXAMPLES, build_ar, example
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[2] / "compatibility" / "samples"
 NILE = km.dataset("nile")["flow"]
 
 

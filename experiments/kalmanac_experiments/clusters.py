@@ -14,7 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from kalmanac.models.structural import Structural
+from kalmanac.models.structural.model import Structural
 from kalmanac_experiments import console
 from kalmanac_experiments.config.checks import build_group
 from kalmanac_experiments.errors import ClusterError, ConfigError

@@ -3,21 +3,21 @@
 from importlib.metadata import version as _version
 
 from kalmanac import families, idem, parameters
-from kalmanac.data.bundled import dataset
-from kalmanac.data.reader import read_table
+from kalmanac.engines.laplace.system import NonGaussian
 from kalmanac.errors import KalmanacError, KalmanacWarning
-from kalmanac.idem.model import IDEM
-from kalmanac.inference.comparison import compare
 from kalmanac.models.arima import ARIMA
 from kalmanac.models.custom import Custom
 from kalmanac.models.dfa import DFA
+from kalmanac.models.idem.model import IDEM
 from kalmanac.models.marss.model import MARSS
-from kalmanac.models.structural import Structural
-from kalmanac.nongaussian.system import NonGaussian
+from kalmanac.models.structural.model import Structural
+from kalmanac.readers.bundled import dataset
+from kalmanac.readers.reader import read_table
 from kalmanac.results.fit import Fit
-from kalmanac.sharding.many import fit_many
+from kalmanac.results.saving import load
 from kalmanac.statespace.system import StateSpace
-from kalmanac.storage.fits import load
+from kalmanac.workflows.comparison import compare
+from kalmanac.workflows.many.fit_many import fit_many
 
 __version__ = _version("kalmanac")
 

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from kalmanac.sharding.tasks import run_tasks
+from kalmanac.base.tasks import run_tasks
 from kalmanac_experiments.clusters import Local
 
 SERIES_PER_FILE = 2000

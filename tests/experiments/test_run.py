@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanac as km
-from kalmanac.data.bundled import dataset_path
+from kalmanac.readers.bundled import dataset_path
 from kalmanac_experiments.jobs.folder import locked
 
 NILE = ("data=nile", "model=structural")

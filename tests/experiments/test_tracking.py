@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from kalmanac.data.bundled import dataset_path
+from kalmanac.readers.bundled import dataset_path
 from kalmanac_experiments.tracking.store import Store
 from support.processes import LOOPBACK, PATIENCE, free_port, is_listening, started, wait_until
 

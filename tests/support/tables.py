@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.reader import read_table
+from kalmanac.readers.reader import read_table
 
 CLEAN = "year,north,Côte\n2001,1204.5,7\n2002,987.25,\n2003,-3.5,9\n2004,12000,10\n2005,5.125,11\n"
 

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from kalmanac.data.bundled import dataset_path
-from kalmanac.data.options import Options
+from kalmanac.readers.bundled import dataset_path
+from kalmanac.readers.options import Options
 from kalmanac_experiments.clusters import Cluster, cluster_from_dict
 from kalmanac_experiments.config.checks import build_group, refuse_unknown
 from kalmanac_experiments.errors import ConfigError

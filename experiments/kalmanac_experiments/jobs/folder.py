@@ -18,8 +18,8 @@ from typing import Any, Literal
 import locket
 import yaml
 
+from kalmanac.base.atomic import atomic_path
 from kalmanac.errors import StorageError
-from kalmanac.storage.atomic import atomic_path
 from kalmanac_experiments.errors import cause_of
 
 RESULT = "result.json"

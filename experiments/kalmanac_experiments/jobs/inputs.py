@@ -13,15 +13,15 @@ from typing import Any
 import cloudpickle
 import pandas as pd
 
-from kalmanac.data.options import listing
-from kalmanac.data.reader import read_table
-from kalmanac.data.tidy import tidy_table
+from kalmanac.base.messages import listing
 from kalmanac.data.times import lattice
 from kalmanac.errors import DataError
-from kalmanac.idem.model import IDEM
 from kalmanac.models.base import Model
+from kalmanac.models.idem.model import IDEM
 from kalmanac.models.registry import build_model
-from kalmanac.sharding.parquet import content_hash
+from kalmanac.readers.panels.parquet import content_hash
+from kalmanac.readers.reader import read_table
+from kalmanac.readers.tidy import tidy_table
 from kalmanac_experiments.config.checks import refuse_unknown
 from kalmanac_experiments.config.settings import DataSettings, Settings
 from kalmanac_experiments.errors import ConfigError

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from kalmanac.base.tasks import run_tasks
 from kalmanac.models.base import Model
-from kalmanac.sharding.tasks import run_tasks
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.jobs.folder import CHECKPOINT, RunFolder, claimed

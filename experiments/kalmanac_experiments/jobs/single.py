@@ -11,14 +11,14 @@ from typing import Any
 
 import pandas as pd
 
+from kalmanac.base.arrays import digest
+from kalmanac.base.tables import write_csv
 from kalmanac.errors import ModelError
 from kalmanac.estimation.settings import Progress
-from kalmanac.idem.model import IDEM
 from kalmanac.models.base import Model
+from kalmanac.models.idem.model import IDEM
 from kalmanac.results.fit import Fit
-from kalmanac.results.posterior import digest
 from kalmanac.results.summary import Summary
-from kalmanac.storage.tables import write_csv
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.jobs.inputs import Inputs
 from kalmanac_experiments.names import distinct, file_name

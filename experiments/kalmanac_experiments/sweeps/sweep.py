@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
+from kalmanac.base.tasks import run_tasks
 from kalmanac.models.base import Model
-from kalmanac.sharding.tasks import run_tasks
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.errors import ConfigError, cause_of

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import locket
 
+from kalmanac.base.atomic import atomic_path
 from kalmanac.errors import KalmanacError
-from kalmanac.storage.atomic import atomic_path
 from kalmanac_experiments import console
 from kalmanac_experiments.errors import TrackingError
 from kalmanac_experiments.secrets import redact

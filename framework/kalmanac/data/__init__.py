@@ -1,1 +1,1 @@
-"""Reading data, and putting it on a regular time axis."""
+"""Observations in memory, with their labels and time axes."""

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.options import setting
-from kalmanac.errors import DataError
+from kalmanac.base.errors import DataError
+from kalmanac.base.messages import setting
 
 _Place = Callable[[int], str]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.errors import DataError
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations, observe, read_covariates, split_covariates
-from kalmanac.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.arrays import frozen
+from kalmanac.base.errors import DataError
 from kalmanac.data import times
-from kalmanac.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +97,3 @@ class Labels:
 def as_dataset(tidy: pd.DataFrame) -> Any:
     """A table from `Labels.tidy` as an `xarray.Dataset`."""
     return tidy.set_index(list(tidy.columns[: tidy.columns.get_loc("time") + 2])).to_xarray()
-
-
-def frozen(array: np.ndarray) -> np.ndarray:
-    """A view of `array` that cannot be written to."""
-    view = array.view()
-    view.flags.writeable = False
-    return view

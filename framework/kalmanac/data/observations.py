@@ -3,15 +3,15 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.arrays import frozen
+from kalmanac.base.errors import DataError, KalmanacWarning
 from kalmanac.data import times
-from kalmanac.data.labels import Labels, frozen
-from kalmanac.data.time_column import as_calendar
-from kalmanac.errors import DataError, KalmanacWarning
+from kalmanac.data.labels import Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,18 @@ class Observations:
         return Observations(
             one.y[:, :steps], one.covariates if steps == self.steps else one.covariates[:, :steps], labels
         )
+
+
+class Window(NamedTuple):
+    """The steps that a system is wanted for."""
+
+    first: int  # how many steps of the data came before
+    covariates: np.ndarray  # (B or 1, steps, k)
+
+    @property
+    def steps(self) -> int:
+        """How many steps."""
+        return int(self.covariates.shape[1])
 
 
 def observe(y: Any, covariates: Any = None, names: Sequence[str] = ()) -> Observations:
@@ -186,7 +198,7 @@ def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
 def _as_times(index: pd.Index) -> pd.Index:
     """Whole numbers such as 198001 or 19800131 are months or dates, unless they rise evenly."""
     evenly = index.dtype.kind not in "iu" or isinstance(index, pd.RangeIndex) or len(np.unique(np.diff(index))) < 2
-    return index if evenly else as_calendar(index).rename(index.name)
+    return index if evenly else times.as_calendar(index).rename(index.name)
 
 
 def _observe_members(members: Mapping[Any, Any], covariates: Any, names: Sequence[str]) -> Observations:

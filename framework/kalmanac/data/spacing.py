@@ -10,8 +10,8 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from kalmanac.data.options import setting
-from kalmanac.errors import DataError
+from kalmanac.base.errors import DataError
+from kalmanac.base.messages import setting
 
 _Place = Callable[[int], str]
 

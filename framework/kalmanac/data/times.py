@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.errors import DataError
+from kalmanac.base.limits import require_memory
+from kalmanac.base.messages import setting
 from kalmanac.data.dates import parse_times
-from kalmanac.data.options import setting
-from kalmanac.data.spacing import Ruler, measure, show
-from kalmanac.errors import DataError
-from kalmanac.limits import require_memory
+from kalmanac.data.spacing import Ruler, coarsen, measure, show
 
 # A gap is suspect if it has more steps than this and than there are times. A lattice is refused when
 # such gaps make up nearly all of it.
@@ -178,3 +178,27 @@ def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, 
             f"({size / 1e6:,.2f} MB), nearly all empty. Mend the time if it is mistyped; if the gap is real, "
             f"read the table with {setting('allow_gaps', True)}."
         )
+
+
+def as_calendar(times: pd.Index) -> pd.Index:
+    """Numbers that spell months or dates: 198001, 19800131, and years with a fraction such as 1980.25."""
+    values = times.to_numpy()
+    if times.dtype.kind == "i":
+        for spelling, scale in (("%Y%m", 100), ("%Y%m%d", 10_000)):
+            if 1500 * scale < np.median(values) < 2200 * scale:
+                dates = pd.to_datetime(times.astype(str), format=spelling, errors="coerce")
+                if not dates.hasnans:
+                    return dates.to_period("M") if scale == 100 else dates
+        return times
+    if not 1500 < np.median(values) < 2200:
+        return times
+    years, fraction = np.floor(values).astype(int), values % 1
+    # (periods a year, the period within the year): R's fractions, mid-period fractions, 1980.4 and 1980.12.
+    readings = [(1, fraction - 0.5), (4, 4 * fraction), (4, 4 * fraction - 0.5), (12, 12 * fraction)]
+    readings += [(12, 12 * fraction - 0.5), (4, 10 * fraction - 1), (12, 100 * fraction - 1)]
+    for count, within in readings:
+        period = np.rint(within).astype(int)
+        if np.abs(within - period).max() < 0.07 and 0 <= period.min() <= period.max() < count:
+            ordinals = count * (years - 1970) + period
+            return coarsen(pd.PeriodIndex.from_ordinals(ordinals, freq={1: "Y", 4: "Q", 12: "M"}[count]))
+    return times

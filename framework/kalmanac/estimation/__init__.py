@@ -1,1 +1,1 @@
-"""Maximum likelihood for every model: one problem, one optimiser, one fitting loop."""
+"""Maximise any objective: quasi-Newton, EM, Monte Carlo EM and restarts."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
 from kalmanac.estimation import em
 from kalmanac.estimation.climb import Outcome, climb
 from kalmanac.estimation.problem import Evaluation, Problem

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
+from kalmanac.data.observations import Window
 from kalmanac.estimation.climb import climb
-from kalmanac.estimation.mapping import Window
 from kalmanac.estimation.surface import Surface
 from kalmanac.statespace.arrays import full_noise
 from kalmanac_backends import Engine, Pass, Request, System, linalg

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.base.checkpoint import Checkpoint
+from kalmanac.base.seeds import generator
 from kalmanac.estimation.ascent import Ascent, Watcher, ascend
-from kalmanac.estimation.checkpoint import Checkpoint
 from kalmanac.estimation.climb import Outcome
 from kalmanac.estimation.mapping import Start
 from kalmanac.estimation.problem import Problem
 from kalmanac.estimation.settings import Progress
-from kalmanac.statespace.random import generator
 
 SHORT_RUN = 15
 """Iterations that a random start gets before the best quarter go on."""
@@ -128,7 +128,7 @@ def _in_tasks(
     problem: Problem, starts: Ascent, budget: int | None, client: Any, progress: Progress | None, checkpoint: Checkpoint
 ) -> tuple[Ascent, list[list[tuple[int, str, float]]]]:
     """Ascend in chunks of a fixed size, so that the result cannot depend on the number of workers."""
-    from kalmanac.sharding.tasks import run_tasks
+    from kalmanac.base.tasks import run_tasks
 
     stage, length = "best restarts" if budget is None else "restarts", problem.chunk * problem.size
     chunks = [starts.take(slice(first, first + length)) for first in range(0, len(starts.params), length)]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from kalmanac.data.observations import Window
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac_backends import System
 
@@ -14,18 +15,6 @@ if TYPE_CHECKING:
     from kalmanac.estimation.em import MStep
     from kalmanac.estimation.problem import Problem
     from kalmanac.results.posterior import Posterior
-
-
-class Window(NamedTuple):
-    """The steps that a system is wanted for."""
-
-    first: int  # how many steps of the data came before
-    covariates: np.ndarray  # (B or 1, steps, k)
-
-    @property
-    def steps(self) -> int:
-        """How many steps."""
-        return int(self.covariates.shape[1])
 
 
 class Start(NamedTuple):

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from kalmanac.base.errors import DataError, ModelError
+from kalmanac.base.limits import require_memory
+from kalmanac.data import scales
 from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations
-from kalmanac.errors import DataError, ModelError
-from kalmanac.estimation import em, scales
-from kalmanac.estimation.mapping import Start, SystemMap, Window
+from kalmanac.data.observations import Observations, Window
+from kalmanac.estimation import em
+from kalmanac.estimation.mapping import Start, SystemMap
 from kalmanac.estimation.settings import Settings
-from kalmanac.limits import require_memory
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.likelihood import FAILURES, evaluate

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from kalmanac.errors import ModelError
+from kalmanac.base.checks import check_count
+from kalmanac.base.errors import ModelError
 from kalmanac.statespace.likelihood import check_kind
-from kalmanac.statespace.random import check_count
 from kalmanac_backends import Engine
 
 METHODS = ("auto", "em", "lbfgs", "mcem")

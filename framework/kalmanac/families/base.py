@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.special import gammaln
 
-from kalmanac.data.labels import frozen
-from kalmanac.errors import ModelError
+from kalmanac.base.arrays import frozen
+from kalmanac.base.errors import ModelError
 
 
 class Family(ABC):

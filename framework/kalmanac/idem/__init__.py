@@ -1,6 +1,6 @@
-"""Integro-difference equation models: fields that spread and drift over space."""
+"""The parts of an `IDEM`: bases over space, and kernels of your own."""
 
-from kalmanac.idem.bases import Bisquare, Constant, Cosine, Gaussian
-from kalmanac.idem.propagators import Kernel
+from kalmanac.spatial.bases import Bisquare, Constant, Cosine, Gaussian
+from kalmanac.spatial.propagators import Kernel
 
 __all__ = ["Bisquare", "Constant", "Cosine", "Gaussian", "Kernel"]

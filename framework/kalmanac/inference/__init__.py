@@ -1,1 +1,1 @@
-"""Standard errors, bootstraps, diagnostics, comparisons and counterfactuals, for every kind of model."""
+"""Standard errors, bootstraps, residuals, criteria and treatment effects, as plain arrays and tables."""

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.errors import KalmanacWarning, ModelError
+from kalmanac.base.checks import normal_quantile
+from kalmanac.base.errors import KalmanacWarning, ModelError
+from kalmanac.base.seeds import generator
+from kalmanac.base.tasks import run_tasks
 from kalmanac.estimation.loop import maximise
 from kalmanac.estimation.mapping import Start
-from kalmanac.sharding.tasks import run_tasks
-from kalmanac.statespace.random import generator, normal_quantile
 
 if TYPE_CHECKING:
     from kalmanac.estimation.problem import Problem

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.errors import DataError, KalmanacWarning, ModelError
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations
-from kalmanac.errors import DataError, KalmanacWarning, ModelError
 from kalmanac.results.fit import Fit
 from kalmanac.results.posterior import Posterior, bands
 from kalmanac.statespace.arrays import full_noise

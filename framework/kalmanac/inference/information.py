@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from kalmanac.errors import KalmanacWarning, ModelError
+from kalmanac.base.checks import normal_quantile
+from kalmanac.base.errors import KalmanacWarning, ModelError
 from kalmanac.estimation.ascent import surface_of
 from kalmanac.estimation.surface import Curvature, exact_curvature
 from kalmanac.inference.residuals import observed_innovations
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace.random import normal_quantile
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import HOST
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kalmanac.errors import ModelError
+from kalmanac.base.checks import check_count
+from kalmanac.base.errors import ModelError
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.filtered import Filtered
-from kalmanac.statespace.random import check_count
 from kalmanac.statespace.smoothed import Smoothed
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import HOST

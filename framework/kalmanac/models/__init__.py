@@ -1,1 +1,1 @@
-"""The kinds of model. Each is a map from parameters to one state-space system."""
+"""The kinds of model. Each says what its dynamics are, and how they are observed."""

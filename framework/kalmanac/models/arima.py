@@ -5,17 +5,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kalmanac.data.observations import Observations
-from kalmanac.errors import DataError, ModelError
-from kalmanac.estimation import scales
-from kalmanac.estimation.mapping import Start, SystemMap, Window
+from kalmanac.base.arrays import correlations
+from kalmanac.base.checks import check_count
+from kalmanac.base.errors import DataError, ModelError
+from kalmanac.base.limits import require_memory
+from kalmanac.data import scales
+from kalmanac.data.observations import Observations, Window
+from kalmanac.estimation.mapping import Start, SystemMap
 from kalmanac.estimation.problem import Problem
-from kalmanac.limits import require_memory
 from kalmanac.models.base import Model, names_of
 from kalmanac.parameters.constraints import Polynomial
 from kalmanac.parameters.space import SQUARE, ParameterSpace
-from kalmanac.statespace.arrays import correlations, diffuse_columns
-from kalmanac.statespace.random import check_count
+from kalmanac.statespace.arrays import diffuse_columns
 from kalmanac.statespace.start import stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import System
 

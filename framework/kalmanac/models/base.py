@@ -11,17 +11,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.labels import Labels, frozen
+from kalmanac.base.arrays import frozen
+from kalmanac.base.checkpoint import Checkpoint
+from kalmanac.base.checks import check_count
+from kalmanac.base.errors import ModelError
+from kalmanac.base.seeds import generator
+from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations, observe, read_covariates
-from kalmanac.errors import ModelError
-from kalmanac.estimation.checkpoint import Checkpoint
 from kalmanac.estimation.loop import Estimate, choose_start, maximise
 from kalmanac.estimation.mapping import SystemMap
 from kalmanac.estimation.problem import Problem
 from kalmanac.estimation.settings import Progress, Settings
 from kalmanac.results.fit import Fit
 from kalmanac.results.posterior import Posterior
-from kalmanac.statespace.random import Simulation, check_count, generator
+from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.system import StateSpace
 
 if TYPE_CHECKING:
@@ -43,7 +46,7 @@ class Model(ABC):
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             self._set(field.name, _snapshot(getattr(self, field.name)))
         if getattr(self, "family", None) is not None:
-            from kalmanac.nongaussian.assignment import parse_family
+            from kalmanac.families.assignment import parse_family
 
             self._set("family", parse_family(self.family))  # type: ignore[attr-defined]
 
@@ -57,7 +60,7 @@ class Model(ABC):
         """The covariate columns that hold a family's exposure or trials."""
         if (family := getattr(self, "family", None)) is None:
             return ()
-        from kalmanac.nongaussian.assignment import columns_of
+        from kalmanac.families.assignment import columns_of
 
         return columns_of(family)
 
@@ -132,7 +135,7 @@ class Model(ABC):
         def search(problem: Problem, given: Any) -> Estimate:
             nonlocal store
             if checkpoint is not None:
-                from kalmanac.storage.codec import fingerprint
+                from kalmanac.base.codec import fingerprint
 
                 identity = fingerprint([self, problem.stored_data, settings, start])
                 store = (store if store.active else Checkpoint(checkpoint, identity)).next_search()
@@ -234,7 +237,7 @@ class Model(ABC):
             mapping.require_steps(data.steps)
             data = replace(data, y=mapping.prepare(data.y))
         if (family := getattr(self, "family", None)) is not None:
-            from kalmanac.nongaussian.problem import NonGaussianProblem
+            from kalmanac.engines.laplace.objective import NonGaussianProblem
 
             return NonGaussianProblem(mapping, data, settings, pooled, family, self.covariate_names)
         if settings.method == "mcem":

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.observations import Observations
-from kalmanac.errors import DataError, ModelError
-from kalmanac.estimation.mapping import Start, SystemMap, Window
+from kalmanac.base.errors import DataError, ModelError
+from kalmanac.data.observations import Observations, Window
+from kalmanac.estimation.mapping import Start, SystemMap
 from kalmanac.models.base import Model, names_of
 from kalmanac.parameters.declared import declaration, declare, named_values
 from kalmanac.statespace.arrays import full_noise, trusting

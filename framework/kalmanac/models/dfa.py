@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.checks import check_count
+from kalmanac.base.errors import DataError, ModelError
+from kalmanac.data import scales
 from kalmanac.data.observations import Observations
-from kalmanac.errors import DataError, ModelError
-from kalmanac.estimation import scales
+from kalmanac.models.marss.dynamics import MARSSMap
 from kalmanac.models.marss.letters import Letters, resolve
-from kalmanac.models.marss.mapping import MARSSMap
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.models.marss.model import MARSS
-from kalmanac.statespace.random import check_count
 
 if TYPE_CHECKING:
     from kalmanac.results.posterior import Posterior

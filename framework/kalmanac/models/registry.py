@@ -4,15 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from kalmanac.data.options import suggest
-from kalmanac.errors import ModelError
-from kalmanac.idem.model import IDEM
+from kalmanac.base.errors import ModelError
+from kalmanac.base.messages import suggest
 from kalmanac.models.arima import ARIMA
 from kalmanac.models.base import Model
 from kalmanac.models.custom import Custom
 from kalmanac.models.dfa import DFA
+from kalmanac.models.idem.model import IDEM
 from kalmanac.models.marss.model import MARSS
-from kalmanac.models.structural import Structural
+from kalmanac.models.structural.model import Structural
 
 MODELS: dict[str, Any] = {model.kind: model for model in (MARSS, DFA, Structural, ARIMA, Custom, IDEM)}
 

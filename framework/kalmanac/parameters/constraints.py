@@ -6,7 +6,7 @@ reaches zero in finitely many steps and converges there as fast as anywhere else
 
 import numpy as np
 
-from kalmanac.statespace.arrays import correlations
+from kalmanac.base.arrays import correlations
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import HOST
 

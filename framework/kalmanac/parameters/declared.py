@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.data.labels import frozen
-from kalmanac.errors import ModelError
+from kalmanac.base.arrays import frozen
+from kalmanac.base.errors import ModelError
 from kalmanac.parameters.constraints import Constraint, HalfLine, Interval, Polynomial
 from kalmanac.parameters.space import SQUARE, ParameterSpace
 

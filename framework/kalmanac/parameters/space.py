@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.options import listing
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
+from kalmanac.base.messages import listing
 from kalmanac.parameters.constraints import Cholesky, Constraint, Square
 
 SQUARE = Square()

@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from kalmanac.base.errors import ModelError
 from kalmanac.data.spacing import show
-from kalmanac.errors import ModelError
-from kalmanac.idem.bases import lattice_points
-from kalmanac.idem.field import Field
 from kalmanac.plots import canvas
+from kalmanac.results.field import Field
+from kalmanac.spatial.bases import lattice_points
 
 if TYPE_CHECKING:
-    from kalmanac.idem.posterior import IDEMPosterior
+    from kalmanac.models.idem.view import IDEMPosterior
 
 _TITLES = {"mean": "Mean of {}", "se": "Standard error of {}", "process": "{} less its covariates' part"}
 

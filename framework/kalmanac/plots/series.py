@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from kalmanac.base.errors import ModelError
 from kalmanac.data.labels import Labels
-from kalmanac.errors import ModelError
 from kalmanac.inference.residuals import autocorrelations
 from kalmanac.plots import canvas
 from kalmanac.plots.canvas import ACCENT, MODEL, band, panels, points, time_axis

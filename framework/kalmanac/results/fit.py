@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.errors import ModelError
+from kalmanac.base.checks import check_count
+from kalmanac.base.errors import ModelError
+from kalmanac.base.seeds import generator
 from kalmanac.estimation.loop import Estimate
 from kalmanac.inference import information
 from kalmanac.results.posterior import Posterior
-from kalmanac.statespace.random import Simulation, check_count, generator
+from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.system import StateSpace
 
 if TYPE_CHECKING:
@@ -236,7 +238,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the data and the estimates to one file, atomically. `load` reads it."""
-        from kalmanac.storage.fits import save
+        from kalmanac.results.saving import save
 
         save(self, path)
 

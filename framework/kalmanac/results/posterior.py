@@ -1,6 +1,5 @@
 """A Gaussian model at fixed parameters, with its data. Other kinds of model override parts of this."""
 
-import hashlib
 import inspect
 from dataclasses import replace
 from functools import cached_property
@@ -9,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.arrays import digest
+from kalmanac.base.checks import normal_quantile
+from kalmanac.base.errors import ModelError
 from kalmanac.data.frontier import Frontier, joined
-from kalmanac.data.observations import Observations
-from kalmanac.errors import ModelError
-from kalmanac.estimation.mapping import Window
+from kalmanac.data.observations import Observations, Window
 from kalmanac.inference import information, residuals
 from kalmanac.statespace import random
 from kalmanac.statespace.conditioned import Conditioned
@@ -243,14 +243,8 @@ class Posterior:
 def bands(moments: tuple[np.ndarray, np.ndarray], level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From a mean and a variance: the mean with the ends of its normal interval."""
     mean, var = moments
-    reach = random.normal_quantile(level) * np.sqrt(var)
+    reach = normal_quantile(level) * np.sqrt(var)
     return mean, mean - reach, mean + reach
-
-
-def digest(array: np.ndarray) -> str:
-    """A short hash of an array's shape and values."""
-    content = repr(array.shape).encode() + np.where(np.isnan(array), np.nan, array + 0.0).tobytes()
-    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _one_step_on(system: System) -> System:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from kalmanac.errors import KalmanacWarning
+from kalmanac.base.errors import KalmanacWarning
 
 if TYPE_CHECKING:
     from kalmanac.results.fit import Fit

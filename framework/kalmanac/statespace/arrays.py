@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.errors import KalmanacWarning, ModelError
+from kalmanac.base.arrays import correlations, in_units
+from kalmanac.base.errors import KalmanacWarning, ModelError
 from kalmanac_backends.linalg import diagonal, symmetric
 from kalmanac_backends.system import TIMED, System
 
@@ -112,17 +113,6 @@ def check_covariance(name: str, cov: np.ndarray) -> np.ndarray:
         warnings.warn(f"{name} was indefinite by rounding; the nearest covariance is used.", KalmanacWarning, 4)
         return nearest_covariance(cov, np.sqrt(np.maximum(variances, 0)))
     return symmetric(cov * alive)
-
-
-def in_units(cov: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """A stack of covariances with each variable divided by its unit; 0 where that is 0."""
-    units = np.where(units > 0, units, np.inf)
-    return cov / units[..., None] / units[..., None, :]
-
-
-def correlations(cov: np.ndarray) -> np.ndarray:
-    """A stack of covariances in units of their standard deviations."""
-    return in_units(cov, np.sqrt(np.maximum(diagonal(cov), 0)))
 
 
 def nearest_covariance(cov: np.ndarray, units: np.ndarray) -> np.ndarray:

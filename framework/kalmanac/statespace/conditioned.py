@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.errors import DataError
+from kalmanac.base.limits import require_memory
 from kalmanac.data.labels import Labels, as_dataset
-from kalmanac.errors import DataError
-from kalmanac.limits import require_memory
 from kalmanac.statespace.likelihood import FAILURES
 from kalmanac.statespace.moments import Moments
 from kalmanac_backends import Engine, Pass, Request, Status, System

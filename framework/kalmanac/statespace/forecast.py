@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.checks import normal_quantile
+from kalmanac.base.errors import DataError
 from kalmanac.data.labels import Labels, as_dataset
-from kalmanac.errors import DataError
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.filtered import Filtered
 from kalmanac.statespace.moments import open_states
-from kalmanac.statespace.random import normal_quantile
 from kalmanac_backends import Pass, Request, System, diffuse
 from kalmanac_backends.linalg import diagonal
 from kalmanac_backends.system import TIMED

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
 from kalmanac_backends import Engine, Pass, Request, Status, System
 from kalmanac_backends.dispatch import LOG_2PI
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.errors import KalmanacWarning
-from kalmanac.statespace.arrays import in_units, nearest_covariance
+from kalmanac.base.arrays import in_units
+from kalmanac.base.errors import KalmanacWarning
+from kalmanac.statespace.arrays import nearest_covariance
 from kalmanac.statespace.conditioned import Conditioned, StateEstimates
 from kalmanac.statespace.moments import Moments, blank, exact_product, open_at_end
 from kalmanac_backends import Request, System, linalg

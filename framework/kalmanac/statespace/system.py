@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.data.labels import frozen
+from kalmanac.base.arrays import frozen
+from kalmanac.base.checks import check_count
+from kalmanac.base.errors import DataError, ModelError
+from kalmanac.base.seeds import generator
 from kalmanac.data.observations import as_batch
-from kalmanac.errors import DataError, ModelError
 from kalmanac.statespace import random
 from kalmanac.statespace.arrays import check_arrays, compact_noise, diffuse_columns, full_noise
 from kalmanac.statespace.conditioned import Conditioned
@@ -16,7 +18,7 @@ from kalmanac.statespace.filtered import Filtered
 from kalmanac.statespace.forecast import Forecast, during
 from kalmanac.statespace.likelihood import check_kind, evaluate
 from kalmanac.statespace.moments import blank
-from kalmanac.statespace.random import Simulation, check_count
+from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.smoothed import Smoothed
 from kalmanac.statespace.start import automatic_start_adjoint, start_automatically
 from kalmanac_backends import Engine, Request, Status, System
@@ -219,7 +221,7 @@ class StateSpace:
     ) -> np.ndarray:
         """(draws, T, m) paths of the states given y; (N, draws, T, m) for a batch."""
         smoothed = self.smooth(y, backend=backend, dtype=dtype, method=method)
-        paths = random.sample(smoothed, check_count("draws", draws), random.generator(seed))
+        paths = random.sample(smoothed, check_count("draws", draws), generator(seed))
         return paths[0] if smoothed._labels.keys is None else paths
 
     def simulate(
@@ -242,7 +244,7 @@ class StateSpace:
         count = 1 if draws is None else check_count("draws", draws)
         engine, system = Engine.of(backend, dtype, method), during(self._arrays, 0, steps)
         part = (slice(None) if system.batch > 1 else 0, 0 if draws is None else slice(None))
-        return Simulation(*(a[part] for a in random.simulate(engine, system, steps, random.generator(seed), count)))
+        return Simulation(*(a[part] for a in random.simulate(engine, system, steps, generator(seed), count)))
 
     @property
     def _steps(self) -> int:

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize, rosen, rosen_der
 
 import kalmanac as km
-from kalmanac.estimation import checkpoint
+from kalmanac.base import checkpoint
 from kalmanac.estimation.climb import Outcome, climb
 from kalmanac.estimation.loop import maximise
 from kalmanac.estimation.settings import Settings

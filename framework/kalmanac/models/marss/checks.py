@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmanac.data.observations import place
-from kalmanac.errors import KalmanacWarning, ModelError
-from kalmanac.estimation import scales
+from kalmanac.base.errors import KalmanacWarning, ModelError
+from kalmanac.data import scales
+from kalmanac.data.observations import Window, place
 from kalmanac.estimation.em import precision
-from kalmanac.estimation.mapping import Window
 from kalmanac_backends import Request, Status
 
 if TYPE_CHECKING:
     from kalmanac.estimation.problem import Problem
-    from kalmanac.models.marss.mapping import MARSSMap
+    from kalmanac.models.marss.dynamics import MARSSMap
 
 _MOST_CHECKED = 400
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.parameters.constraints import Cholesky, SharedCovariance
 from kalmanac.parameters.space import SQUARE, ParameterSpace

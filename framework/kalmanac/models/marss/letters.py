@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
 from kalmanac.models.marss.matrices import Matrix, explicit, shortcut
 
 LETTERS = ("Z", "A", "R", "B", "U", "Q", "x0", "V0", "D", "C", "G", "H", "L")

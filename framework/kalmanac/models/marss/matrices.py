@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.errors import ModelError
-from kalmanac.limits import require_memory
+from kalmanac.base.errors import ModelError
+from kalmanac.base.limits import require_memory
 from kalmanac.models.marss.expressions import parse
 
 _NONE = np.zeros(0, int)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
 from kalmanac.models.base import Model, names_of
+from kalmanac.models.marss.dynamics import MARSSMap
 from kalmanac.models.marss.letters import parse_explicit, resolve, size_given
-from kalmanac.models.marss.mapping import MARSSMap
 from kalmanac.models.marss.matrices import Matrix
 
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from kalmanac.data import scales
 from kalmanac.data.observations import Observations
-from kalmanac.estimation import scales
 from kalmanac.estimation.mapping import Start
 from kalmanac_backends.devices import HOST
 from kalmanac_backends.linalg import diagonal, embed
 
 if TYPE_CHECKING:
-    from kalmanac.models.marss.mapping import MARSSMap
+    from kalmanac.models.marss.dynamics import MARSSMap
 
 _SMOOTHING = 4  # steps to each side
 _PERSISTENCE = (0.9, 0.4)  # the diagonal of a free B: each is tried

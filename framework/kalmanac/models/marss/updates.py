@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmanac.errors import ModelError
+from kalmanac.base.errors import ModelError
+from kalmanac.data.observations import Window
 from kalmanac.estimation import em
 from kalmanac.estimation.em import Equation, Expectations, precision
-from kalmanac.estimation.mapping import Window
 from kalmanac.parameters.affine import Affine
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import HOST
 
 if TYPE_CHECKING:
     from kalmanac.estimation.problem import Problem
-    from kalmanac.models.marss.mapping import MARSSMap
+    from kalmanac.models.marss.dynamics import MARSSMap
 
 ORDER = ("R", "Q", "x0", "V0", "A", "U", "B", "Z")
 _EQUATION = {

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, limits, seeds, tasks, checkpoints, the codec and the registries."""

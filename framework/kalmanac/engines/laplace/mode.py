@@ -1,0 +1,214 @@
+"""The posterior mode, and the Gaussian model that approximates the posterior there.
+
+A Newton step is one pass of the smoother over pseudo-observations x + gradient / curvature with variance
+1 / curvature. That variance may be negative (Jungbacker and Koopman 2007): the recursions only need the
+posterior precision as a whole to be positive definite, and the signs of the innovation variances tell.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kalmanac.families.density import Density
+from kalmanac_backends import Engine, Pass, Request, System
+from kalmanac_backends.dispatch import LOG_2PI
+from kalmanac_backends.linalg import diagonal
+
+FOUND, NO_MODE, NOT_FOUND = range(3)
+FAILURES = {
+    NO_MODE: "no finite mode exists: the posterior keeps rising as the signal runs off to infinity, as when a diffuse "
+    "state sees only zeros; give that state a proper prior",
+    NOT_FOUND: "the search for the posterior mode failed: the density or its derivatives are not finite, or disagree",
+}
+
+_EPS = np.finfo(float).eps
+_STEP = Request(mean=True, score=("state_intercept", "initial_mean"), per_step=("state_intercept",), signed=True)
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Pseudo:
+    """The Gaussian model with a given gradient and curvature in the signal."""
+
+    system: System
+    y: np.ndarray
+    curvature: np.ndarray  # (N, T, n) along `axes`; 1 where there is no observation
+    axes: np.ndarray | None  # (N, T, n, n) eigenvectors, if the density couples the series
+
+    @classmethod
+    def at(
+        cls, system: System, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, concave: np.ndarray
+    ) -> "Pseudo":
+        """The series flagged `concave` take the size of each curvature, which always gives an ascent direction."""
+        axes = None
+        if curvature.ndim == 4:
+            curvature, axes = np.linalg.eigh(np.nan_to_num(curvature))
+            curvature = curvature * (np.abs(curvature) > 16 * _EPS * np.abs(curvature).max(axis=-1, keepdims=True))
+            x, gradient, intercept = (_turn(axes.mT, vector) for vector in (x, gradient, system.obs_intercept))
+            system = system._replace(design=axes.mT @ system.design, obs_intercept=intercept)
+        curvature = np.where(concave[:, None, None], np.abs(curvature), curvature)
+        # Without curvature the density is a pure tilt. A variance this vast gives that to every digit.
+        curvature = np.where(np.abs(curvature) < (_EPS * gradient) ** 2, (_EPS * gradient) ** 2, curvature)
+        absent = np.abs(curvature) < 1e-280
+        curvature = np.where(absent, 1.0, curvature)
+        variance = np.where(absent, np.inf, 1 / curvature)
+        typical = np.nan_to_num(np.abs(variance).min(axis=1, keepdims=True), posinf=1.0)
+        y = np.where(absent, np.nan, x + gradient / curvature)
+        return cls(system._replace(obs_cov=np.where(absent, typical, variance)), y, curvature, axes)
+
+    def is_proper(self, result: Pass) -> np.ndarray:
+        """Whether the posterior precision is positive definite, by Sylvester's law of inertia."""
+        return (result.negatives == (self.curvature < 0).sum(axis=(1, 2))) & (diagonal(result.evidence) >= 0).all(
+            axis=1
+        )
+
+    def tilted(self, tilt: np.ndarray) -> np.ndarray:
+        """The pseudo-observations if the gradient were larger by `tilt`."""
+        return self.y + (tilt if self.axes is None else _turn(self.axes.mT, tilt)) / self.curvature
+
+
+def _turn(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def signal_of(system: System, states: np.ndarray) -> np.ndarray:
+    """(N, T, n) from states (N, T, m)."""
+    if system.design.shape[1] == 1:
+        return system.obs_intercept + states @ system.design[:, 0].mT
+    return system.obs_intercept + _turn(system.design, states)
+
+
+def _prior_penalty(system: System, pulls: np.ndarray) -> np.ndarray:
+    """Minus the log prior of a path whose noise is cov @ pulls, (N, 1 + T, m), without its constant."""
+    first, later = pulls[:, 0], pulls[:, 1:]
+    spread = later @ system.state_cov[:, 0] if system.state_cov.shape[1] == 1 else _turn(system.state_cov, later)
+    return 0.5 * ((first * _turn(system.initial_cov, first)).sum(axis=1) + (later * spread).sum(axis=(1, 2)))
+
+
+def _pulls(result: Pass) -> np.ndarray:
+    return np.concatenate([result.score["initial_mean"][:, None], result.score["state_intercept"]], axis=1)
+
+
+def find_mode(engine: Engine, system: System, density: Density, batch: int) -> tuple[np.ndarray, np.ndarray]:
+    """The signal (N, T, n) at the joint posterior mode, by Newton steps with step halving, and each one's status."""
+    x = np.nan_to_num(density.guess()) + np.zeros((batch, 1, 1))
+    curvature = np.abs(density.derivatives(x)[1])
+    curvature = np.nan_to_num(curvature if curvature.ndim == 3 else diagonal(curvature)).max(axis=1, keepdims=True)
+    unit = np.where(curvature > 0, curvature, 1.0) ** -0.5
+    pulls = np.zeros((batch, 1 + x.shape[1], system.transition.shape[-1]))
+    value, status, rows = np.full(batch, -np.inf), np.full(batch, NOT_FOUND), np.arange(batch)
+    for iteration in range(_MOST_STEPS):
+        own_system, own_density = (system, density) if len(rows) == batch else (system.take(rows), density.take(rows))
+        target, target_pulls = _newton_step(engine, own_system, own_density, x[rows], first=iteration == 0)
+        step = (np.maximum(np.abs(target - x[rows]) - 1e-12 * np.abs(target), 0) / unit[rows]).max(axis=(1, 2))
+        share = np.ones((len(rows), 1, 1))
+        for _ in range(40):
+            trial, trial_pulls = (
+                target + (1 - share) * (x[rows] - target),
+                share * target_pulls + (1 - share) * pulls[rows],
+            )
+            reached = own_density.total(trial[..., None])[:, 0] - _prior_penalty(own_system, trial_pulls)
+            worse = ~(reached >= value[rows] - 1e-11 * (1 + np.abs(reached))) & (step > 1e-4) & (iteration > 0)
+            if not worse.any():
+                break
+            share[worse] /= 2
+        gain = reached - value[rows]
+        x[rows], pulls[rows], value[rows] = trial, trial_pulls, np.nan_to_num(reached, nan=-np.inf, neginf=-np.inf)
+        found, running_away = (
+            (step < 1e-6) & (iteration > 0),
+            (step > 0.1) & (share[:, 0, 0] == 1) & (np.abs(gain) < 1e-8),
+        )
+        status[rows[found]], status[rows[running_away]] = FOUND, NO_MODE
+        rows = rows[~(found | running_away | worse | np.isnan(step))]
+        if not len(rows):
+            break
+    return x, status
+
+
+def _newton_step(
+    engine: Engine, system: System, density: Density, x: np.ndarray, first: bool
+) -> tuple[np.ndarray, ...]:
+    derivatives = density.derivatives(x)
+    pseudo = Pseudo.at(system, x, *derivatives, np.full(len(x), first))
+    result = engine.run(pseudo.system, pseudo.y, _STEP)
+    if not (proper := pseudo.is_proper(result) & (result.status == 0)).all() and not first:
+        pseudo = Pseudo.at(system, x, *derivatives, ~proper)
+        result = engine.run(pseudo.system, pseudo.y, _STEP)
+    assert result.mean is not None
+    return np.where(result.status[:, None, None] == 0, signal_of(system, result.mean), np.nan), _pulls(result)
+
+
+class Laplace:
+    """The approximation at the mode, for a batch. Series without a mode have NaN for `loglik`."""
+
+    def __init__(self, engine: Engine, system: System, density: Density, batch: int) -> None:
+        self.engine, self.system, self.density = engine, system, density
+        with np.errstate(all="ignore"):
+            mode, self.status = find_mode(engine, system, density, batch)
+            self.mode = np.where(self.status[:, None, None] == FOUND, mode, 0.0)
+            self.gradient, self.curvature = density.derivatives(self.mode)
+            self.pseudo = pseudo = Pseudo.at(system, self.mode, self.gradient, self.curvature, np.zeros(batch, bool))
+            self.result = result = engine.run(pseudo.system, pseudo.y, replace(_STEP, cov=True))
+            self.status[(self.status == FOUND) & ~(pseudo.is_proper(result) & (result.status == 0))] = NOT_FOUND
+            self.log_density = density.total(self.mode[..., None])[:, 0]
+            volume = result.constant + 0.5 * (
+                result.count * LOG_2PI - np.log(np.abs(pseudo.curvature)).sum(axis=(1, 2))
+            )
+            loglik = self.log_density - _prior_penalty(system, _pulls(result)) + volume
+        self.loglik = np.where(self.status == FOUND, loglik, np.nan)
+
+    @cached_property
+    def _signal_cov(self) -> np.ndarray:
+        """Shaped as the curvature."""
+        design = self.system.design
+        spread = design @ self.result.cov
+        return (spread * design).sum(axis=-1) if self.curvature.ndim == 3 else spread @ design.mT
+
+    @property
+    def _signal_var(self) -> np.ndarray:
+        """(N, T, n) variances of the signal under the approximation."""
+        return np.abs(diagonal(self._signal_cov) if self.curvature.ndim == 4 else self._signal_cov)
+
+    def _determinant_change(self, curvature_change: np.ndarray) -> np.ndarray:
+        """How -log|posterior precision| / 2 moves with the curvature: (N, T, n), or (N, T, 1) if coupled."""
+        change = -0.5 * self._signal_cov * curvature_change
+        return change if change.ndim == 3 else change.sum(axis=(2, 3))[..., None]
+
+    @cached_property
+    def _tilt(self) -> np.ndarray:
+        """The gradient of that determinant for the mode, from third derivatives by central differences."""
+        coupled, n = self.curvature.ndim == 4, self.mode.shape[2]
+        steps = 1e-4 * np.sqrt(self._signal_var)
+        changes = []
+        for direction in np.eye(n) if coupled else np.ones((1, n)):
+            up, down = (self.density.derivatives(self.mode + sign * steps * direction)[1] for sign in (1, -1))
+            changes.append(self._determinant_change(up - down))
+        return np.concatenate(changes, axis=2) / np.where(steps > 0, 2 * steps, 1.0)
+
+    def score(self, names: tuple[str, ...]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The gradient of `loglik` for system arrays, and the mode's response to `_tilt`.
+
+        It is the Gaussian score plus the effect of the mode's movement on the determinant. The latter is
+        the change of that score under the tilt; being quadratic in the data, a central difference is exact.
+        """
+        pseudo, wanted = self.pseudo, tuple(name for name in names if name != "obs_cov")
+        request = Request(mean=True, score=wanted, signed=True)
+        here, up, down = (
+            self.engine.run(pseudo.system, pseudo.tilted(sign * self._tilt), request) for sign in (0, 1, -1)
+        )
+        score = {name: here.score[name] + (up.score[name] - down.score[name]) / 2 for name in wanted}
+        if pseudo.axes is not None:
+            for name in set(wanted) & {"design", "obs_intercept"}:
+                turned = pseudo.axes @ score[name] if name == "design" else _turn(pseudo.axes, score[name])
+                score[name] = turned if getattr(self.system, name).shape[1] > 1 else turned.sum(axis=1, keepdims=True)
+        score["obs_cov"] = np.zeros((len(self.mode), *self.system.obs_cov.shape[1:]))
+        assert up.mean is not None and down.mean is not None
+        return score, (signal_of(self.system, up.mean) - signal_of(self.system, down.mean)) / 2
+
+    def change_with(self, other: Density, response: np.ndarray) -> np.ndarray:
+        """(N,) the first-order change of `loglik` under a slightly different density."""
+        gradient, curvature = other.derivatives(self.mode)
+        indirect = self._determinant_change(curvature - self.curvature).sum(axis=(1, 2))
+        indirect += (response * (gradient - self.gradient)).sum(axis=(1, 2))
+        return other.total(self.mode[..., None])[:, 0] - self.log_density + indirect

@@ -1,0 +1,129 @@
+"""Which family each series has, and where each of its arguments comes from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kalmanac import families
+from kalmanac.base.errors import DataError, ModelError
+from kalmanac.data import scales
+from kalmanac.data.labels import Labels
+from kalmanac.data.observations import Window, place
+from kalmanac.families.base import Family, columns_named
+from kalmanac.families.density import Density
+from kalmanac.parameters.constraints import Logarithmic
+from kalmanac.parameters.space import ParameterSpace
+
+FAMILIES: dict[str, type[Family]] = {
+    "poisson": families.Poisson,
+    "binomial": families.Binomial,
+    "negative_binomial": families.NegativeBinomial,
+    "gamma": families.Gamma,
+    "student_t": families.StudentT,
+    "stochastic_volatility": families.StochasticVolatility,
+    "gaussian": families.Gaussian,
+}
+
+
+def parse_family(given: Any) -> Family | tuple[Family, ...]:
+    """A family from itself, its name or {"kind": name, argument: ...}; or one per series from a list of those."""
+    if isinstance(given, Family):
+        return given
+    if isinstance(given, list | tuple) and given and not any(isinstance(each, list | tuple) for each in given):
+        return tuple(family for each in given if isinstance(family := parse_family(each), Family))
+    options = dict(given) if isinstance(given, Mapping) else {"kind": given}
+    kind = options.pop("kind", None) or options.pop("name", None)
+    if not isinstance(kind, str) or kind not in FAMILIES:
+        raise ModelError(f"Unknown family {kind!r}: choose one of {', '.join(FAMILIES)}, or pass a Family.")
+    known = FAMILIES[kind]()._arguments()
+    if unknown := [name for name in options if name not in known]:
+        raise ModelError(f"The {kind} family has no argument {unknown[0]!r}; it has {list(known)}.")
+    return FAMILIES[kind](**options)
+
+
+def columns_of(family: Family | tuple[Family, ...]) -> tuple[str, ...]:
+    """The covariate columns that the families name."""
+    each = family if isinstance(family, tuple) else (family,)
+    return tuple(name for one in each for value in one._arguments().values() for name in columns_named(value))
+
+
+class Assignment:
+    """The families of some series. Arguments that are left out join `space`, if there is one."""
+
+    def __init__(
+        self,
+        family: Family | tuple[Family, ...],
+        series: Sequence[str],
+        covariates: Sequence[str] = (),
+        space: ParameterSpace | None = None,
+    ) -> None:
+        if isinstance(family, tuple) and len(family) != len(series):
+            raise ModelError(f"There are {len(family)} families for the {len(series)} series {list(series)}.")
+        if isinstance(family, Family):
+            self._groups = [(family, slice(0, len(series)))]
+        else:
+            self._groups = [(one, slice(i, i + 1)) for i, one in enumerate(family)]
+        self._covariates = list(covariates)
+        self.estimated: dict[tuple[int, str], int] = {}  # by group and argument: the position of its parameter
+        for number, (one, columns) in enumerate(self._groups):
+            for name, value in one._arguments().items():
+                if space is None and (value is None or columns_named(value)):
+                    raise ModelError(f"{type(one).__name__} needs numbers for its {name}; only a fit can do without.")
+                if space is not None and value is None:
+                    label = name if len(self._groups) == 1 else f"{name}.{series[columns.start]}"
+                    self.estimated[number, name] = int(space.add(label, None, Logarithmic())[0])
+
+    def density(self, y: np.ndarray, window: Window, params: np.ndarray | None = None, lead: int = 0) -> Density:
+        """The density of y (B or 1, lead + steps, n) at parameters (B, p), which only the estimated arguments need."""
+        groups = []
+        for number, (family, columns) in enumerate(self._groups):
+            arguments = {}
+            for name, value in family._arguments().items():
+                if value is None:
+                    position = self.estimated[number, name]
+                    array = np.ones((1, 1, 1)) if params is None else params[:, position, None, None]
+                else:
+                    array = self._given(family, name, value, window, columns.stop - columns.start)
+                before = [array[:, :1]] * (lead if array.shape[1] > 1 else 0)
+                arguments[name] = np.concatenate([*before, array], axis=1)[..., None]
+            groups.append((family._bound(arguments), columns))
+        return Density(y, groups)
+
+    def check(self, y: np.ndarray, window: Window, labels: Labels) -> None:
+        """Refuse, by row and column, a value outside the support or an argument that is not positive."""
+        for family, columns in self.density(y, window).groups:
+            values = y[:, :, columns, None]
+            faults = {f"it must be {family.support}": family.outside(values)}
+            for name, array in family._arguments().items():
+                faults = {f"its {name} must be a positive number": ~np.isnan(values) & ~(array > 0)} | faults
+            for fault, cells in faults.items():
+                if cells.any():
+                    member, step, column, _ = np.argwhere(cells)[0]
+                    cell = (member, step, column + columns.start)
+                    raise DataError(f"y is {y[cell]:g} at {place(labels, *cell)}; for {type(family).__name__} {fault}.")
+
+    def start(self, guess: np.ndarray) -> np.ndarray:
+        """(N, estimated) start values, from a `Density.guess` of the signal."""
+        sizes, starts = scales.step_variance(guess), np.empty((len(guess), len(self.estimated)))
+        for k, (number, name) in enumerate(self.estimated):
+            family, columns = self._groups[number]
+            starts[:, k] = family.start(name, sizes[:, columns].mean(axis=1))
+        return starts
+
+    def _given(self, family: Family, name: str, value: Any, window: Window, width: int) -> np.ndarray:
+        """An argument as (B or 1, steps or 1, width or 1)."""
+        if names := columns_named(value):
+            array = window.covariates[..., [self._covariates.index(column) for column in names]]
+        else:
+            array = np.asarray(value)
+            array = array[:, None] if array.ndim == 1 and width == 1 else array
+            array = array.reshape((1,) * (3 - array.ndim) + array.shape)
+            array = array[:, window.first : window.first + window.steps] if array.shape[1] > 1 else array
+        if array.shape[2] not in (1, width) or (array.shape[1] != window.steps and np.size(value) > array.shape[2]):
+            raise DataError(
+                f"{name} of {type(family).__name__} has shape {np.shape(value)}, but must cover "
+                f"{window.first + window.steps} steps of {width} series: give it as (steps, {width}) or, in a model, "
+                "as the name of a covariate column, whose future values a forecast can be given."
+            )
+        return array

@@ -1,0 +1,1 @@
+"""Integro-difference equation models: fields that spread and drift over space."""

@@ -1,0 +1,1 @@
+"""Structural time series: trend, seasonals, cycle, autoregression and regression."""

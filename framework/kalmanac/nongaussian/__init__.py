@@ -1,1 +1,0 @@
-"""Non-Gaussian observations: the posterior mode, importance sampling, and fitting by either."""

@@ -1,0 +1,73 @@
+"""Labelled arrays, as NetCDF files hold them, as a long table."""
+
+from dataclasses import replace
+from math import prod
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from kalmanac.base.errors import DataError
+from kalmanac.base.limits import require_memory
+from kalmanac.base.messages import listing, setting
+from kalmanac.readers.options import Options
+from kalmanac.readers.roles import find_coordinates
+from kalmanac.readers.sheet import find_name
+from kalmanac.readers.time_column import is_time_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def flatten(dataset: "xr.Dataset", options: Options) -> tuple[pd.DataFrame, Options]:
+    """One row per cell of the main variable, and options that say what the columns are."""
+    time = _find_time(dataset, options)
+    along = str(dataset[time].dims[0])
+    dataset = _around_main_variable(dataset, time, along, options)
+    across = [str(dim) for dim in dataset.dims if dim != along]
+    if len(across) > 2:
+        raise DataError(f"Besides time, the data vary along {listing(across)}. Save a slice with at most two.")
+    rows = prod(dataset.sizes.values())
+    require_memory(24.0 * rows * len(dataset.variables), f"A table of {rows:,} rows")
+    frame = dataset.to_dataframe(dim_order=[along, *across]).reset_index()
+    if frame[time].dtype == object:
+        frame[time] = frame[time].astype(str)
+
+    options = replace(options, time=(time,))
+    full = [str(name) for name, variable in dataset.data_vars.items() if variable.ndim == 1 + len(across)]
+    if across and len(full) == 1 and not (options.value or options.group):
+        options = replace(options, value=full[0])
+    unused = {str(dim) for dim in dataset.dims if dim not in dataset.coords}
+    located = find_coordinates(list(frame.columns))
+    on_a_line = across in (["s1"], ["x"]) and across[0] not in unused and not (options.series or options.group)
+    if options.coordinates or options.layout == "spatial" or len(across) == 2 or on_a_line:
+        options = replace(options, layout="spatial", coordinates=options.coordinates or tuple(located or across))
+    elif across:
+        fixed = [str(name) for name, variable in dataset.variables.items() if along not in variable.dims]
+        label = next((name for name in fixed if dataset[name].dtype.kind in "OSU"), across[0])
+        options = options if options.group else replace(options, series=options.series or label)
+        unused |= set(fixed)
+    needed = {time, options.series, options.group, *options.coordinates, *options.covariates}
+    return frame.drop(columns=list(unused - needed)), options
+
+
+def _find_time(dataset: "xr.Dataset", options: Options) -> str:
+    names = [str(name) for name in {**dataset.sizes, **dataset.variables} if dataset[name].ndim == 1]
+    if options.time:
+        return find_name(options.time[0], names, f"variable {options.time[0]!r}", "time")
+    times = [name for name in names if is_time_name(name)]
+    times += [name for name in names if dataset[name].dtype.kind == "M"]
+    if not times and len(dataset.dims) != 1:
+        raise DataError(f"Which of {listing(names)} is the time? Name it with {setting('time')}.")
+    return (times or names)[0]
+
+
+def _around_main_variable(dataset: "xr.Dataset", time: str, along: str, options: Options) -> "xr.Dataset":
+    """The variables that share the dimensions of the one asked for, or else of the largest."""
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    varying = [name for name, v in dataset.data_vars.items() if along in v.dims and name not in {time, *bounds}]
+    if not varying:
+        raise DataError(f"No variable changes along {time!r}. Name the time with {setting('time')}.")
+    asked = [name for name in varying if name in (options.value, *options.columns)]
+    dims = set(dataset[max(asked or varying, key=lambda name: dataset[name].size)].dims)
+    dataset = dataset.drop_vars([n for n, v in dataset.variables.items() if not (v.dims and set(v.dims) <= dims)])
+    return dataset.squeeze([dim for dim in dims - {along} if dataset.sizes[dim] == 1], drop=True)

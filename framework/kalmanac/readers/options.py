@@ -1,0 +1,64 @@
+"""The reader's options, and the way that messages name them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from kalmanac.base.errors import DataError
+from kalmanac.base.messages import listing, suggest
+
+_LISTS = ("time", "columns", "covariates", "coordinates", "transform", "missing")
+_CHOICES = {
+    "layout": ("auto", "wide", "long", "rows", "spatial"),
+    "transform": ("log", "log1p", "zscore"),
+    "duplicates": ("error", "mean", "sum", "first", "last"),
+    "decimal": (".", ",", "point", "comma"),
+    "dayfirst": (True, False),
+    "allow_gaps": (True, False),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_table`, checked; those that may hold several values are tuples."""
+
+    time: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    group: str | None = None
+    layout: str = "auto"
+    transform: tuple[str, ...] = ()
+    missing: tuple[str | float, ...] = ()
+    series: str | None = None
+    value: str | None = None
+    coordinates: tuple[str, ...] = ()
+    step: str | float | None = None
+    duplicates: str = "error"
+    allow_gaps: bool = False
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    sheet: str | int | None = None
+
+    @classmethod
+    def from_keywords(cls, **keywords: Any) -> "Options":
+        """Check a caller's keywords. None stands for the default, as `null` does in a config."""
+        known = [field.name for field in fields(cls)]
+        given: dict[str, Any] = {}
+        for name, value in keywords.items():
+            if name not in known:
+                raise DataError(f"The reader has no option {name!r}. {suggest(name, known)}")
+            if value is None:
+                continue
+            several = isinstance(value, Iterable) and not isinstance(value, str)
+            if several and name not in _LISTS:
+                raise DataError(f"The option {name} takes one value, not {value}.")
+            items = tuple(value) if several else (value,)
+            for item in items:
+                if name in _CHOICES and item not in _CHOICES[name]:
+                    raise DataError(f"{name}={item!r} is not known. Choose from {listing(_CHOICES[name])}.")
+            given[name] = items if name in _LISTS else value
+        return cls(**given)

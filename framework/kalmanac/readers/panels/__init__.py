@@ -1,0 +1,1 @@
+"""Many series, from memory or from files, in pieces for workers."""

@@ -1,0 +1,211 @@
+"""Many series, cut into pieces that workers unpack themselves."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.base.codec import fingerprint
+from kalmanac.base.errors import DataError, KalmanacError
+from kalmanac.data.labels import Labels
+from kalmanac.data.observations import Observations, observe, read_covariates
+from kalmanac.data.times import lattice
+
+Member = Observations | str
+"""One series as a batch of one, or why it cannot be used."""
+
+Piece = Callable[[], list[Member]]
+"""Some consecutive series, on their way to a worker."""
+
+
+class Panel(ABC):
+    """Series in a fixed order, with a key each."""
+
+    keys: pd.Index
+    roles: Mapping[Any, Any] = {}  # what the reader took the columns for
+
+    @abstractmethod
+    def piece(self, span: range) -> Piece:
+        """The series at these positions. The piece holds their data, or knows where to read them."""
+
+    @abstractmethod
+    def digest(self) -> str:
+        """A hash of the data."""
+
+
+class ArrayPanel(Panel):
+    """Series of one length: an array (N, T, n), or a table with a column each."""
+
+    def __init__(self, data: Observations) -> None:
+        self._data, self.keys = data, key_index(data.labels.keys or ())
+
+    @classmethod
+    def of_array(cls, y: Any, covariates: Any, names: Sequence[str]) -> "ArrayPanel":
+        if np.ndim(y) != 3:
+            raise DataError(
+                f"An array of many series is (N, T, n), and this one is {np.shape(y)}. "
+                "If it has a series in each row, pass panel[:, :, None]."
+            )
+        return cls(observe(y, covariates, names))
+
+    @classmethod
+    def of_columns(cls, table: pd.DataFrame, covariates: Any, names: Sequence[str]) -> "ArrayPanel":
+        wide = observe(table, covariates, names)
+        keys = tuple(column for column in table if str(column) not in names)
+        return cls(replace(wide, y=wide.y.T, labels=Labels(("Y1",), wide.labels.index, keys=keys)))
+
+    def piece(self, span: range) -> Piece:
+        return partial(_split_batch, self._data.take(np.array(span)))
+
+    def digest(self) -> str:
+        return fingerprint(self._data)
+
+
+class DictPanel(Panel):
+    """Series by key. The covariates are shared, or a dict with the same keys."""
+
+    def __init__(self, members: Mapping[Any, Any], covariates: Any, names: Sequence[str]) -> None:
+        own = isinstance(covariates, Mapping) and set(covariates) == set(members)
+        self._pairs = [(member, covariates[key] if own else covariates) for key, member in members.items()]
+        self._names, self.keys = tuple(names), key_index(list(members))
+        usable = (
+            member for member in _observe_each(self._pairs[:100], self._names, None) if not isinstance(member, str)
+        )
+        columns = [member.labels.series for member in usable]
+        # Lone series that each bear a name of their own still share their parameters' names.
+        self._series = ("Y1",) if len(set(columns)) > 1 and len(columns[0]) == 1 else next(iter(columns), None)
+
+    def piece(self, span: range) -> Piece:
+        return partial(_observe_each, self._pairs[span.start : span.stop], self._names, self._series)
+
+    def digest(self) -> str:
+        members = self.piece(range(len(self.keys)))()
+        return fingerprint([self.keys, members])
+
+
+@dataclass(frozen=True)
+class LongLayout:
+    """How to take series out of a grouped table as the reader returns it."""
+
+    group: str
+    time: str
+    series: tuple[str, ...]
+    names: tuple[str, ...]  # of the model's covariates
+    covariates: Any  # a table by time, or None if they are columns of the long table
+    step: str | float | None
+    allow_gaps: bool
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, covariates: Any, names: Sequence[str], options: Mapping[str, Any]) -> "LongLayout":
+        roles, step = table.attrs, options.get("step")
+        series = tuple(name for name in roles["series"] if name not in names)
+        # The reader has already numbered the rows.
+        step = 1 if step == "row" else step
+        return cls(
+            roles["group"], roles["time"], series, tuple(names), covariates, step, bool(options.get("allow_gaps"))
+        )
+
+    def split(self, table: pd.DataFrame) -> dict[Any, Member]:
+        """Each group on a time axis of its own."""
+        groups = table[self.group].array
+        bounds = group_bounds(table[self.group])
+        codes, times = pd.factorize(table[self.time])
+        y = table[list(self.series)].to_numpy(float)
+        own = table[list(self.names)].to_numpy(float) if self.covariates is None else None
+        axes: dict[bytes, tuple[pd.Index, np.ndarray]] = {}
+
+        def member(rows: slice) -> Observations:
+            if (pattern := codes[rows].tobytes()) not in axes:
+                given = times[codes[rows]].rename(self.time)
+                axes[pattern] = lattice(given, step=self.step, allow_gaps=self.allow_gaps, width=y.shape[1])
+            index, positions = axes[pattern]
+            covariates = self.covariates if own is None else _spread(own[rows], positions, len(index))
+            known = read_covariates(covariates, self.names, len(index), index)
+            return Observations(_spread(y[rows], positions, len(index))[None], known, Labels(self.series, index))
+
+        keys = np.asarray(groups[bounds[:-1]])
+        return {key: _tried(member, slice(*bounds[i : i + 2])) for i, key in enumerate(keys.tolist())}
+
+
+class LongPanel(Panel):
+    """A table with a row for each series and time, sorted by series."""
+
+    def __init__(self, table: pd.DataFrame, layout: LongLayout) -> None:
+        self._table, self._layout, self._bounds = table, layout, group_bounds(table[layout.group])
+        self.keys = key_index(table[layout.group].iloc[self._bounds[:-1]].tolist(), layout.group)
+
+    def piece(self, span: range) -> Piece:
+        rows = self._table.iloc[self._bounds[span.start] : self._bounds[span.stop]]
+        # Codes in place of keys, or each piece would carry the keys of the whole panel.
+        rows = rows.assign(**{self._layout.group: pd.factorize(rows[self._layout.group])[0]})
+        return partial(_split_long, self._layout, rows)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256(fingerprint([self.keys, vars(self._layout) | covariate_values(self._layout)]).encode())
+        for first in range(0, len(self._table), 1_000_000):
+            digest.update(
+                pd.util.hash_pandas_object(self._table.iloc[first : first + 1_000_000], index=False).to_numpy()
+            )
+        return digest.hexdigest()
+
+
+def key_index(keys: Sequence[Any], name: str = "series") -> pd.Index:
+    """The keys of a panel, as they head its table."""
+    if not len(keys):
+        raise DataError("The panel holds no series.")
+    return pd.Index(keys, name=name, tupleize_cols=False)
+
+
+def group_bounds(groups: pd.Series) -> np.ndarray:
+    """The first row of each run of equal groups, and then the number of rows."""
+    codes = groups.array.codes if isinstance(groups.dtype, pd.CategoricalDtype) else groups.to_numpy()
+    return np.concatenate([[0], np.flatnonzero(codes[1:] != codes[:-1]) + 1, [len(codes)]])
+
+
+def covariate_values(layout: LongLayout) -> dict[str, Any]:
+    """The shared covariates in a form that `fingerprint` reads in full."""
+    table = pd.DataFrame(layout.covariates)
+    return {"covariates": [table.index, table.columns, table.to_numpy()]}
+
+
+def _split_batch(data: Observations) -> list[Member]:
+    labels, shared = replace(data.labels, keys=None), len(data.covariates) == 1
+    return [Observations(y[None], data.covariates[0 if shared else row][None], labels) for row, y in enumerate(data.y)]
+
+
+def _split_long(layout: LongLayout, table: pd.DataFrame) -> list[Member]:
+    return list(layout.split(table).values())
+
+
+def _observe_each(pairs: list[tuple[Any, Any]], names: tuple[str, ...], series: tuple[str, ...] | None) -> list[Member]:
+    def member(pair: tuple[Any, Any]) -> Observations:
+        data = observe(*pair, names)
+        found = data.labels.series
+        if len(data.y) > 1:
+            raise DataError(f"Each series is (T,) or (T, n), and this one is {data.y.shape}.")
+        if series is not None and found != series and not len(found) == len(series) == 1:
+            raise DataError(f"It has the columns {list(found)}, and the first series {list(series)}.")
+        return replace(data, labels=replace(data.labels, series=series or found))
+
+    return [_tried(member, pair) for pair in pairs]
+
+
+def _tried(member: Callable[[Any], Observations], source: Any) -> Member:
+    try:
+        return member(source)
+    except KalmanacError as error:
+        return str(error)
+
+
+def _spread(values: np.ndarray, positions: np.ndarray, steps: int) -> np.ndarray:
+    """Rows at their places on a time axis, with gaps between."""
+    if len(values) == steps:
+        return values
+    spread = np.full((steps, values.shape[1]), np.nan)
+    spread[positions] = values
+    return spread

@@ -1,0 +1,72 @@
+"""Tell what kind of panel a user has passed."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kalmanac.base.errors import DataError
+from kalmanac.base.messages import setting
+from kalmanac.readers.panels.panel import ArrayPanel, DictPanel, LongLayout, LongPanel, Panel
+from kalmanac.readers.reader import read_table
+from kalmanac.readers.roles import SERIES_NAMES
+from kalmanac.readers.sheet import fold
+from kalmanac.readers.tidy import tidy_table
+from kalmanac.readers.time_column import is_time_name
+
+
+def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mapping[str, Any], client: Any) -> Panel:
+    """`names` are the model's covariates, and `options` the reader's."""
+    if isinstance(panel, Panel):
+        return panel
+    given = {name: value for name, value in options.items() if value is not None}
+    reading: dict[str, Any] = ({"covariates": list(names)} if names and covariates is None else {}) | given
+    if isinstance(panel, str | os.PathLike):
+        from kalmanac.readers.panels.parquet import ParquetPanel, is_parquet
+
+        path = Path(panel).expanduser().absolute()
+        if "group" in given and is_parquet(path):
+            return ParquetPanel(path, covariates, names, reading, client)
+        return _of_table(read_table(panel, **reading), covariates, names, given)
+    if isinstance(panel, pd.DataFrame):
+        if "group" not in given and "series" not in given:
+            reading = _grouping(panel, names) | reading
+        table = tidy_table(panel, **reading) if given or "group" in reading else panel
+        return _of_table(table, covariates, names, given)
+    if given:
+        raise DataError(f"The option {min(given)} is for a table or a file.")
+    if isinstance(panel, list | tuple):
+        panel = dict(enumerate(panel))
+        covariates = dict(enumerate(covariates)) if isinstance(covariates, list | tuple) else covariates
+    if isinstance(panel, Mapping):
+        return DictPanel(panel, covariates, names)
+    return ArrayPanel.of_array(panel, covariates, names)
+
+
+def _grouping(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
+    """The reader's options for a long table, if that is what it is."""
+    if (group := table.attrs.get("group")) in table:
+        columns = [name for name in table.attrs["series"] if name in table and name not in names]
+        return {"group": group, "time": table.attrs["time"], "columns": columns}
+    levels = table.index.names if table.index.nlevels > 1 else []
+    labels = [name for name in (*levels, *table.columns) if fold(name) in SERIES_NAMES]
+    labels += [name for name, kind in table.dtypes.items() if kind.kind == "O" and not is_time_name(str(name))]
+    labels += [name for name in levels if name is not None]
+    repeating = (name for name in labels if name in levels or table[name].duplicated().any())
+    return {"group": group} if (group := next(repeating, None)) is not None else {}
+
+
+def _of_table(table: pd.DataFrame, covariates: Any, names: Sequence[str], options: Mapping[str, Any]) -> Panel:
+    if table.attrs.get("layout") == "spatial":
+        raise DataError(
+            f"This table holds a field. If it holds many series, name their column with {setting('group')}."
+        )
+    if table.attrs.get("layout") == "grouped":
+        panel: Panel = LongPanel(table, LongLayout.of(table, covariates, names, options))
+    else:
+        unused = [name for name in table.attrs.get("covariates", ()) if name in table and name not in names]
+        panel = ArrayPanel.of_columns(table.drop(columns=unused), covariates, names)
+    panel.roles = table.attrs
+    return panel

@@ -1,0 +1,192 @@
+"""Which columns of a sheet hold the time, and what time each row has."""
+
+import re
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kalmanac.base.messages import setting
+from kalmanac.data.dates import is_calendar_time, parse_times
+from kalmanac.data.spacing import coarsen
+from kalmanac.data.times import as_calendar, first_place
+from kalmanac.readers.cells import holds_numbers, is_number, is_text
+from kalmanac.readers.options import Options
+from kalmanac.readers.sheet import Sheet, encode, fold, is_unnamed
+
+# In the order of preference, should a table have several.
+_MEANINGS = {
+    "date": "date dates datetime date_time timestamp datum fecha ds yearmonth year_month yearmon",
+    "time": "time times period zeit temps tiempo time_period timestep time_step",
+    "year": "year years yr jahr année annee año ano anno jaar år",
+    "quarter": "quarter qtr quartal trimestre",
+    "month": "month monat mois mes mês mese maand",
+    "week": "week woche semaine semana",
+    "day": "day jour día dia",
+    "hour": "hour",
+    "step": "t step",
+}
+_NAMES = {name: meaning for meaning, names in _MEANINGS.items() for name in names.split()}
+# How a time that is spread over several columns is spelled as one, finest first.
+_PARTS = {
+    ("date", "time"): "{} {}",
+    ("date", "hour"): "{} {}:00",
+    ("year", "month", "day", "hour"): "{} {} {} {}:00",
+    ("year", "month", "day"): "{} {} {}",
+    ("year", "month"): "{} {}",
+    ("year", "quarter"): "{} Q{}",
+    ("year", "week"): "{} W{}",
+}
+
+
+@dataclass(frozen=True)
+class RowTimes:
+    """The distinct times of a sheet in increasing order, and the rank of each row's time among them."""
+
+    distinct: pd.Index
+    ranks: np.ndarray
+
+
+def is_time_name(name: str) -> bool:
+    """Whether a heading says that its column holds times."""
+    return _meaning(name) is not None
+
+
+def find_time(sheet: Sheet, taken: set[str], repeats: bool) -> tuple[str, ...]:
+    """The columns that hold the time, by name or else by content; none if the rows are simply in order."""
+    free = [name for name in sheet.columns if name not in taken]
+    named = {meaning: name for name in reversed(free) if (meaning := _meaning(name))}
+    for parts in _PARTS:
+        if set(parts) <= set(named) and _are_parts(sheet, parts, named):
+            return tuple(named[part] for part in parts)
+    if named and len(sheet.columns) > 1:
+        dated = [named[m] for m in _MEANINGS if m in named and _holds_dates(sheet.columns[named[m]])]
+        # T is as often a temperature, so such a name counts only if the cells agree.
+        sure = [named[m] for m in _MEANINGS if m in named and m != "step"]
+        if dated or sure:
+            return ((dated or sure)[0],)
+    dates = [name for name in free[:100] + free[100:][-1:] if _holds_dates(sheet.columns[name])]
+    if dates or not free or len(sheet.columns) < 2:
+        return tuple(dates[:1])
+    if sheet.transposed:
+        return (named.get("step", free[0]),)
+    hinted = [name for name in free[:100] if _hints_at_time(name)]
+    if rising := [name for name in hinted if _rises(sheet.columns[name])]:
+        return (rising[0],)
+    # Only the first column of numbers may be the time unannounced; after row numbers, the second.
+    leading = [name for name in free[:4] if holds_numbers(sheet.columns[name])]
+    leading = leading[1::-1] if leading and is_row_number(sheet, leading[0]) else leading[:1]
+    return next(((name,) for name in hinted + leading if _counts_time(sheet.columns[name], repeats)), ())
+
+
+def is_row_number(sheet: Sheet, name: str) -> bool:
+    """Whether a column is the row numbers or row names that R and pandas write first."""
+    if name != next(iter(sheet.columns)) or all(map(is_unnamed, sheet.columns)):
+        return False
+    if not (is_unnamed(name) or name in ("X", "index", "rownames")):
+        return False
+    values = _leading_numbers(sheet.columns[name])
+    return len(values) > 0 and bool((values % 1 == 0).all() and values.is_unique and values.min() < 1000)
+
+
+def read_times(sheet: Sheet, names: tuple[str, ...], options: Options) -> RowTimes:
+    """The time of each row. With no time column, the rows are steps 1, 2, and so on."""
+    if not names:
+        sheet.notes.append(f"No column holds times, so rows are taken in order; {setting('time')} names one.")
+        steps = sheet.rows - sheet.rows[0] + 1 if sheet.written else pd.RangeIndex(1, len(sheet.rows) + 1)
+        return RowTimes(steps, np.arange(len(steps)))
+    codes, labels = encode(sheet.columns[names[0]] if len(names) == 1 else _joined(sheet, names))
+    locate = first_place(codes, lambda position: sheet.place(position, names[0]))
+    if len(names) == 1 and all(isinstance(cell, str) and is_number(cell) for cell in labels):
+        labels = _without_marks(sheet, labels)
+    parse = partial(parse_times, locate=locate, dayfirst=options.dayfirst, notes=sheet.notes)
+    times = parse(labels, date_format=options.date_format)
+    if _are_serial_days(times, names[0]) and options.step is None:
+        sheet.notes.append(
+            f"Dates such as {times[0]} were read as a spreadsheet's serial days; "
+            f"{setting('step', 1)} keeps them as numbers."
+        )
+        times = parse(times, date_format="excel")
+    if times.dtype.kind in "if" and not isinstance(options.step, int | float):
+        times = as_calendar(times)
+    ranks, distinct = (times if options.step else coarsen(times)).factorize(sort=True)
+    return RowTimes(distinct, ranks.astype(np.int32)[codes])
+
+
+def _meaning(name: str) -> str | None:
+    return _NAMES.get(fold(re.sub(r"\s*[(\[].*[)\]]$|^#\s*", "", name)))
+
+
+def _hints_at_time(name: str) -> bool:
+    """Names such as t, days or sample_time, which a series might bear as well."""
+    return any(word in _NAMES or word.removesuffix("s") in _NAMES for word in fold(name).split("_"))
+
+
+def _are_parts(sheet: Sheet, parts: tuple[str, ...], named: dict[str, str]) -> bool:
+    """Whether the later columns only refine the first, and no other column holds the whole date."""
+    if parts[0] == "year" and any(_holds_dates(sheet.columns[name]) for name in named.values()):
+        return False
+    cells = [str(cell) for cell in sheet.columns[named[parts[1]]][:100].drop_null().to_pylist()]
+    if parts[1] == "time":
+        return any(re.match(r"\d\d?:\d\d", cell) for cell in cells)
+    most = {"month": 12, "quarter": 4, "week": 53, "hour": 24}[parts[1]]
+    return sum(cell.isdecimal() and int(cell) > most for cell in cells) < 0.2 * len(cells)
+
+
+def _holds_dates(column: pa.ChunkedArray) -> bool:
+    if not is_text(column):
+        period = getattr(column.type, "extension_name", "") == "pandas.period"
+        return period or (pa.types.is_temporal(column.type) and not pa.types.is_time(column.type))
+    cells = [cell for cell in column[:10].to_pylist() if cell]
+    return 2 * sum(not is_number(cell) and is_calendar_time(cell) for cell in cells) > len(cells)
+
+
+def _leading_numbers(column: pa.ChunkedArray) -> pd.Index:
+    cells = column[:10_000].to_pandas().astype(object)
+    return pd.Index(pd.to_numeric(cells, errors="coerce")).dropna().astype(float)
+
+
+def _rises(column: pa.ChunkedArray) -> bool:
+    values = _leading_numbers(column)
+    return len(values) >= 4 and values.is_monotonic_increasing and values.is_unique
+
+
+def _counts_time(column: pa.ChunkedArray, repeats: bool) -> bool:
+    """Whether numbers march like times: evenly spaced but for a few gaps, or rising like years."""
+    values = _leading_numbers(column).to_numpy()
+    distinct = np.unique(values[np.isfinite(values)])
+    if len(distinct) < 3 or (not repeats and len(distinct) < 0.8 * len(values)):
+        return False
+    gaps, moves = np.diff(distinct), np.diff(values)
+    even = np.isclose(gaps, np.median(gaps), rtol=0.15, atol=0).mean()
+    ordered = max(np.mean(moves >= 0), np.mean(moves <= 0)) >= 0.8
+    are_years = (distinct % 1 == 0).all() and 1500 <= np.median(distinct) < 2200 and np.median(gaps) <= 10
+    return bool((ordered and (even >= 0.6 or are_years)) or (even >= 0.9 and len(distinct) >= 8))
+
+
+def _joined(sheet: Sheet, names: tuple[str, ...]) -> pa.ChunkedArray:
+    meanings = tuple(_meaning(name) or name for name in names)
+    template = _PARTS.get(meanings, " ".join(["{}"] * len(names)))
+    pieces = []
+    for name, before in zip(names, template.split("{}"), strict=False):
+        text = sheet.columns[name].cast(pa.string())
+        pieces += [before, pc.replace_substring_regex(text, r"^[QqWw](\d)|(\d)\.0+$", r"\1\2")]
+    return pc.binary_join_element_wise(*pieces, template.rpartition("{}")[2], "")
+
+
+def _without_marks(sheet: Sheet, labels: pd.Index) -> pd.Index:
+    """Times such as 1,871 or 1980,25 in plain spelling. Whole numbers are the likelier reading for a time."""
+    thousands = r"[.'\s]" if sheet.separator == ";" else r"[,'\s]"
+    labels = labels.str.replace("[\u00a0\u202f]", " ", regex=True)
+    if labels.str.fullmatch(rf"\d{{1,3}}|[1-9]\d{{0,2}}({thousands}\d{{3}})+").all():
+        return labels.str.replace(thousands, "", regex=True)
+    return labels.str.replace(",", ".")
+
+
+def _are_serial_days(times: pd.Index, name: str) -> bool:
+    """Whether a column of dates has lost its format in a spreadsheet, which counts days from 1900."""
+    dated = _meaning(name) in ("date", "month", "quarter")
+    return dated and times.dtype.kind in "if" and bool(times.min() > 10_000 and times.max() < 70_000)

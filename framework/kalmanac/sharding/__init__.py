@@ -1,1 +1,0 @@
-"""Flat, seeded tasks on Dask."""

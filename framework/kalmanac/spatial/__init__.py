@@ -1,0 +1,1 @@
+"""Space: bases, integration grids, propagators, and values at sites."""

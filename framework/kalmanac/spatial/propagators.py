@@ -1,0 +1,242 @@
+"""From a kernel's parameters to the transition M = Gram^-1 * integral of phi(s) kernel(s, r) phi(r)', and back."""
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from kalmanac.base.errors import ModelError
+from kalmanac.parameters.constraints import Logarithmic
+from kalmanac.parameters.declared import declaration, declare, named_values
+from kalmanac.parameters.space import SQUARE, ParameterSpace
+from kalmanac.spatial.bases import Basis, Constant
+from kalmanac.spatial.grid import Grid
+from kalmanac.spatial.quadrature import Weights
+
+_NO_AXIS = Weights(np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)))
+_TILE_SIDE = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A kernel of your own.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(s, r, params)`` with s (S, 1, dimensions), r (1, R, dimensions) and a dict of parameters,
+        returning (S, R): how much the field at r adds to the field at s one step later.
+    params : dict
+        Start values and constraints, as in `kalmanac.Custom`.
+    """
+
+    function: Callable[..., Any]
+    params: Any
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or not isinstance(self.params, Mapping):
+            raise ModelError("A Kernel needs a function of (s, r, params), and a dict of its parameters.")
+        object.__setattr__(self, "params", {str(name): declaration(name, given) for name, given in self.params.items()})
+
+
+class _MassAndSpread(Logarithmic):
+    """Amplitude and width, searched as the logarithm of the kernel's mass and the square root of its width.
+
+    The data fix the mass far better than either. And a kernel that only shifts the field, the limit of
+    zero width, becomes an ordinary boundary instead of an endless ridge.
+    """
+
+    _NARROWEST = 1e-6
+
+    def __init__(self, dimensions: int, detail: float) -> None:
+        self._power, self._unit = dimensions / 2, (0.2 * detail) ** 2
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        width = self._unit * (self._NARROWEST + x[:, 1] ** 2)
+        return np.column_stack([np.exp(x[:, 0]) / (np.pi * width) ** self._power, width])
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        mass, excess = values[:, 0] * (np.pi * values[:, 1]) ** self._power, values[:, 1] / self._unit - self._NARROWEST
+        return np.column_stack([np.log(mass), np.sqrt(np.maximum(excess, 0.0))])
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        amplitude, width = self.constrain(x).T
+        by_mass = amplitude * gradient[:, 0]
+        return np.column_stack([by_mass, 2 * self._unit * x[:, 1] * (gradient[:, 1] - self._power * by_mass / width)])
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        return np.ones_like(scale)
+
+    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        return np.column_stack([x[:, 0] + 0.2 * normals[:, 0], x[:, 1] * np.exp(0.5 * normals[:, 1])])
+
+    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return np.column_stack([x[:, 0], SQUARE.snap(x[:, 1], curvature[:, 1])])
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        return (values[:, [1, 1]] <= self._unit * self._NARROWEST * (1 + 1e-9)).astype(bool)
+
+
+class GaussianPropagator:
+    """kernel(s, r) = amplitude(s) exp(-|r - s - offset(s)|^2 / width(s)), which separates by axis.
+
+    A varying amplitude or width is its parameter times the exponential of a centred expansion.
+    """
+
+    def __init__(self, grid: Grid, space: ParameterSpace, bases: dict[str, Basis | None], detail: float) -> None:
+        self._grid, self._bases = grid, {name: basis or Constant() for name, basis in bases.items()}
+        self._varies = any(not isinstance(basis, Constant) for basis in self._bases.values())
+        on_grid = {name: basis.matrix(grid.points, grid.bounds) for name, basis in self._bases.items()}
+        self._means = {name: values.mean(axis=0) for name, values in on_grid.items()}
+        self._kept = {name: np.flatnonzero(np.ptp(values, axis=0) > 0) for name, values in on_grid.items()}
+        self.levels = {name: int(space.add(name)[0]) for name in ("amplitude", "width")}
+        space.restrict(np.array(list(self.levels.values())), _MassAndSpread(len(grid.axes), detail))
+        count = on_grid["offset"].shape[1]
+        members = range(1, count + 1) if count > 1 else None
+        self.offsets = [space.add(f"offset_{letter}", members) for letter in "xy"[: len(grid.axes)]]
+        self._fields = {name: space.add(f"{name}_field", (self._kept[name] + 1).tolist()) for name in self.levels}
+        self._on_grid = self._expansions(grid.points)
+
+    def uniform_offset(self) -> np.ndarray:
+        """The coefficients of the offset basis that come nearest to 1 everywhere."""
+        values = self._on_grid["offset"]
+        return np.linalg.lstsq(values, np.ones(len(values)), rcond=1e-3)[0]
+
+    def shape_at(self, params: np.ndarray, sites: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """The amplitude (S,), width (S,) and offset (S, dimensions) at some sites, by default the grid's."""
+        expansions = self._on_grid if sites is None else self._expansions(sites)
+        sizes = (
+            params[level] * np.exp(expansions[name] @ params[self._fields[name]]) for name, level in self.levels.items()
+        )
+        return *sizes, expansions["offset"] @ params[np.array(self.offsets)].T
+
+    def kernel(self, params: np.ndarray, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(sites, points) values."""
+        amplitude, width, offset = self.shape_at(params, sites)
+        return amplitude[:, None] * np.exp(-((points - (sites + offset)[:, None]) ** 2).sum(axis=-1) / width[:, None])
+
+    def transition(self, params: np.ndarray) -> np.ndarray:
+        """M at one set of parameters."""
+        grid, (amplitude, width, offset) = self._grid, self.shape_at(params)
+        m = grid.values.shape[-1]
+        if self._varies:
+            moved = grid.zeros()
+            for tile, rows, window, (across, along) in self._tiles(width, offset):
+                kernel = grid.put(amplitude[rows, None] * across.value)[:, :, None] * grid.put(along.value)[:, None, :]
+                moved[tile] = (kernel.reshape(len(rows), -1) @ grid.values[window].reshape(-1, m)).reshape(
+                    moved[tile].shape
+                )
+        else:
+            across, along = self._uniform(width[0], offset[0])
+            moved = self._across(amplitude[0] * across.value, grid.put(along.value) @ grid.values)
+        return grid.get(grid.projection @ moved.reshape(-1, m))
+
+    def adjoint(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A gradient for M as one for the parameters."""
+        grid, (amplitude, width, offset) = self._grid, self.shape_at(params)
+        pulled = (grid.projection.mT @ grid.put(gradient)).reshape(grid.values.shape)
+        m, slopes = pulled.shape[-1], np.zeros((4, len(amplitude)))  # by amplitude, width and both offsets
+        if self._varies:
+            for tile, rows, window, (across, along) in self._tiles(width, offset):
+                cells = pulled[tile].reshape(-1, m) @ grid.values[window].reshape(-1, m).mT
+                cells = cells.reshape(len(rows), across.value.shape[1], -1)
+                by_across = grid.get(cells @ grid.put(along.value)[:, :, None])[:, :, 0]
+                by_along = grid.get(grid.put(across.value)[:, None, :] @ cells)[:, 0]
+                slopes[:, rows] = _slopes(across, along, by_across, by_along, axis=2)
+        else:
+            across, along = self._uniform(width[0], offset[0])
+            by_across = (
+                pulled.reshape(len(pulled), -1) @ (grid.put(along.value) @ grid.values).reshape(len(pulled), -1).mT
+            )
+            by_along = (pulled @ self._across(across.value, grid.values).mT).sum(axis=0)
+            slopes[:, 0] = _slopes(across, along, grid.get(by_across), grid.get(by_along), axis=(1, 2))
+        slopes *= amplitude
+        out = np.zeros(len(params))
+        for (name, level), by_log in zip(self.levels.items(), (slopes[0], slopes[1] * width), strict=True):
+            out[level], out[self._fields[name]] = by_log.sum() / params[level], by_log @ self._on_grid[name]
+        for positions, slope in zip(self.offsets, slopes[2:], strict=False):
+            out[positions] = slope @ self._on_grid["offset"]
+        return out
+
+    def _expansions(self, sites: np.ndarray) -> dict[str, np.ndarray]:
+        values = {name: basis.matrix(sites, self._grid.bounds) for name, basis in self._bases.items()}
+        return values | {name: (values[name] - self._means[name])[:, self._kept[name]] for name in self.levels}
+
+    def _uniform(self, width: float, offset: np.ndarray) -> list[Weights]:
+        weights = [
+            axis.gaussian(np.arange(count), axis.nodes + shift, np.full(count, width), slice(0, count))
+            for axis, shift, count in zip(self._grid.axes, offset, self._grid.shape, strict=False)
+        ]
+        return [*weights, _NO_AXIS][:2]
+
+    def _across(self, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return (self._grid.put(matrix) @ values.reshape(len(values), -1)).reshape(values.shape)
+
+    def _tiles(self, width: np.ndarray, offset: np.ndarray) -> Iterator[tuple[Any, np.ndarray, Any, list[Weights]]]:
+        """Patches of the grid: their points, the window of points that they draw on, and the weights by axis."""
+        grid = self._grid
+        numbers, centres = np.arange(len(width)).reshape(grid.shape), grid.points + offset
+        for tile in grid.tiles(_TILE_SIDE):
+            rows = numbers[tile].ravel()
+            windows = [axis.window(centres[rows, k], width[rows]) for k, axis in enumerate(grid.axes)]
+            origins = np.divmod(rows, grid.shape[1])
+            weights = [
+                axis.gaussian(origins[k], centres[rows, k], width[rows], windows[k]) for k, axis in enumerate(grid.axes)
+            ]
+            yield tile, rows, tuple(windows), [*weights, _NO_AXIS][:2]
+
+
+def _slopes(across: Weights, along: Weights, by_across: np.ndarray, by_along: np.ndarray, axis: Any) -> np.ndarray:
+    """Per unit amplitude: the gradients for the amplitude, the width and the offsets, from those for the weights."""
+    (value, first, width), (_, second, more) = (
+        (np.array(a) * by).sum(axis=axis) for a, by in ((across, by_across), (along, by_along))
+    )
+    return np.array([value, width + more, first, second])
+
+
+class CustomPropagator:
+    """A user's kernel, summed over the grid. Its gradient differences the kernel alone."""
+
+    def __init__(self, grid: Grid, space: ParameterSpace, kernel: Kernel) -> None:
+        self._grid, self._kernel = grid, kernel
+        self._space, self.start = declare(kernel.params, space)
+        self.scale = space.units(np.abs(self.start)[None])[0]
+        self._parts = np.array_split(np.arange(len(grid.points)), 1 + len(grid.points) ** 2 // 2**19)
+
+    def kernel(self, params: np.ndarray, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(sites, points) values."""
+        named = named_values(self._kernel.params, self._space, params)
+        values = np.asarray(self._kernel.function(sites[:, None], points[None], named), float)
+        if values.shape != (len(sites), len(points)):
+            raise ModelError(
+                f"The kernel returned shape {values.shape}, not (sites, points) = {len(sites), len(points)}."
+            )
+        return values
+
+    def transition(self, params: np.ndarray) -> np.ndarray:
+        """M at one set of parameters."""
+        grid, values = self._grid, self._grid.values.reshape(len(self._grid.points), -1)
+        parts = (grid.projection[:, rows] @ (grid.put(self._weighted(params, rows)) @ values) for rows in self._rows())
+        return grid.get(reduce(operator.add, parts))
+
+    def adjoint(self, params: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A gradient for M as one for the parameters."""
+        grid, out = self._grid, np.zeros(len(params))
+        pulled, values = grid.projection.mT @ grid.put(gradient), grid.values.reshape(len(grid.points), -1)
+        for rows in self._rows():
+            cells = grid.get(pulled[rows] @ values.mT)
+            for i, scale in enumerate(self.scale):
+                step = 6e-6 * max(abs(params[i]), 1e-3 * scale) * (np.arange(len(params)) == i)
+                out[i] += np.vdot(cells, self._weighted(params + step, rows) - self._weighted(params - step, rows)) / (
+                    2 * step[i]
+                )
+        return out
+
+    def _rows(self) -> list[slice]:
+        return [slice(part[0], part[-1] + 1) for part in self._parts if len(part)]
+
+    def _weighted(self, params: np.ndarray, rows: slice) -> np.ndarray:
+        return self.kernel(params, self._grid.points[rows], self._grid.points) * self._grid.weights

@@ -1,0 +1,45 @@
+"""Rank fits of the same data."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.base.errors import ModelError
+from kalmanac.results.fit import Fit
+
+_COLUMNS = ("loglik", "n_params", "aic", "aicc", "bic", "converged")
+
+
+def compare(fits: Mapping[Any, Fit] | Iterable[Fit], criterion: str = "aicc") -> pd.DataFrame:
+    """A table of fits, best first, with each one's distance from the best and its Akaike weight.
+
+    Parameters
+    ----------
+    fits : dict or sequence of Fit
+        They must share their data and their diffuse part; otherwise their likelihoods measure different
+        things, and `Fit.forecast_score` on held-out data is the way to compare them.
+    criterion : {"aicc", "aic", "bic"}
+    """
+    if criterion not in ("aic", "aicc", "bic"):
+        raise ModelError(f"Unknown criterion {criterion!r}: choose 'aicc', 'aic' or 'bic'.")
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    if not named:
+        raise ModelError("There are no fits to compare.")
+    (first, reference), *others = named.items()
+    for name, fit in others:
+        if fit.comparison_key != reference.comparison_key:
+            same_data = fit.comparison_key.split()[0] == reference.comparison_key.split()[0]
+            raise ModelError(
+                f"Fits {first!r} and {name!r} differ in their {'diffuse states' if same_data else 'data'}, so their "
+                "likelihoods cannot be compared. Compare their forecast_score on held-out data instead."
+            )
+    rows = [
+        {"model": repr(fit.model)} | {column: getattr(fit, column) for column in _COLUMNS} for fit in named.values()
+    ]
+    table = pd.DataFrame(rows, pd.Index(list(named), name="fit", tupleize_cols=False)).sort_values(
+        criterion, kind="stable"
+    )
+    delta = table[criterion] - table[criterion].min()
+    return table.assign(delta=delta, weight=np.exp(-delta / 2) / np.exp(-delta / 2).sum())

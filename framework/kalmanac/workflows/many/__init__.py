@@ -1,0 +1,1 @@
+"""`fit_many`: a fit for each of many series, in chunks on Dask."""

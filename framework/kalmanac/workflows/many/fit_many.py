@@ -1,0 +1,235 @@
+"""Fit a model to each of many series, or to all of them with shared parameters."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.base.checkpoint import Checkpoint
+from kalmanac.base.checks import check_count
+from kalmanac.base.codec import fingerprint
+from kalmanac.base.errors import DataError, ModelError
+from kalmanac.base.tasks import capacity, run_tasks
+from kalmanac.data.observations import Observations
+from kalmanac.estimation.loop import choose_start
+from kalmanac.estimation.settings import Settings
+from kalmanac.models.base import Model
+from kalmanac.readers.options import Options
+from kalmanac.readers.panels.panel import Panel, Piece
+from kalmanac.readers.panels.sources import open_panel
+from kalmanac.results.fit import criteria
+from kalmanac.workflows.many.batches import CRITERIA, STATISTICS, fit_piece
+from kalmanac.workflows.many.parts import ParquetParts, Parts
+from kalmanac.workflows.many.pooled import pool
+from kalmanac.workflows.many.recipe import Recipe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LARGEST_CHUNK = 1000
+_SAMPLE = 50
+
+
+class ManyFits:
+    """The result of `fit_many`."""
+
+    def __init__(self, recipe: Recipe, parts: Parts, sample: Observations) -> None:
+        self._recipe, self._parts, self._sample = recipe, parts, sample
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row per series: `loglik`, `converged`, `status`, the criteria and each parameter."""
+        return self._parts.gather("table")
+
+    @cached_property
+    def forecasts(self) -> pd.DataFrame:
+        """The `mean` and `se` of y for each series, `step` and `variable`; none for a series that failed."""
+        if (forecasts := self._parts.gather("forecasts")) is None:
+            raise ModelError("There are no forecasts: ask for them with fit_many(..., forecast=steps).")
+        return forecasts
+
+    @property
+    def params(self) -> pd.DataFrame | pd.Series:
+        """The estimates: a row per series or, if they were pooled, the one shared set."""
+        names, shared = list(self._recipe.names), self._recipe.shared
+        return self.table[names] if shared is None else pd.Series(shared.params, names, name="estimate", copy=True)
+
+    @property
+    def loglik(self) -> float:
+        """The sum over the series that could be fitted."""
+        return math.fsum(self.table["loglik"].dropna())
+
+    @property
+    def aicc(self) -> float:
+        """The criterion of all those series together."""
+        fitted = self.table.dropna(subset="loglik")
+        if self._recipe.shared is None:
+            return float(fitted["aicc"].sum())
+        return float(criteria(self.loglik, len(self._recipe.names), fitted["n_obs"].sum())["aicc"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether every series' fit converged."""
+        return bool(self.table["converged"].all())
+
+    @property
+    def status(self) -> str:
+        """How the fits ended, in a sentence."""
+        table, shared = self.table, self._recipe.shared
+        failed = int(table["loglik"].isna().sum())
+        head = f"{table['converged'].sum():,} of {len(table):,} series converged"
+        if shared is not None:
+            head = f"{shared.status}; {len(table) - failed:,} series pooled"
+        return head + (f", {failed:,} failed" if failed else "")
+
+    def plot(self) -> "Figure":
+        """A histogram of each parameter over the series that converged."""
+        from kalmanac.plots.histograms import histograms
+
+        return histograms(self.table.loc[self.table["converged"], list(self._recipe.names)])
+
+    @property
+    def comparison_key(self) -> str:
+        """Among fits of one panel, equal for those whose `aicc` can be compared."""
+        problem = self._recipe.bind([self._sample])
+        start = problem.posterior(problem.start().candidates[0, 0], np.nan).comparison_key
+        return f"{fingerprint(self.table['loglik'].isna().to_numpy())[:16]} {start}"
+
+    def __repr__(self) -> str:
+        return f"<Fits of {self._recipe.model!r}: {self.status}>"
+
+
+def fit_many(
+    model: Model,
+    panel: Any,
+    client: Any = None,
+    *,
+    covariates: Any = None,
+    pooled: bool = False,
+    forecast: int = 0,
+    holdout: int = 0,
+    output: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> ManyFits:
+    """Fit `model` to each series of a panel, in chunks on the batched kernels.
+
+    The results do not depend on the workers or on `chunk_size`. A series that cannot be fitted gets a status
+    that says why, and disturbs no other.
+
+    Parameters
+    ----------
+    model : MARSS, DFA, Structural, ARIMA or Custom
+    panel
+        An array (N, T, n); a dict of series of any lengths; a table with a column per series; a long table
+        with a row per series and time; or the path of a file with either. The workers read a folder of
+        Parquet files themselves, and must see it at the same path. All other data are sent to them.
+    client : distributed.Client, optional
+        Where the chunks run; by default on this machine's threads.
+    covariates : optional
+        A table by time for all series, an array (N, T, k), or a dict with the panel's keys. They may also be
+        columns of the panel. To be forecast, a series needs them for the steps ahead: as further rows of
+        `covariates`, or as its own last rows, with no y.
+    pooled : bool
+        Estimate one set of parameters for all series.
+    forecast : int
+        Steps to forecast from the end of each series.
+    holdout : int
+        Last steps of each series to leave out of its fit. The table then scores their forecasts.
+    output : path, optional
+        A folder to which results stream, as the Parquet data sets `table/` and `forecasts/`. The same call
+        again fits only the series that are not there yet.
+    chunk_size : int, optional
+        Series per task; by default up to 1,000.
+    progress : callable, optional
+        Called as ``progress(series_done, series_in_all)``.
+    **options
+        Those of `Model.fit`, such as `method`, `start`, `restarts`, `seed` and `backend`; and for a table or
+        a file those of `read_table`, such as `group`, `time` and `columns`.
+    """
+    if not isinstance(model, Model) or type(model)._observe is not Model._observe:
+        raise ModelError("fit_many takes a model of series first: MARSS, DFA, Structural, ARIMA or Custom.")
+    start, settings, reading = _sort_options(options)
+    recipe = Recipe(model, settings, start, check_count("holdout", holdout, 0), check_count("forecast", forecast, 0))
+    source = open_panel(panel, covariates, model.covariate_names, reading, client)
+    count = len(source.keys)
+    size = _chunk_size(count, settings.restarts, pooled, client) if chunk_size is None else chunk_size
+    check_count("chunk_size", size)
+    sample = _sample(recipe, source, client)
+    recipe = _checked(recipe, sample)
+
+    parts, checkpoint = Parts(source.keys), Checkpoint()
+    if output is not None:
+        folder, identity = Path(output).expanduser(), fingerprint([vars(recipe), pooled, source.digest()])
+        parts = ParquetParts(source.keys, folder, identity)
+        checkpoint = Checkpoint(folder / "search.json" if pooled else None, identity)
+    if pooled:
+        recipe = pool(recipe, map(source.piece, Parts(source.keys).missing(size)), sample, client, checkpoint)
+
+    spans = parts.missing(size)
+    done = count - sum(map(len, spans))
+    report = progress or (lambda done, count: None)
+    report(done, count)
+    for position, tables in run_tasks(partial(fit_piece, recipe), map(source.piece, spans), client):
+        parts.add(spans[position], tables)
+        done += len(spans[position])
+        report(done, count)
+    return ManyFits(recipe, parts, sample[0])
+
+
+def _sort_options(options: Mapping[str, Any]) -> tuple[Any, Settings, dict[str, Any]]:
+    """The start values, the settings of the search, and the reader's options."""
+    fitting = {"backend", "dtype", "filter", *(field.name for field in fields(Settings))} - {"engine"}
+    reading = {field.name for field in fields(Options)}
+    if unknown := set(options) - fitting - reading - {"start"}:
+        raise TypeError(f"fit_many() got an unexpected keyword argument {min(unknown)!r}")
+    settings = Settings.of(**{name: value for name, value in options.items() if name in fitting})
+    return options.get("start"), settings, {name: value for name, value in options.items() if name in reading}
+
+
+def _chunk_size(count: int, restarts: int, pooled: bool, client: Any) -> int:
+    """Large enough to spread Python's cost per iteration, small enough to keep every worker busy to the end."""
+    if pooled:
+        return _LARGEST_CHUNK
+    return max(1, min(_LARGEST_CHUNK // (1 + restarts), max(32, math.ceil(count / (4 * capacity(client))))))
+
+
+def _sample(recipe: Recipe, source: Panel, client: Any) -> list[Observations]:
+    """The first few series that hold data."""
+    reason = ""
+    for span in Parts(source.keys).missing(_SAMPLE):
+        [(_, members)] = run_tasks(partial(_training, recipe), [source.piece(span)], client)
+        if usable := [member for member in members if not isinstance(member, str)]:
+            return usable
+        reason = reason or members[0]
+    raise DataError(f"No series can be fitted. For {source.keys[0]!r}, {reason[0].lower()}{reason[1:].rstrip('.')}.")
+
+
+def _training(recipe: Recipe, piece: Piece) -> list[Any]:
+    return [recipe.training(member) for member in piece()]
+
+
+def _checked(recipe: Recipe, sample: list[Observations]) -> Recipe:
+    """Refuse, once and for all, a model that suits none of the sample; and learn its parameters' names."""
+    refusals = []
+    for member in sorted(sample, key=lambda member: np.isnan(member.y).sum() - member.y.size)[:5]:
+        problem = recipe.bind([member])
+        if taken := set(problem.space.names) & {*STATISTICS, *CRITERIA}:
+            raise ModelError(f"Rename the parameter {min(taken)!r}: the table of results has a column of that name.")
+        start = choose_start(problem, recipe.start)
+        try:
+            problem.check()
+        except (DataError, ModelError) as refusal:
+            refusals.append(refusal)
+        else:
+            params, window, _ = problem.rows(start.candidates[:, 0], np.zeros(1, int))
+            diffuse = problem.mapping.system(params, window).diffuse.shape[2]
+            return replace(recipe, names=tuple(problem.space.names), fewest=len(problem.space) + diffuse)
+    raise refusals[0]

@@ -1,0 +1,88 @@
+"""What `fit_many` does to every series, and how series become a batch."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.data.labels import Labels
+from kalmanac.data.observations import Observations
+from kalmanac.estimation.problem import Problem
+from kalmanac.estimation.settings import Settings
+from kalmanac.models.base import Model
+from kalmanac.readers.panels.panel import Member
+
+
+class Shared(NamedTuple):
+    """The outcome of a pooled search, which every series inherits."""
+
+    params: np.ndarray
+    converged: bool
+    status: str
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is the same for every series."""
+
+    model: Model
+    settings: Settings
+    start: Any
+    holdout: int
+    forecast: int
+    names: tuple[str, ...] = ()  # of the parameters
+    fewest: int = 0  # observed values: one for each parameter and each diffuse state
+    shared: Shared | None = None
+
+    def training(self, member: Member) -> Member:
+        """The part of a series that is fitted."""
+        if isinstance(member, str):
+            return member
+        steps = fitted_steps(member, self.forecast) - self.holdout
+        if steps < 1 or np.isnan(member.y[:, :steps]).all():
+            return "there is no observed value" + (" before the held-out steps" if self.holdout else "")
+        if member.covariates.shape[2] and member.covariates.shape[1] < steps + self.holdout + self.forecast:
+            return f"the covariates do not cover the {self.forecast} steps to forecast"
+        return member if steps == member.steps else first_steps(member, steps)
+
+    def bind(self, members: list[Observations], pooled: bool = False) -> Problem:
+        """The likelihoods of some series, padded to one length."""
+        data = stack(members, self.holdout + self.forecast)
+        return self.model._resolve(data, pooled)._bind(data, self.settings, pooled)
+
+
+def fitted_steps(data: Observations, forecast: int) -> int:
+    """The steps of the data; but last rows that hold only covariates are the future, if one is wanted."""
+    is_future = forecast and data.covariates.shape[2] and np.isnan(data.y[:, -forecast:]).all()
+    return data.steps - forecast if is_future and data.covariates.shape[1] < data.steps + forecast else data.steps
+
+
+def first_steps(data: Observations, steps: int) -> Observations:
+    """The data up to a step. The covariates beyond it stay, as those of the future."""
+    index = data.labels.index
+    return replace(
+        data, y=data.y[:, :steps], labels=replace(data.labels, index=None if index is None else index[:steps])
+    )
+
+
+def stack(members: list[Observations], ahead: int = 0) -> Observations:
+    """Series as one batch, with covariates for `ahead` more steps."""
+    first, steps = members[0], max(member.steps for member in members)
+    y = np.full((len(members), steps, first.y.shape[2]), np.nan)
+    covariates = np.zeros((len(members) if first.covariates.shape[2] else 1, steps + ahead, first.covariates.shape[2]))
+    for row, member in enumerate(members):
+        y[row, : member.steps] = member.y[0]
+        if covariates.size:
+            covariates[row, : member.steps + ahead] = member.covariates[0, : member.steps + ahead]
+    return Observations(y, covariates, Labels(first.labels.series, keys=tuple(range(len(members)))))
+
+
+def by_length(members: Mapping[int, Observations]) -> list[list[int]]:
+    """The rows of the series, grouped by their number of steps."""
+    groups = defaultdict(list)
+    for row, member in members.items():
+        groups[member.steps].append(row)
+    return list(groups.values())

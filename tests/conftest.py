@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from kalmanac_backends import dispatch
+from kalmanac_backends import kernels
 from support import strict_cupy
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -33,7 +33,7 @@ def stand_in(monkeypatch):
 @pytest.fixture
 def portable(monkeypatch):
     """Keep every pass off the compiled kernels."""
-    monkeypatch.setattr(dispatch, "COMPILED_STATES", 0)
+    monkeypatch.setattr(kernels, "COMPILED_STATES", 0)
 
 
 def _has_gpu():

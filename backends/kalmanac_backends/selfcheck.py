@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalmanac_backends.devices import BACKENDS
-from kalmanac_backends.dispatch import Engine
+from kalmanac_backends.dispatch import Backend
 from kalmanac_backends.errors import BackendError
 from kalmanac_backends.system import DIFFERENTIABLE, Request, System
 
@@ -25,15 +25,15 @@ def check_backends() -> list[tuple[str, bool, str]]:
     y = np.where(rng.random((2, 20, 3)) < 0.2, np.nan, rng.normal(size=(2, 20, 3)))
     request = Request(mean=True, cov=True, score=DIFFERENTIABLE)
 
-    def answers(engine: Engine) -> np.ndarray:
-        result = engine.run(system, y, request)
+    def answers(backend: Backend) -> np.ndarray:
+        result = backend.run(system, y, request)
         assert result.mean is not None and result.cov is not None
         return np.concatenate([np.ravel(a) for a in (result.loglik, result.mean, result.cov, *result.score.values())])
 
-    expected, report = answers(Engine(method="sqrt")), []
+    expected, report = answers(Backend(form="sqrt")), []
     for name in BACKENDS:
         try:
-            error = np.abs(answers(Engine.of(name)) - expected).max() / np.abs(expected).max()
+            error = np.abs(answers(Backend.of(name)) - expected).max() / np.abs(expected).max()
         except BackendError as refusal:
             report.append((name, False, str(refusal)))
         except Exception as failure:  # a broken CUDA installation can raise anything

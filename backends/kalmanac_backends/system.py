@@ -5,9 +5,11 @@ B is N or 1, and S is T or 1.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from typing import Any, NamedTuple
+
+import numpy as np
 
 Array = Any
 """A NumPy array or, inside the portable kernels, a CuPy array."""
@@ -51,14 +53,16 @@ TIMED = System._fields[:6]
 DIFFERENTIABLE = System._fields[:8]
 
 
-class Status(IntEnum):
-    """How the pass over one series ended."""
+class Failure(IntEnum):
+    """Why one series has no likelihood."""
 
-    OK = 0
+    NONE = 0
     IMPOSSIBLE = 1  # a value with no variance differs from its prediction
     SINGULAR = 2  # this form needs the inverse of a singular matrix
     OVERFLOW = 3
     INDEFINITE = 4  # a variance is negative
+    NO_MODE = 5  # under a family, the posterior rises without end
+    MODE_NOT_FOUND = 6
 
 
 @dataclass(frozen=True)
@@ -102,11 +106,11 @@ class Augmented(NamedTuple):
 class Pass:
     """The results of one pass. What was not requested is None."""
 
-    status: Array  # (N,)
+    failure: Array  # (N,) a `Failure` each
     count: Array  # (N,) values that entered the likelihood
     logdet: Array  # (N,) sum of log |F| over them
     squares: Array  # (N,) squared standardised innovations, less what the diffuse effects explain
-    least: Array  # (N, n) smallest innovation variance of each series, given the series before it
+    min_innovation_var: Array  # (N, n) over the steps, for each series given the series before it
     evidence: Array  # (N, d, d + 1): see `diffuse.absorb`
     negatives: Array | None = None  # (N,) negative innovation variances, in a signed pass
     predicted: Augmented | None = None  # (N, T, ...)
@@ -116,10 +120,31 @@ class Pass:
     mean: Array | None = None  # (N, T, m)
     cov: Array | None = None  # (N, T or slots, m, m)
     lag_cov: Array | None = None  # (N, T - 1, m, m)
-    doubtful: Array | None = None  # (N,) cancellation may have left a covariance indefinite
+    cancellation: Array | None = None  # (N,) True where cancellation may have left a covariance indefinite
     score: dict[str, Array] = field(default_factory=dict)
-    # Set by `Engine.run`, for every form alike:
+    # Set by `Backend.run`, for every form alike:
     loglik: Array = None  # (N,)
     constant: Array = None  # (N,) the part of loglik that does not depend on the values of y
     rank: Array = None  # (N,) diffuse directions that the data determine
     effect_scale: Array = None  # (B, d): the columns and the evidence count effects in these units
+
+
+def map_passes(function: Callable[..., Array], *passes: Pass) -> Pass:
+    """Apply `function` to the corresponding arrays of several passes."""
+
+    def apply(*values: Any) -> Any:
+        if values[0] is None:
+            return None
+        if isinstance(values[0], Augmented):
+            return Augmented(*map(function, *values))
+        if isinstance(values[0], dict):
+            return {name: function(*(value[name] for value in values)) for name in values[0]}
+        return function(*values)
+
+    names = (each.name for each in fields(Pass))
+    return Pass(**{name: apply(*(getattr(each, name) for each in passes)) for name in names})
+
+
+def zeros_with_gaps(y: Array) -> Array:
+    """Host data with every observed value set to zero."""
+    return np.where(np.isnan(y), np.nan, 0.0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kalmanac as km
-from kalmanac_backends.dispatch import METHODS
+from kalmanac_backends.kernels import FORMS
 from kalmanac_backends.system import DIFFERENTIABLE
 from support.dense import assert_close, central_difference, condition, random_case
 
@@ -26,7 +26,7 @@ MOMENTS = [
 ]  # fmt: skip
 
 
-@pytest.fixture(params=METHODS[1:])
+@pytest.fixture(params=FORMS[1:])
 def options(request, on_each_form):
     return {"method": request.param, **on_each_form}
 

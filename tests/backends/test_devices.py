@@ -10,7 +10,7 @@ import pytest
 
 import kalmanac as km
 from kalmanac_backends import check_backends
-from kalmanac_backends.dispatch import METHODS
+from kalmanac_backends.kernels import FORMS
 from support import strict_cupy
 from support.dense import assert_close, random_case
 
@@ -18,7 +18,7 @@ from support.dense import assert_close, random_case
 def test_the_stand_in_offers_nothing_that_cupy_lacks():
     cupy = pytest.importorskip("cupy")
     offered = {path: (cupy, keywords) for path, keywords in strict_cupy.FUNCTIONS.items()}
-    offered |= {name: (cupy.ndarray, keywords) for name, keywords in strict_cupy.METHODS.items()}
+    offered |= {name: (cupy.ndarray, keywords) for name, keywords in strict_cupy.FORMS.items()}
     offered |= {"asarray": (cupy, ("dtype",)), "get": (cupy.ndarray, ())}
     offered |= dict.fromkeys(strict_cupy.ATTRIBUTES, (cupy.ndarray, ()))
     offered |= dict.fromkeys(("cuda.is_available", "cuda.runtime.memGetInfo", "cuda.MemoryPool.free_bytes"), (cupy, ()))
@@ -39,7 +39,7 @@ def test_the_stand_in_refuses_what_a_device_would():
     assert np.isfinite(cupy.linalg.cholesky(cupy.asarray(-np.eye(2))).get()).all()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", FORMS)
 def test_no_time_loop_waits_for_the_device(stand_in, method):
     seen = []
     for steps in (4, 13):

@@ -5,13 +5,14 @@ from pathlib import Path
 import pytest
 import yaml
 
-from kalmanac.models.registry import MODELS, build_model
+from kalmanac.models.base import MODELS
 from kalmanac_experiments import cli
 from kalmanac_experiments.config.arguments import GROUPS, parse_arguments
 from kalmanac_experiments.config.composition import compose_settings, config_folder
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.names import distinct, file_name, mlflow_key
 from kalmanac_experiments.secrets import redact
+from support.examples import BUILT_IN
 
 OPTIONS = [
     f"{path.parent.name}={path.stem}"
@@ -77,12 +78,12 @@ def test_the_demo_leaves_nothing_behind_in_a_run_on_the_user_s_data():
     assert (own["model"]["kind"], own["fit"]["restarts"], own["data"]["dataset"]) == ("marss", 0, None)
 
 
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("kind", BUILT_IN)
 def test_a_model_s_file_lists_its_options_with_the_library_s_defaults(kind):
     options = config(f"model={kind}")["model"]
     assert set(options) == {"kind", *(field.name for field in dataclasses.fields(MODELS[kind]))}
     if kind != "custom":
-        assert repr(build_model(options)) == repr(MODELS[kind]())
+        assert repr(MODELS.build(options)) == repr(MODELS[kind]())
 
 
 def test_the_reference_has_every_key_and_option():

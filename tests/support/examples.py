@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 import kalmanac as km
+from kalmanac.models.base import MODELS
 from kalmanac.parameters import Positive, Stationary
+
+BUILT_IN = [kind for kind, model in MODELS.items() if model.__module__.startswith("kalmanac.")]
 
 
 def build_ar(params):

@@ -1,7 +1,7 @@
 """A stand-in for CuPy that computes with NumPy and refuses whatever a GPU would.
 
 Its arrays never turn into host arrays by themselves and never mix with them. It counts transfers and
-synchronisations, has CuPy's quirks, and offers only `FUNCTIONS`, `METHODS` and their keywords, which a
+synchronisations, has CuPy's quirks, and offers only `FUNCTIONS`, `FORMS` and their keywords, which a
 test holds against the real package.
 """
 
@@ -17,7 +17,7 @@ FUNCTIONS = {
     "eye": ("dtype",), "full": (), "ones": ("dtype",), "zeros": ("dtype",),
     "linalg.cholesky": (), "linalg.inv": (), "linalg.qr": ("mode",),
 }  # fmt: skip
-METHODS = {
+FORMS = {
     "all": ("axis",), "any": ("axis",), "max": ("axis",), "min": ("axis",), "sum": ("axis", "dtype"),
     "astype": (), "copy": (), "diagonal": ("axis1", "axis2"), "reshape": (),
 }  # fmt: skip
@@ -52,8 +52,8 @@ class ndarray:
     def __getattr__(self, name):
         if name in ATTRIBUTES:
             return _wrap(getattr(self._data, name))
-        if name in METHODS:
-            return _restricted(name, getattr(self._data, name), METHODS[name])
+        if name in FORMS:
+            return _restricted(name, getattr(self._data, name), FORMS[name])
         raise AttributeError(f"the stand-in's arrays have no {name}")
 
     def __getitem__(self, key):

@@ -7,7 +7,7 @@ its posterior mean and one for each of its errors, so the expectation of a produ
 from typing import NamedTuple
 
 from kalmanac_backends.compiled.effects import posterior, substitute
-from kalmanac_backends.compiled.forward import DOUBTFUL, Tape
+from kalmanac_backends.compiled.forward import CANCELLATION, Tape
 from kalmanac_backends.compiled.jit import inline, routine
 from kalmanac_backends.compiled.lanes import LANES, at, cell, load, put, splice, spread, store
 from kalmanac_backends.compiled.rows import (
@@ -214,7 +214,7 @@ def _emit_state(t: int, filtered: Array, out: Smoothed, tally: Array, work: Work
     cov = at(out.cov, out.slots[t] if len(out.slots) else t)
     for i in range(m):
         if cell(smoothed, i, i) < 1e-6 * cell(filtered, i, i):
-            tally[DOUBTFUL] = 1.0
+            tally[CANCELLATION] = 1.0
             if abs(cell(smoothed, i, i)) <= ROUNDING * cell(filtered, i, i):
                 for j in range(m):
                     put(smoothed, i, j, 0.0)

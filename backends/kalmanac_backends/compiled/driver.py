@@ -7,13 +7,13 @@ import numpy as np
 
 from kalmanac_backends.compiled.backward import Smoothed, smooth_series
 from kalmanac_backends.compiled.forward import (
+    CANCELLATION,
     COUNT,
-    DOUBTFUL,
+    FAILURE,
     LOGDET,
     NEGATIVES,
-    OK,
+    NO_FAILURE,
     SQUARES,
-    STATUS,
     Tape,
     filter_series,
 )
@@ -44,7 +44,7 @@ def run(system: System, y: Array, request: Request) -> Pass:
     predicted = np.empty_like(filtered) if request.filtered else _UNWANTED[4]
     running = np.empty((batch, steps, d, d + 1)) if request.filtered else _UNWANTED[4]
     evidence, tally = np.zeros((batch, d, d + 1)), np.zeros((batch, 6))
-    least = np.empty((batch, n))
+    min_innovation_var = np.empty((batch, n))
 
     slots = _NO_SLOTS if request.cov_slots is None else request.cov_slots
     mean = np.empty((batch, steps, m)) if request.mean else None
@@ -61,13 +61,13 @@ def run(system: System, y: Array, request: Request) -> Pass:
 
     _kernel(
         *system, y, request.signed, backward, wide, square, narrow,
-        predicted, filtered, running, gains, np.empty((history, n)), evidence, least, tally,
+        predicted, filtered, running, gains, np.empty((history, n)), evidence, min_innovation_var, tally,
         _UNWANTED[3] if mean is None else mean, _or_unwanted(cov), slots, _or_unwanted(lag_cov), *scores,
     )  # fmt: skip
 
     result = Pass(
-        tally[:, STATUS].astype(int), tally[:, COUNT], tally[:, LOGDET], tally[:, SQUARES], least, evidence,
-        negatives=tally[:, NEGATIVES], mean=mean, cov=cov, lag_cov=lag_cov, doubtful=tally[:, DOUBTFUL] > 0,
+        tally[:, FAILURE].astype(int), tally[:, COUNT], tally[:, LOGDET], tally[:, SQUARES], min_innovation_var,
+        evidence, tally[:, NEGATIVES], mean=mean, cov=cov, lag_cov=lag_cov, cancellation=tally[:, CANCELLATION] > 0,
         score=score,
     )  # fmt: skip
     if request.filtered:
@@ -118,7 +118,7 @@ def _define(digest: int) -> Callable[..., int]:
         obs_intercept: Array, initial_mean: Array, initial_cov: Array, diffuse: Array,
         y: Array, signed: bool, backward: bool, wide: Array, square: Array, narrow: Array,
         predicted: Array, filtered: Array, running: Array, gains: Array, precisions: Array,
-        evidence: Array, least: Array, tally: Array,
+        evidence: Array, min_innovation_var: Array, tally: Array,
         mean: Array, cov: Array, slots: Array, lag_cov: Array,
         d_transition: Array, d_state_cov: Array, d_design: Array, d_obs_cov: Array,
         d_state_intercept: Array, d_obs_intercept: Array, d_initial_mean: Array, d_initial_cov: Array,
@@ -134,7 +134,7 @@ def _define(digest: int) -> Callable[..., int]:
         _, steps, n = y.shape
         _, m, d = diffuse.shape
         work = carve(wide, square, narrow, n, m, d)
-        _fill(least, np.inf)
+        _fill(min_innovation_var, np.inf)
         for s in range(len(tally)):
             _fill(wide, 0.0)
             _fill(square, 0.0)
@@ -143,10 +143,10 @@ def _define(digest: int) -> Callable[..., int]:
             size = Sizes(steps, n, m, d, m + 1 + d, _is_correlated(system.obs_cov), signed)
             tape = Tape(
                 at(predicted, s), at(filtered, s), at(running, s), gains, precisions,
-                evidence[s], least[s], tally[s],
+                evidence[s], min_innovation_var[s], tally[s],
             )  # fmt: skip
             quiet_from = filter_series(system, at(y, s), tape, work, size)
-            if backward and tally[s, STATUS] == OK:
+            if backward and tally[s, FAILURE] == NO_FAILURE:
                 out = Smoothed(at(mean, s), at(cov, s), slots, at(lag_cov, s))
                 smooth_series(system, at(y, s), tape, quiet_from, out, _of_series(scores, s), work, size)
         return digest

@@ -18,12 +18,12 @@ from kalmanac_backends.compiled.workspace import (
     stage_value,
     state_equation_varies,
 )
-from kalmanac_backends.system import Array, Status, System
+from kalmanac_backends.system import Array, Failure, System
 
-OK, IMPOSSIBLE, OVERFLOW, INDEFINITE = (
-    float(status) for status in (Status.OK, Status.IMPOSSIBLE, Status.OVERFLOW, Status.INDEFINITE)
+NO_FAILURE, IMPOSSIBLE, OVERFLOW, INDEFINITE = (
+    float(failure) for failure in (Failure.NONE, Failure.IMPOSSIBLE, Failure.OVERFLOW, Failure.INDEFINITE)
 )
-STATUS, COUNT, LOGDET, SQUARES, NEGATIVES, DOUBTFUL = range(6)
+FAILURE, COUNT, LOGDET, SQUARES, NEGATIVES, CANCELLATION = range(6)
 """The entries of `Tape.tally`."""
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -40,7 +40,7 @@ class Tape(NamedTuple):
     gains: Array  # (T, n, width): [P z | -innovation]
     precisions: Array  # (T, n): 1 / F, or 0 for a value that tells nothing
     evidence: Array  # (d, d + 1)
-    least: Array  # (n,)
+    min_innovation_var: Array  # (n,)
     tally: Array
 
 
@@ -73,8 +73,8 @@ def filter_series(system: System, y: Array, tape: Tape, work: Work, size: Sizes)
             noise = work.variance[i]
             if noise == 0.0 and _is_known(variance, work.design, i, state, m):
                 if not _agrees(gains, i, abs(values[i]) + abs(intercept[i]), work.design, state, m):
-                    tape.tally[STATUS] = IMPOSSIBLE
-                complete_run, tape.least[i] = 0, 0.0
+                    tape.tally[FAILURE] = IMPOSSIBLE
+                complete_run, tape.min_innovation_var[i] = 0, 0.0
                 continue
             variance += noise
             if variance < 0.0:
@@ -82,7 +82,7 @@ def filter_series(system: System, y: Array, tape: Tape, work: Work, size: Sizes)
             precision = precisions[i] = 1.0 / variance
             _update(gains, i, noise, precision, work, m, width)
             exact = exact or noise == 0.0
-            tape.least[i] = min(tape.least[i], variance)
+            tape.min_innovation_var[i] = min(tape.min_innovation_var[i], variance)
             count += 1
             product *= variance
             if not 1e-100 < abs(product) < 1e100:  # a logarithm costs as much as a small update
@@ -112,9 +112,9 @@ def filter_series(system: System, y: Array, tape: Tape, work: Work, size: Sizes)
     tape.tally[COUNT] = count
     tape.tally[LOGDET] += logdet + np.log(abs(product))
     if tape.tally[NEGATIVES] and not size.signed:
-        tape.tally[STATUS] = INDEFINITE
+        tape.tally[FAILURE] = INDEFINITE
     elif not np.isfinite(tape.tally[LOGDET] + tape.tally[SQUARES]):
-        tape.tally[STATUS] = OVERFLOW
+        tape.tally[FAILURE] = OVERFLOW
     return quiet_from
 
 

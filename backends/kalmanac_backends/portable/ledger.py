@@ -6,7 +6,7 @@ from kalmanac_backends import diffuse
 from kalmanac_backends.devices import Device
 from kalmanac_backends.linalg import join
 from kalmanac_backends.portable.updates import Observation, Update
-from kalmanac_backends.system import Array, Pass, Status, System
+from kalmanac_backends.system import Array, Failure, Pass, System
 
 
 class Inputs:
@@ -56,21 +56,23 @@ class Ledger:
     def __init__(self, inputs: Inputs, signed: bool) -> None:
         xp, batch = inputs.device.xp, inputs.batch
         self._inputs, self._signed = inputs, signed
-        self._status = xp.zeros(batch, dtype=int)
+        self._failure = xp.zeros(batch, dtype=int)
         self._count, self._logdet, self._squares, self._negatives = (xp.zeros(batch) for _ in range(4))
-        self._least = xp.full((batch, inputs.n), np.inf)
+        self._min_innovation_var = xp.full((batch, inputs.n), np.inf)
         self._evidence = inputs.zeros(batch, inputs.d, inputs.d + 1)
         self._root = self._evidence  # rows of unit weight that `_evidence` does not hold yet
 
-    def add(self, rows: Array, weights: Array, variances: Array, logdet: Array, status: Array) -> None:
+    def add(self, rows: Array, weights: Array, variances: Array, logdet: Array, failure: Array) -> None:
         """Enter an `Update`'s innovations; `variances` (..., steps, n) may cover several steps."""
         device, d = self._inputs.device, self._inputs.d
         xp = device.xp
-        self._status = xp.where(self._status == 0, status, self._status)
+        self._failure = xp.where(self._failure == 0, failure, self._failure)
         self._count += (variances != 0).sum(axis=(-2, -1))
         self._negatives += (variances < 0).sum(axis=(-2, -1))
         self._logdet += logdet
-        self._least = xp.minimum(self._least, xp.where(variances != 0, variances, np.inf).min(axis=-2))
+        self._min_innovation_var = xp.minimum(
+            self._min_innovation_var, xp.where(variances != 0, variances, np.inf).min(axis=-2)
+        )
         if not d:
             self._squares += (weights * rows[..., 0] ** 2).sum(axis=-1, dtype=float)
             return
@@ -85,24 +87,26 @@ class Ledger:
 
     def add_step(self, update: Update) -> None:
         """Enter the update of one step."""
-        self.add(update.rows, update.weights, update.variances[..., None, :], update.logdet, update.status)
+        self.add(update.rows, update.weights, update.variances[..., None, :], update.logdet, update.failure)
 
     def evidence(self) -> Array:
         """What the data so far say about the diffuse effects."""
         if self._inputs.d:
             self._absorb(self._root, self._inputs.zeros(self._inputs.d) + 1)
-            self._root = 0 * self._root
+            self._root = self._inputs.device.xp.zeros_like(self._root)
         return self._evidence
 
     def close(self) -> Pass:
         """The totals, still on the device."""
         xp, evidence = self._inputs.device.xp, self.evidence()
-        status = self._status
+        failure = self._failure
         if not self._signed:
-            status = xp.where((status == 0) & (self._negatives > 0), int(Status.INDEFINITE), status)
+            failure = xp.where((failure == 0) & (self._negatives > 0), int(Failure.INDEFINITE), failure)
         finite = xp.isfinite(self._logdet + self._squares)
-        status = xp.where((status == 0) & ~finite, int(Status.OVERFLOW), status)
-        return Pass(status, self._count, self._logdet, self._squares, self._least, evidence, self._negatives)
+        failure = xp.where((failure == 0) & ~finite, int(Failure.OVERFLOW), failure)
+        return Pass(
+            failure, self._count, self._logdet, self._squares, self._min_innovation_var, evidence, self._negatives
+        )
 
     def _absorb(self, rows: Array, weights: Array) -> None:
         self._evidence, squares = diffuse.absorb(self._inputs.device, self._evidence, rows, weights)

@@ -18,7 +18,7 @@ class Outputs:
             result.cov = inputs.zeros(batch, slots, m, m)
         if request.lag_cov:
             result.lag_cov = inputs.zeros(batch, steps - 1, m, m)
-        result.doubtful = inputs.zeros(batch) != 0
+        result.cancellation = inputs.zeros(batch) != 0
         for name in request.score:
             result.score[name] = inputs.zeros(*request.score_shape(inputs.system, name, batch, steps))
 
@@ -29,8 +29,8 @@ class Outputs:
             result.mean[:, t] = columns[..., 0]
         if result.cov is None:
             return
-        cov, doubtful = total_cov(self._inputs.device, cov, columns[..., 1:], filtered)
-        result.doubtful = result.doubtful | (doubtful if isinstance(t, int) else doubtful.any(axis=-1))
+        cov, cancellation = total_cov(self._inputs.device, cov, columns[..., 1:], filtered)
+        result.cancellation = result.cancellation | (cancellation if isinstance(t, int) else cancellation.any(axis=-1))
         if slots is None:
             result.cov[:, t] = cov
         elif isinstance(t, int):

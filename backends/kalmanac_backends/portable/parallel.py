@@ -24,7 +24,7 @@ _ALL, _BUT_LAST = slice(None), slice(-1)
 def run(inputs: Inputs, request: Request) -> Pass:
     """Filter, and smooth if the request needs it."""
     device, batch = inputs.device, inputs.batch
-    elements, status = _filter_elements(inputs)
+    elements, failure = _filter_elements(inputs)
     _, columns, cov, _, _ = _scan(device, elements, _chain_filters)
     transition = inputs.at("transition", _BUT_LAST)
     columns = transition @ columns[:, :-1] + inputs.as_columns(inputs.at("state_intercept", _BUT_LAST))
@@ -40,7 +40,7 @@ def run(inputs: Inputs, request: Request) -> Pass:
         weights.reshape(batch, -1),
         update.variances,
         update.logdet.sum(axis=1),
-        device.xp.maximum(status, update.status).max(axis=1),
+        device.xp.maximum(failure, update.failure).max(axis=1),
     )
     result = ledger.close()
     if request.filtered:
@@ -90,7 +90,7 @@ def _filter_elements(inputs: Inputs) -> tuple[Elements, Array]:
     step = updates.covariance(device, join(device, [slope, offset], -1), cov, observation)
     products = step.rows[..., :m].mT @ step.rows
     elements = (step.columns[..., :m], step.columns[..., m:], step.spread, -products[..., m:], products[..., :m])
-    return elements, step.status
+    return elements, step.failure
 
 
 def _chain_filters(device: Device, earlier: Elements, later: Elements) -> Elements:
@@ -140,7 +140,9 @@ def _smooth(inputs: Inputs, update: Update, predicted: Augmented, request: Reque
         design.mT @ gain.precision @ design,
     )
     _, r, N = _scan(device, tuple(array[:, ::-1] for array in elements), _chain_smoothers)
-    later = Cumulants(*(_prepend(inputs, 0 * array[:, 0], array[:, :-1])[:, ::-1] for array in (r, N)))
+    later = Cumulants(
+        *(_prepend(inputs, inputs.device.xp.zeros_like(array[:, 0]), array[:, :-1])[:, ::-1] for array in (r, N))
+    )
     wanted = set(request.score) | request.moments
     columns = substitute(update.columns, effects)
     _, parts = smooth_step(device, later, transition, columns, update.spread, gain, wanted)

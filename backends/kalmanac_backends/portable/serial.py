@@ -33,7 +33,7 @@ FORMS = {
 }
 
 
-def run(inputs: Inputs, form: Form, request: Request) -> Pass:
+def run(form: Form, inputs: Inputs, request: Request) -> Pass:
     """Filter, and smooth if the request needs it."""
     device, batch, steps, m = inputs.device, inputs.batch, inputs.steps, inputs.m
     width, ledger = 1 + inputs.d, Ledger(inputs, request.signed)

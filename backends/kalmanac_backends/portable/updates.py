@@ -10,7 +10,7 @@ from typing import NamedTuple
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import Device
 from kalmanac_backends.linalg import diagonal, join, reciprocal, symmetric
-from kalmanac_backends.system import Array, Status
+from kalmanac_backends.system import Array, Failure
 
 _JOSEPH_BELOW = 1e-3
 
@@ -57,7 +57,7 @@ class Update(NamedTuple):
     weights: Array  # (q,): ... and their precisions
     variances: Array  # (n,) of each value given those before it; 0 if it tells nothing
     logdet: Array
-    status: Array
+    failure: Array
     gain: Callable[[], Gain]
     shift: Array = None  # root forms: standard errors before = shift + rotation @ standard errors after
     rotation: Array = None
@@ -106,7 +106,7 @@ def sequential(device: Device, columns: Array, cov: Array, observation: Observat
         reciprocal(device, variance),
         variance,
         _sum_of_logs(device, variance),
-        impossible * int(Status.IMPOSSIBLE),
+        impossible * int(Failure.IMPOSSIBLE),
         gain_of_step,
     )
 
@@ -215,7 +215,7 @@ def _add_information(
         xp.ones(rows.shape[-2], dtype=rows.dtype),
         noise * (1 + (seen_root * seen_root).sum(axis=-1)) * observation.seen,
         _sum_of_logs(device, noise) + 2 * _sum_of_logs(device, pivots),
-        ~(valid & (pivots != 0).all(axis=-1)) * int(Status.SINGULAR),
+        ~(valid & (pivots != 0).all(axis=-1)) * int(Failure.SINGULAR),
         gain_of_step,
         shift,
         rotation,
@@ -242,7 +242,7 @@ def _whitened(
         observation.seen,
         variances,
         _sum_of_logs(device, variances),
-        ~valid * int(Status.SINGULAR),
+        ~valid * int(Failure.SINGULAR),
         lambda: Gain(observation, whitener.mT @ rows, factor.mT @ whitener, whitener.mT @ whitener),
     )
 

@@ -16,9 +16,8 @@ import pandas as pd
 from kalmanac.base.messages import listing
 from kalmanac.data.times import lattice
 from kalmanac.errors import DataError
-from kalmanac.models.base import Model
+from kalmanac.models.base import MODELS, Model
 from kalmanac.models.idem.model import IDEM
-from kalmanac.models.registry import build_model
 from kalmanac.readers.panels.parquet import content_hash
 from kalmanac.readers.reader import read_table
 from kalmanac.readers.tidy import tidy_table
@@ -41,7 +40,7 @@ def model_of(settings: Settings) -> Model:
     """The model. Code of the user's that it names is found in the working folder, and travels with it."""
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)
-    model = build_model(settings.model)
+    model = MODELS.build(settings.model)
     for module in _own_modules(model):
         cloudpickle.register_pickle_by_value(module)
     return model
@@ -124,7 +123,7 @@ def _simulate(recipe: Mapping[str, Any]) -> pd.DataFrame:
     refuse_unknown(recipe, ("model", "params", "steps", "seed", "sites", "series"), "data.simulate.")
     if not all(isinstance(recipe.get(name), dict) for name in ("model", "params")):
         raise ConfigError("data.simulate needs a model, as in {kind:arima}, its params, and steps.")
-    y = build_model(recipe["model"]).simulate(**{name: recipe[name] for name in recipe if name != "model"}).y
+    y = MODELS.build(recipe["model"]).simulate(**{name: recipe[name] for name in recipe if name != "model"}).y
     return y if isinstance(y, pd.DataFrame) else pd.DataFrame(y).rename(columns=lambda i: f"Y{i + 1}")
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,16 @@ _SECONDS_BETWEEN_WRITES = 1.0
 class Checkpoint:
     """Lists of arrays by key, in a JSON file that belongs to one model, data set and choice of options."""
 
-    def __init__(self, path: str | os.PathLike[str] | None = None, fingerprint: str = "") -> None:
+    def __init__(self, path: str | os.PathLike[str] | None = None, identities: Sequence[str] = ("",)) -> None:
+        """A new file is marked with the first of the `identities`; one that exists may bear any."""
         self._path, self._written = None if path is None else Path(path), -np.inf
         self._search = 0
-        self._content: dict[str, Any] = {"format": _FORMAT, "fingerprint": fingerprint, "entries": {}}
+        self._content: dict[str, Any] = {"format": _FORMAT, "fingerprint": identities[0], "entries": {}}
         if self._path is None or not self._path.exists():
             return
         try:
             stored = json.loads(self._path.read_text())
-            belongs = (stored["format"], stored["fingerprint"]) == (_FORMAT, fingerprint)
+            belongs = stored["format"] == _FORMAT and stored["fingerprint"] in identities
         except (OSError, ValueError, KeyError, TypeError):
             raise StorageError(f"{self._path} is not a checkpoint. Remove it, or name another file.") from None
         if not belongs:
@@ -38,10 +40,9 @@ class Checkpoint:
         """Whether there is a file."""
         return self._path is not None
 
-    def next_search(self) -> "Checkpoint":
+    def next_search(self) -> None:
         """Keep what follows apart from the entries so far: a fit may search more than once."""
         self._search += 1
-        return self
 
     def get(self, key: str) -> list[np.ndarray] | None:
         """What was stored under `key`."""

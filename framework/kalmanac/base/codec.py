@@ -3,43 +3,62 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.base.errors import StorageError
+from kalmanac_backends import Backend
+
+Class = TypeVar("Class", bound=type)
+
+CODE_ARGUMENTS = ("build", "family", "kernel")
+"""The options whose code `load` can be given again."""
+
+_FORM = "_stored_form"
+_CLASSES: dict[str, type] = {}
 
 
-@cache
-def _records() -> dict[str, type]:
-    """The dataclasses that may be stored, by their tag. Tags and field names are part of the format."""
-    from kalmanac.data.labels import Labels
-    from kalmanac.data.observations import Observations
-    from kalmanac.estimation.loop import Estimate
-    from kalmanac.estimation.settings import Settings
-    from kalmanac.families.assignment import FAMILIES
-    from kalmanac.models.registry import MODELS
-    from kalmanac.parameters.declared import KINDS
-    from kalmanac.spatial.bases import BASES
-    from kalmanac.spatial.records import Records
-    from kalmanac_backends import Engine
+class _Form(NamedTuple):
+    tag: str
+    old_names: dict[str, str]  # by field: what files call it, if not by its name
 
-    types = [Labels, Observations, Estimate, Settings, Engine, *MODELS.values(), *KINDS.values(), Records]
-    tagged = {f"family.{name}": family for name, family in FAMILIES.items()}
-    tagged |= {f"basis.{name}": basis for name, basis in BASES.items()}
-    return tagged | {record.__name__: record for record in types}
+
+def stored(tag: str, **old_names: str) -> Callable[[Class], Class]:
+    """Let a dataclass be stored under `tag`.
+
+    Saved fits hold the tag and the names and order of the fields, and checkpoints a hash of them. So none may
+    change: a renamed field keeps its name in files by ``new_name="old_name"``.
+    """
+
+    def register(cls: Class) -> Class:
+        setattr(cls, _FORM, _Form(tag, old_names))  # on the class, so that it travels to a worker with it
+        _CLASSES[tag] = cls
+        return cls
+
+    return register
+
+
+stored("Engine", name="backend", form="method")(Backend)
+
+
+def is_outside(cls: type) -> bool:
+    """Whether a class was written outside Kalmanac."""
+    return cls.__module__.partition(".")[0] not in ("kalmanac", "kalmanac_backends")
 
 
 class Encoder:
     """Turns a value into JSON, and collects its arrays on the side."""
 
-    def __init__(self) -> None:
+    def __init__(self, models_as_text: bool = False) -> None:
         self.arrays: list[np.ndarray] = []
+        self.obstacles: list[str] = []  # why the JSON could not be decoded again
+        self._models_as_text = models_as_text
 
-    def __call__(self, value: Any, field: str = "") -> Any:
+    def __call__(self, value: Any, field: str = "", outside: bool = False) -> Any:
+        """`field` names the option that holds the value, and `outside` says that a user's class has it."""
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not np.isfinite(value):
@@ -52,17 +71,28 @@ class Encoder:
         if isinstance(value, pd.Index):
             return {"type": "index", "name": self(value.name), **self._index(value)}
         if isinstance(value, list | tuple | np.ndarray):
-            return [self(item, field) for item in value]
+            return [self(item, field, outside) for item in value]
         if isinstance(value, Mapping | pd.Series):
-            return {"type": "dict", "items": [[self(key), self(item, field)] for key, item in value.items()]}
-        if tag := next((tag for tag, record in _records().items() if record is type(value)), None):
-            fields = {each.name: self(getattr(value, each.name), each.name) for each in dataclasses.fields(value)}
-            return {"type": tag, "fields": fields}
-        if callable(value) or field in ("family", "kernel"):
-            return {"type": "code", "argument": field, "name": getattr(value, "__qualname__", type(value).__name__)}
+            return {"type": "dict", "items": [[self(key), self(item, field, outside)] for key, item in value.items()]}
+        name, form = type(value).__name__, vars(type(value)).get(_FORM)
+        if form is not None and not (self._models_as_text and form.tag.startswith("model.")):
+            return self._record(value, form)
         if field.endswith("basis"):
-            raise StorageError(f"A basis of your own class, {type(value).__name__}, cannot be stored.")
+            raise StorageError(f"The basis {name} cannot be stored: give its class a `kind` that no other basis has.")
+        if field == "model":
+            self.obstacles.append(f"the class {name} needs a `kind` that no other model has")
+        elif outside and field not in CODE_ARGUMENTS:
+            self.obstacles.append(f"the option {field} holds a {name}, and a file holds only numbers, text and arrays")
+        if callable(value) or field in ("family", "kernel"):
+            return {"type": "code", "argument": field, "name": getattr(value, "__qualname__", name)}
         return str(value)  # a label of some other type
+
+    def _record(self, value: Any, form: _Form) -> dict[str, Any]:
+        cls, options = type(value), options_of(value)
+        if is_outside(cls) and (obstacle := _obstacle_to_rebuilding(value, form.tag)):
+            self.obstacles.append(f"{cls.__name__} {obstacle}")
+        encoded = {form.old_names.get(name, name): self(item, name, is_outside(cls)) for name, item in options.items()}
+        return {"type": form.tag, "fields": encoded}
 
     def _index(self, index: pd.Index) -> dict[str, Any]:
         if isinstance(index, pd.RangeIndex):
@@ -86,6 +116,7 @@ class Decoder:
 
     def __init__(self, arrays: list[np.ndarray], code: Mapping[str, Any]) -> None:
         self._arrays, self._code = arrays, code
+        self.used_outside_code = bool(code)
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -103,7 +134,16 @@ class Decoder:
                 return {self(key): self(item) for key, item in value["items"]}
             case "code":
                 return self._supplied(value["argument"], value["name"])
-        return _records()[value["type"]](**{name: self._field(name, item) for name, item in value["fields"].items()})
+        return self._record(value["type"], value["fields"])
+
+    def _record(self, tag: str, encoded: dict[str, Any]) -> Any:
+        noun, _, kind = tag.partition(".")
+        if kind and tag not in _CLASSES:
+            raise StorageError(f"This fit uses your own {noun} {kind!r}: import the module that defines it, then load.")
+        cls = _CLASSES[tag]
+        self.used_outside_code |= is_outside(cls)
+        names = {old: name for name, old in vars(cls)[_FORM].old_names.items()}
+        return cls(**{names.get(name, name): self._field(name, item) for name, item in encoded.items()})
 
     def _field(self, name: str, value: Any) -> Any:
         if name == "build" and not (isinstance(value, dict) and value["type"] == "code"):
@@ -134,10 +174,35 @@ class Decoder:
             return index
 
 
-def fingerprint(value: Any) -> str:
+def options_of(value: Any) -> dict[str, Any]:
+    """The fields of a dataclass by name; none for any other object."""
+    declared = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    return {each.name: getattr(value, each.name) for each in declared}
+
+
+def _obstacle_to_rebuilding(value: Any, tag: str) -> str | None:
+    cls, registered = type(value), _CLASSES.get(tag, type(value))
+    if registered.__qualname__ != cls.__qualname__:
+        return f"has lost its kind to the class {registered.__name__}, which was defined later"
+    if not dataclasses.is_dataclass(value) and vars(value):
+        return "must be a dataclass, since only fields are stored"
+    try:
+        same = fingerprint(options_of(cls(**options_of(value)))) == fingerprint(options_of(value))
+    except (TypeError, ValueError):
+        same = False
+    return None if same else "does not give the same object again when it is called with its own fields"
+
+
+def fingerprint(value: Any, models_as_text: bool = False) -> str:
     """A hash of anything that can be stored."""
-    encoder = Encoder()
+    encoder = Encoder(models_as_text)
     digest = hashlib.sha256(json.dumps(encoder(value)).encode())
     for array in encoder.arrays:
         digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()
+
+
+def identities(value: Any) -> tuple[str, str]:
+    """The hash that marks unfinished work on `value`, and the one from release 0.1, which hashed a user's model
+    by its `repr`. Work that bears either may be resumed."""
+    return fingerprint(value), fingerprint(value, models_as_text=True)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base.arrays import frozen
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError
 from kalmanac.data import times
 
 
+@stored("Labels")
 @dataclass(frozen=True, eq=False)
 class Labels:
     """How the user's y looked. Results arrive with a batch axis, and leave looking like it."""

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base.arrays import frozen
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, KalmanacWarning
 from kalmanac.data import times
 from kalmanac.data.labels import Labels
 
 
+@stored("Observations")
 @dataclass(frozen=True, eq=False)
 class Observations:
     """A batch of series, padded with NaN to one length."""

@@ -146,7 +146,7 @@ def _by_em(problem: Problem, start: Ascent, m_step: em.MStep, max_iter: int, tol
     for iteration in range(max_iter + 1):
         values, window, y = problem.rows(params, end.owners[rows])
         system = problem.mapping.system(values, window)
-        found, result = em.expect(problem.settings.engine, system, window, y, problem.mapping.lead)
+        found, result = em.expect(problem.settings.backend, system, window, y, problem.mapping.lead)
         loglik = problem.pool(result.loglik) + problem.remainder(params)[0]
         collapsed = problem.collapsed(result, end.owners[rows])
         if iteration == 0:

@@ -15,7 +15,7 @@ from kalmanac.data.observations import Window
 from kalmanac.estimation.climb import climb
 from kalmanac.estimation.surface import Surface
 from kalmanac.statespace.arrays import full_noise
-from kalmanac_backends import Engine, Pass, Request, System, linalg
+from kalmanac_backends import Backend, Pass, Request, System, linalg
 from kalmanac_backends.devices import HOST
 from kalmanac_backends.system import DIFFERENTIABLE, TIMED
 
@@ -78,7 +78,7 @@ MStep = Callable[[np.ndarray, np.ndarray, np.ndarray, Expectations], np.ndarray]
 
 
 def expect(
-    engine: Engine, system: System, window: Window, y: np.ndarray, lead: int, signed: bool = False
+    backend: Backend, system: System, window: Window, y: np.ndarray, lead: int, signed: bool = False
 ) -> tuple[Expectations, Pass]:
     """The E-step, from one smoother pass."""
     steps, system = y.shape[1], system if signed else full_noise(system)
@@ -86,7 +86,7 @@ def expect(
     slots = None if varies else np.concatenate([[0], np.ones(steps - 2, int), [2]])
     per_step = TIMED if varies else TIMED[4:]
     request = Request(mean=True, cov=True, cov_slots=slots, score=DIFFERENTIABLE, per_step=per_step, signed=signed)
-    result = engine.run(system, y, request)
+    result = backend.run(system, y, request)
     assert result.mean is not None and result.cov is not None
     equations = {}
     for name, span in (("state", slice(0, steps - 1)), ("obs", slice(lead, steps)))[: 1 if signed else 2]:

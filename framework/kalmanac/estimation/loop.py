@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base.checkpoint import Checkpoint
+from kalmanac.base.codec import stored
 from kalmanac.base.seeds import generator
 from kalmanac.estimation.ascent import Ascent, Watcher, ascend
 from kalmanac.estimation.climb import Outcome
@@ -18,6 +19,7 @@ SHORT_RUN = 15
 """Iterations that a random start gets before the best quarter go on."""
 
 
+@stored("Estimate")
 @dataclass(frozen=True)
 class Estimate:
     """The result for each likelihood of a problem."""

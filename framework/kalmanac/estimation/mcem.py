@@ -122,7 +122,7 @@ class _Step:
 def _expect(problem: "NonGaussianProblem", sample: Sample, window: em.Window) -> em.Expectations:
     """The moments of the state equation and the initial state under the true posterior."""
     laplace, errors = sample.laplace, sample.errors
-    found, _ = em.expect(laplace.engine, laplace.pseudo.system, window, laplace.pseudo.y, problem.mapping.lead, True)
+    found, _ = em.expect(laplace.backend, laplace.pseudo.system, window, laplace.pseudo.y, problem.mapping.lead, True)
     state, initial = found.equations["state"], found.equations["initial"]
     proper = ~laplace.system.diffuse.any(axis=-1)[:, None, :, None]
 

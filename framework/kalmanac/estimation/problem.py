@@ -17,7 +17,7 @@ from kalmanac.estimation.settings import Settings
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.likelihood import FAILURES, evaluate
-from kalmanac_backends import Pass, Request, Status, System
+from kalmanac_backends import Failure, Pass, Request, System
 
 if TYPE_CHECKING:
     from kalmanac.estimation.ascent import Ascent, Watcher
@@ -76,7 +76,7 @@ class Problem:
     @property
     def precision(self) -> float:
         """The relative rounding error of the likelihood and its gradient."""
-        return float(np.finfo(self.settings.engine.dtype).eps)
+        return float(np.finfo(self.settings.backend.dtype).eps)
 
     def start(self) -> Start:
         """Start values for each likelihood; replicates' are averaged."""
@@ -153,12 +153,16 @@ class Problem:
         return self.evaluate(params, owners)
 
     def run(self, system: System, y: np.ndarray, request: Request) -> Pass:
-        """One pass with this problem's engine and kind of likelihood."""
-        return evaluate(self.settings.engine, system, y, request, self.settings.likelihood)
+        """One pass with this problem's backend and kind of likelihood."""
+        return evaluate(self.settings.backend, system, y, request, self.settings.likelihood)
 
     def collapsed(self, result: Pass, owners: np.ndarray) -> np.ndarray:
         """For each owner, a series whose innovation variance has all but vanished, or -1."""
-        least = result.least if self.members == 1 else result.least.reshape(len(owners), self.members, -1).min(axis=1)
+        least = (
+            result.min_innovation_var
+            if self.members == 1
+            else result.min_innovation_var.reshape(len(owners), self.members, -1).min(axis=1)
+        )
         vanished = least < self._floor[owners]
         skipped = self.pool(result.count) < self.n_obs[owners]  # values that have no variance left at all
         if not np.count_nonzero(vanished) + np.count_nonzero(skipped):
@@ -215,8 +219,8 @@ class Problem:
         system = self.mapping.system(rows, window)
         if invalid := [name for name, array in system._asdict().items() if not np.isfinite(array).all()]:
             return f"these parameters give no valid {invalid[0]}"
-        status = self.run(system, y, Request()).status.max()
-        return FAILURES[Status(status)] if status else "the gradient is not finite"
+        status = self.run(system, y, Request()).failure.max()
+        return FAILURES[Failure(status)] if status else "the gradient is not finite"
 
     @property
     def stored_data(self) -> Any:
@@ -232,7 +236,7 @@ class Problem:
         system = self.mapping.system(params, Window(0, covariates))
         y = np.concatenate([self.y, np.full((self.size, steps, n), np.nan)], axis=1)
         labels = Labels(self.data.labels.series, keys=tuple(range(self.size)))
-        source = Conditioned(system, y, self.settings.engine, labels, self.mapping.states)
+        source = Conditioned(system, y, self.settings.backend, labels, self.mapping.states)
         forecast = Forecast.beyond(source, self.y.shape[1], labels)
         return forecast._mean, forecast._se
 

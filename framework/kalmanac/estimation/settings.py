@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kalmanac.base.checks import check_count
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import ModelError
 from kalmanac.statespace.likelihood import check_kind
-from kalmanac_backends import Engine
+from kalmanac_backends import Backend
 
 METHODS = ("auto", "em", "lbfgs", "mcem")
 Progress = Callable[[str, int, float], None]
 
 
+@stored("Settings", backend="engine")
 @dataclass(frozen=True)
 class Settings:
     """Everything but the model and the data that a result depends on. `Model.fit` explains each."""
@@ -24,7 +26,7 @@ class Settings:
     tol: float | None = None
     likelihood: str = "diffuse"
     draws: int | None = None
-    engine: Engine = field(default_factory=Engine)
+    backend: Backend = field(default_factory=Backend)
 
     def __post_init__(self) -> None:
         if not callable(self.method) and self.method not in METHODS:
@@ -39,4 +41,4 @@ class Settings:
     @classmethod
     def of(cls, backend: str = "numpy", dtype: Any = None, filter: str = "auto", **options: Any) -> "Settings":
         """From the keywords of `Model.fit`."""
-        return cls(engine=Engine.of(backend, dtype, filter), **options)
+        return cls(backend=Backend.of(backend, dtype, filter), **options)

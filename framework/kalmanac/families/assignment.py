@@ -5,47 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac import families
+from kalmanac.base.codec import options_of
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.data import scales
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Window, place
-from kalmanac.families.base import Family, columns_named
+from kalmanac.families.base import FAMILIES, Family, columns_named, with_arguments
 from kalmanac.families.density import Density
 from kalmanac.parameters.constraints import Logarithmic
 from kalmanac.parameters.space import ParameterSpace
 
-FAMILIES: dict[str, type[Family]] = {
-    "poisson": families.Poisson,
-    "binomial": families.Binomial,
-    "negative_binomial": families.NegativeBinomial,
-    "gamma": families.Gamma,
-    "student_t": families.StudentT,
-    "stochastic_volatility": families.StochasticVolatility,
-    "gaussian": families.Gaussian,
-}
-
 
 def parse_family(given: Any) -> Family | tuple[Family, ...]:
-    """A family from itself, its name or {"kind": name, argument: ...}; or one per series from a list of those."""
-    if isinstance(given, Family):
-        return given
-    if isinstance(given, list | tuple) and given and not any(isinstance(each, list | tuple) for each in given):
-        return tuple(family for each in given if isinstance(family := parse_family(each), Family))
-    options = dict(given) if isinstance(given, Mapping) else {"kind": given}
-    kind = options.pop("kind", None) or options.pop("name", None)
-    if not isinstance(kind, str) or kind not in FAMILIES:
-        raise ModelError(f"Unknown family {kind!r}: choose one of {', '.join(FAMILIES)}, or pass a Family.")
-    known = FAMILIES[kind]()._arguments()
-    if unknown := [name for name in options if name not in known]:
-        raise ModelError(f"The {kind} family has no argument {unknown[0]!r}; it has {list(known)}.")
-    return FAMILIES[kind](**options)
+    """A family from itself, its kind or {"kind": ..., argument: ...}; or one per series from a list of those."""
+    if isinstance(given, list | tuple) and given:
+        return tuple(map(_one_family, given))
+    return _one_family(given)
+
+
+def _one_family(given: Any) -> Family:
+    if isinstance(given, Mapping) and "kind" not in given:
+        given = {"kind" if key == "name" else key: value for key, value in given.items()}
+    return given if isinstance(given, Family) else FAMILIES.build(given)
 
 
 def columns_of(family: Family | tuple[Family, ...]) -> tuple[str, ...]:
     """The covariate columns that the families name."""
     each = family if isinstance(family, tuple) else (family,)
-    return tuple(name for one in each for value in one._arguments().values() for name in columns_named(value))
+    return tuple(name for one in each for value in options_of(one).values() for name in columns_named(value))
 
 
 class Assignment:
@@ -67,7 +54,7 @@ class Assignment:
         self._covariates = list(covariates)
         self.estimated: dict[tuple[int, str], int] = {}  # by group and argument: the position of its parameter
         for number, (one, columns) in enumerate(self._groups):
-            for name, value in one._arguments().items():
+            for name, value in options_of(one).items():
                 if space is None and (value is None or columns_named(value)):
                     raise ModelError(f"{type(one).__name__} needs numbers for its {name}; only a fit can do without.")
                 if space is not None and value is None:
@@ -79,7 +66,7 @@ class Assignment:
         groups = []
         for number, (family, columns) in enumerate(self._groups):
             arguments = {}
-            for name, value in family._arguments().items():
+            for name, value in options_of(family).items():
                 if value is None:
                     position = self.estimated[number, name]
                     array = np.ones((1, 1, 1)) if params is None else params[:, position, None, None]
@@ -87,7 +74,7 @@ class Assignment:
                     array = self._given(family, name, value, window, columns.stop - columns.start)
                 before = [array[:, :1]] * (lead if array.shape[1] > 1 else 0)
                 arguments[name] = np.concatenate([*before, array], axis=1)[..., None]
-            groups.append((family._bound(arguments), columns))
+            groups.append((with_arguments(family, arguments), columns))
         return Density(y, groups)
 
     def check(self, y: np.ndarray, window: Window, labels: Labels) -> None:
@@ -95,7 +82,7 @@ class Assignment:
         for family, columns in self.density(y, window).groups:
             values = y[:, :, columns, None]
             faults = {f"it must be {family.support}": family.outside(values)}
-            for name, array in family._arguments().items():
+            for name, array in options_of(family).items():
                 faults = {f"its {name} must be a positive number": ~np.isnan(values) & ~(array > 0)} | faults
             for fault, cells in faults.items():
                 if cells.any():

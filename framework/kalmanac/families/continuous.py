@@ -14,6 +14,8 @@ from kalmanac_backends.dispatch import LOG_2PI
 class Gaussian(Family):
     """x plus normal noise, for the ordinary series among others."""
 
+    kind = "gaussian"
+
     variance: Any = None
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -36,6 +38,7 @@ class Gaussian(Family):
 class Gamma(Family):
     """Positive values with mean exp(x) and variance mean^2 / shape."""
 
+    kind = "gamma"
     support: ClassVar[str] = "a positive number"
 
     shape: Any = None
@@ -68,6 +71,8 @@ class Gamma(Family):
 class StudentT(Family):
     """x plus `scale` times a t variate: outliers pull the signal less than normal noise would."""
 
+    kind = "student_t"
+
     df: Any = None
     scale: Any = None
 
@@ -95,6 +100,8 @@ class StudentT(Family):
 @dataclass(frozen=True, eq=False)
 class StochasticVolatility(Family):
     """Normal values with mean zero and variance exp(x)."""
+
+    kind = "stochastic_volatility"
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         return -0.5 * (LOG_2PI + x + y * y * np.exp(-x))

@@ -21,6 +21,8 @@ class _Counts(Family):
 class Poisson(_Counts):
     """Counts with mean exposure * exp(x)."""
 
+    kind = "poisson"
+
     exposure: Any = 1.0
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -45,6 +47,7 @@ class Poisson(_Counts):
 class Binomial(_Counts):
     """Successes in `trials`, each with probability 1 / (1 + exp(-x))."""
 
+    kind = "binomial"
     support: ClassVar[str] = "a whole number between 0 and a whole number of trials"
 
     trials: Any = 1.0
@@ -68,12 +71,14 @@ class Binomial(_Counts):
         return np.log((y + 0.5) / (self.trials - y + 0.5))
 
     def outside(self, y: np.ndarray) -> np.ndarray:
-        return super().outside(y) | (y > self.trials) | (self.trials % 1 > 0 * y)
+        return super().outside(y) | (y > self.trials) | ((self.trials % 1 > 0) & ~np.isnan(y))
 
 
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(_Counts):
     """Counts with mean mu = exposure * exp(x) and variance mu + mu^2 / dispersion."""
+
+    kind = "negative_binomial"
 
     dispersion: Any = None
     exposure: Any = 1.0

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.families.base import Family
+from kalmanac.base.codec import options_of
+from kalmanac.families.base import Family, with_arguments
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,9 @@ class Density:
         def pick(array: np.ndarray) -> np.ndarray:
             return array if len(array) == 1 else array[rows]
 
-        groups = [(f._bound({k: pick(v) for k, v in f._arguments().items()}), columns) for f, columns in self.groups]
+        groups = [
+            (with_arguments(f, {k: pick(v) for k, v in options_of(f).items()}), columns) for f, columns in self.groups
+        ]
         return Density(pick(self.y), groups)
 
     def cells(self, x: np.ndarray) -> np.ndarray:

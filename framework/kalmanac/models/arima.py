@@ -7,6 +7,7 @@ import numpy as np
 
 from kalmanac.base.arrays import correlations
 from kalmanac.base.checks import check_count
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.base.limits import require_memory
 from kalmanac.data import scales
@@ -21,6 +22,7 @@ from kalmanac.statespace.start import stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import System
 
 
+@stored("ARIMA")
 @dataclass(frozen=True, eq=False, repr=False)
 class ARIMA(Model):
     """y - mean - regressors @ coefficients is ARIMA, with polynomials 1 - ar_1 L - ... and 1 + ma_1 L + ...

@@ -15,6 +15,7 @@ from kalmanac.base.arrays import frozen
 from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.checks import check_count
 from kalmanac.base.errors import ModelError
+from kalmanac.base.registry import Registry
 from kalmanac.base.seeds import generator
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations, observe, read_covariates
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
     from kalmanac.inference.counterfactual import Counterfactual
 
 
+MODELS: Registry["Model"] = Registry("model")
+
+
 class Model(ABC):
     """A family of state-space systems with free parameters. Models are immutable.
 
@@ -41,6 +45,10 @@ class Model(ABC):
     """
 
     kind: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        MODELS.add(cls)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
@@ -135,10 +143,11 @@ class Model(ABC):
         def search(problem: Problem, given: Any) -> Estimate:
             nonlocal store
             if checkpoint is not None:
-                from kalmanac.base.codec import fingerprint
+                from kalmanac.base.codec import identities
 
-                identity = fingerprint([self, problem.stored_data, settings, start])
-                store = (store if store.active else Checkpoint(checkpoint, identity)).next_search()
+                identity = identities([self, problem.stored_data, settings, start])
+                store = store if store.active else Checkpoint(checkpoint, identity)
+                store.next_search()
             first = choose_start(problem, given)
             if max_iter != 0:
                 problem.check()

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.data.observations import Observations, Window
 from kalmanac.estimation.mapping import Start, SystemMap
@@ -23,6 +24,7 @@ _STEP = np.finfo(float).eps ** (1 / 3)
 _NO_SYSTEM = (ArithmeticError, ValueError)  # what a builder raises outside its domain; ModelError is one
 
 
+@stored("Custom")
 @dataclass(frozen=True, eq=False, repr=False)
 class Custom(Model):
     """A model of your own. Its gradient costs one smoother pass: only the builder is differenced.

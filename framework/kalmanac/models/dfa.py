@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base.checks import check_count
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.data import scales
 from kalmanac.data.observations import Observations
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from kalmanac.results.posterior import Posterior
 
 
+@stored("DFA")
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class DFA(MARSS):
     """Dynamic factor analysis, as R MARSS's ``form="dfa"``.

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base.arrays import frozen
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import ModelError
 from kalmanac.parameters.constraints import Constraint, HalfLine, Interval, Polynomial
 from kalmanac.parameters.space import SQUARE, ParameterSpace
 
 
+@stored("Free")
 @dataclass(frozen=True, eq=False)
 class Free:
     """A number, or an array of numbers, with no constraint. A bare start value means the same."""
@@ -36,6 +38,7 @@ class Free:
         space.add(name, members, self._constraint())
 
 
+@stored("Positive")
 @dataclass(frozen=True, eq=False)
 class Positive(Free):
     """A variance or any other value that is not negative. It can reach zero."""
@@ -44,6 +47,7 @@ class Positive(Free):
         return SQUARE
 
 
+@stored("Bounded")
 @dataclass(frozen=True, eq=False)
 class Bounded(Free):
     """A value strictly between `lower` and `upper`, one of which may be infinite."""
@@ -59,6 +63,7 @@ class Bounded(Free):
         return HalfLine(self.upper, -1) if math.isinf(self.lower) else Interval(self.lower, self.upper)
 
 
+@stored("Stationary")
 @dataclass(frozen=True, eq=False)
 class Stationary(Free):
     """The coefficients c of a stationary autoregression x_t = c_1 x_{t-1} + c_2 x_{t-2} + ... + noise."""
@@ -67,6 +72,7 @@ class Stationary(Free):
         return Polynomial()
 
 
+@stored("Covariance")
 @dataclass(frozen=True, eq=False)
 class Covariance(Free):
     """A covariance matrix, searched through its Cholesky factor. It can reach a singular matrix."""

@@ -1,14 +1,13 @@
 """All the parameters of a model: their names, and their constraints side by side."""
 
 from collections.abc import Callable, Mapping, Sequence
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.base.errors import ModelError
-from kalmanac.base.messages import listing
+from kalmanac.base.messages import listing, suggest
 from kalmanac.parameters.constraints import Cholesky, Constraint, Square
 
 SQUARE = Square()
@@ -111,9 +110,7 @@ class ParameterSpace:
         positions = {name: np.array(i) for i, name in enumerate(self.names)} | self._groups
         for name, value in given.items():
             if name not in positions:
-                close = get_close_matches(str(name), self.names, 1)
-                hint = f"Did you mean {close[0]!r}?" if close else f"The names are {self.listed()}."
-                raise ModelError(f"The model has no parameter {name!r}. {hint}")
+                raise ModelError(f"The model has no parameter {name!r}. {suggest(str(name), self.names)}")
             try:
                 numbers = np.asarray(value, float).reshape(positions[name].shape)
             except (TypeError, ValueError):

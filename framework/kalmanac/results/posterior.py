@@ -67,7 +67,7 @@ class Posterior:
         if len(params) > 1:
             labels = replace(labels, keys=tuple(range(len(rows))))
         return Conditioned(
-            system, y[:, problem.mapping.lead :], problem.settings.engine, labels, problem.mapping.states
+            system, y[:, problem.mapping.lead :], problem.settings.backend, labels, problem.mapping.states
         )
 
     @cached_property
@@ -116,7 +116,7 @@ class Posterior:
     def _diffuse_part(self, source: Conditioned) -> str:
         """The rank and, if it matters, the volume log|X'X| of the diffuse directions."""
         kind = self.problem.settings.likelihood
-        plain, marginal = (evaluate(source.engine, source.system, source.y, Request(), each) for each in KINDS)
+        plain, marginal = (evaluate(source.backend, source.system, source.y, Request(), each) for each in KINDS)
         rank, volume = int(plain.rank.sum()), float((marginal.loglik - plain.loglik).sum())
         return f"{rank} {kind} {volume if kind == 'diffuse' else 0:.4f}" if rank else "proper"
 
@@ -127,7 +127,7 @@ class Posterior:
         if anchored and system.diffuse.shape[2]:
             first = np.nan_to_num(self.state_bands(0.5)[0][:, 0])
             system = system._replace(initial_mean=np.where(system.diffuse.any(axis=-1), first, system.initial_mean))
-        y, states = random.simulate(source.engine, system, source.y.shape[1], rng)
+        y, states = random.simulate(source.backend, system, source.y.shape[1], rng)
         return y[:, 0], states[:, 0]
 
     def simulation(self, rng: np.random.Generator, anchored: bool = True) -> Simulation:
@@ -234,9 +234,9 @@ class Posterior:
         system = mapping.system(
             np.tile(self.params, (len(covariates), 1)), Window(self._frontier.steps - 1, covariates)
         )
-        engine = self._base.settings.engine
+        backend = self._base.settings.backend
         return self._tail.continued(
-            Conditioned(during(system, mapping.lead), later.y, engine, later.labels, mapping.states)
+            Conditioned(during(system, mapping.lead), later.y, backend, later.labels, mapping.states)
         )
 
 

@@ -16,7 +16,7 @@ from kalmanac.base.codec import Decoder, Encoder
 from kalmanac.base.errors import KalmanacError, StorageError
 from kalmanac.base.limits import require_memory
 from kalmanac.results.fit import Fit
-from kalmanac_backends import Engine
+from kalmanac_backends import Backend
 
 FORMAT = 1
 _DAMAGE = (
@@ -44,7 +44,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "names": problem.space.names,
         "loglik": fit.loglik,
     }
-    header = {"format": FORMAT, "kalmanac": version("kalmanac")} | {name: encode(part) for name, part in parts.items()}
+    header = {"format": FORMAT, "kalmanac": version("kalmanac")} | {
+        name: encode(part, name) for name, part in parts.items()
+    }
+    if encode.obstacles:
+        raise StorageError(f"This fit could not be loaded again, so it is not saved: {encode.obstacles[0]}.")
     with atomic_path(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("fit.json", json.dumps(header | {"arrays": len(encode.arrays)}, allow_nan=False))
         for number, array in enumerate(encode.arrays):
@@ -78,7 +82,7 @@ def load(
                     f"this one reads up to version {FORMAT}. Upgrade Kalmanac."
                 )
             arrays = [np.load(archive.open(f"arrays/{i}.npy"), allow_pickle=False) for i in range(header["arrays"])]
-        return _rebuild(header, Decoder(arrays, code), backend, bool(code))
+        return _rebuild(header, Decoder(arrays, code), backend)
     except KalmanacError:
         raise
     except OSError as error:
@@ -87,17 +91,17 @@ def load(
         raise StorageError(f"{file} is truncated, damaged, or not a saved fit ({error}).") from None
 
 
-def _rebuild(header: dict[str, Any], decode: Decoder, backend: str, verify: bool) -> Fit:
+def _rebuild(header: dict[str, Any], decode: Decoder, backend: str) -> Fit:
     model, resolved, data, settings, estimate, names, loglik = (
         decode(header[name]) for name in ("model", "resolved", "data", "settings", "estimate", "names", "loglik")
     )
-    settings = replace(settings, engine=Engine.of(backend, settings.engine.dtype, settings.engine.method))
+    settings = replace(settings, backend=Backend.of(backend, settings.backend.dtype, settings.backend.form))
     problem = (resolved or model)._bind(data, settings, pooled=True, prepared=True)
     if tuple(problem.space.names) != names:
         raise StorageError(
             f"The saved fit has the parameters {list(names)}, but its model now has {problem.space.names}."
         )
-    if verify:
+    if decode.used_outside_code:
         found = problem.loglik(estimate.params[0])
         if not abs(found - loglik) <= problem.precision**0.5 * (1 + abs(loglik)):
             raise StorageError(

@@ -1,8 +1,7 @@
 """Spatial bases. Sites are (S, dimensions), and bounds (dimensions, 2)."""
 
-import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,12 +11,24 @@ from kalmanac.base.arrays import frozen
 from kalmanac.base.checks import check_count
 from kalmanac.base.errors import ModelError
 from kalmanac.base.limits import require_memory
+from kalmanac.base.registry import Registry
 
 _TILE = 2048
 
 
+BASES: Registry["Basis"] = Registry("basis")
+
+
 class Basis(ABC):
     """Functions over space whose weighted sum is a field."""
+
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_values" in vars(cls):  # release 0.1's name for `values`
+            cls.values = vars(cls)["_values"]  # type: ignore[method-assign]
+        BASES.add(cls)
 
     @abstractmethod
     def count(self, dimensions: int) -> int:
@@ -28,7 +39,7 @@ class Basis(ABC):
         """For each axis, the distance over which the sharpest function falls from its peak to zero."""
 
     @abstractmethod
-    def _values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the functions that reach these sites, and their values there."""
 
     def placed(self, bounds: np.ndarray, size: int) -> "Basis":
@@ -44,7 +55,7 @@ class Basis(ABC):
                 along = sites[rows, np.ptp(sites[rows], axis=0).argmax()]
                 waiting += np.array_split(rows[along.argpartition(len(rows) // 2)], [len(rows) // 2])
             elif len(rows):
-                yield rows, *self._values(sites[rows], bounds)
+                yield rows, *self.values(sites[rows], bounds)
 
     def matrix(self, sites: Any, bounds: Any) -> np.ndarray:
         """(S, functions) values."""
@@ -59,19 +70,23 @@ class Basis(ABC):
 class Constant(Basis):
     """One function that is 1 everywhere."""
 
+    kind = "constant"
+
     def count(self, dimensions: int) -> int:
         return 1
 
     def detail(self, bounds: np.ndarray) -> np.ndarray:
         return np.ptp(bounds, axis=1)
 
-    def _values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(1), np.ones((len(sites), 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Cosine(Basis):
     """The products cos(j pi u1) cos(k pi u2) for j, k below `per_axis`, with u scaled to [0, 1] over the bounds."""
+
+    kind = "cosine"
 
     per_axis: int = 10
 
@@ -84,7 +99,7 @@ class Cosine(Basis):
     def detail(self, bounds: np.ndarray) -> np.ndarray:
         return np.ptp(bounds, axis=1) / max(self.per_axis - 1, 1)
 
-    def _values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.ones((len(sites), 1))
         for u in ((sites - bounds[:, 0]) / np.ptp(bounds, axis=1)).T:
             values = (values[:, :, None] * np.cos(np.pi * u[:, None, None] * np.arange(self.per_axis))).reshape(
@@ -152,7 +167,7 @@ class _Radial(Basis):
             radii.append(np.full(counts.prod(), self._RADIUS * (extent / (counts - 1)).max()))
         return type(self)(np.concatenate(centres), np.concatenate(radii))
 
-    def _values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nearest = np.clip(self.centres, sites.min(axis=0), sites.max(axis=0))
         columns = np.flatnonzero(np.linalg.norm(self.centres - nearest, axis=1) < self._REACH * self.radii)
         squares = sum(
@@ -172,6 +187,7 @@ class Bisquare(_Radial):
     default to what suits the data.
     """
 
+    kind = "bisquare"
     _REACH, _RADIUS, _DETAIL = 1.0, 1.75, 1.0
 
     def _profile(self, squares: np.ndarray) -> np.ndarray:
@@ -181,28 +197,11 @@ class Bisquare(_Radial):
 class Gaussian(_Radial):
     """exp(-d^2 / (2 radius^2)) around `centres`. Without them it is placed as `Bisquare` is."""
 
+    kind = "gaussian"
     _REACH, _RADIUS, _DETAIL = 8.6, 0.65, 2.7
 
     def _profile(self, squares: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * squares)
-
-
-BASES: dict[str, Any] = {"constant": Constant, "cosine": Cosine, "bisquare": Bisquare, "gaussian": Gaussian}
-
-
-def parse_basis(option: str, given: Any) -> Basis | None:
-    """A basis from itself, its name, or {"kind": name, argument: ...}."""
-    if given is None or isinstance(given, Basis):
-        return given
-    options = {k: v for k, v in given.items() if v is not None} if isinstance(given, Mapping) else {"kind": given}
-    kind = options.pop("kind", "bisquare")
-    if not isinstance(kind, str) or kind not in BASES:
-        raise ModelError(f"{option} is one of {', '.join(BASES)}, or a basis from kalmanac.idem; it is {kind!r}.")
-    known = [field.name for field in dataclasses.fields(BASES[kind])]
-    if unknown := [name for name in options if name not in known]:
-        raise ModelError(f"A {kind} {option} has no option {unknown[0]!r}; it has {known}.")
-    basis: Basis = BASES[kind](**options)
-    return basis
 
 
 def even_points(bounds: np.ndarray, counts: Any) -> np.ndarray:

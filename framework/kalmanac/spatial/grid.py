@@ -9,7 +9,7 @@ from kalmanac.base.errors import KalmanacWarning, ModelError
 from kalmanac.base.limits import require_memory
 from kalmanac.spatial.bases import Basis, lattice_points
 from kalmanac.spatial.quadrature import Axis
-from kalmanac_backends import Engine, linalg
+from kalmanac_backends import Backend, linalg
 from kalmanac_backends.devices import HOST, get_device
 
 _POINTS_PER_DETAIL = 7
@@ -27,15 +27,15 @@ def grid_bytes(shape: tuple[int, ...], functions: int) -> float:
 
 
 class Grid:
-    """Arrays are on the engine's device. A line is a plane whose second axis has one point."""
+    """Arrays are on the backend's device. A line is a plane whose second axis has one point."""
 
-    def __init__(self, basis: Basis, bounds: np.ndarray, shape: tuple[int, ...], rule: str, engine: Engine) -> None:
+    def __init__(self, basis: Basis, bounds: np.ndarray, shape: tuple[int, ...], rule: str, backend: Backend) -> None:
         m, size = basis.count(len(bounds)), " x ".join(map(str, shape))
         require_memory(
             grid_bytes(shape, m), f"A grid of {size} for {m:,} basis functions", "Use a smaller grid or basis."
         )
         self.axes = [Axis(lower, upper, count, rule) for (lower, upper), count in zip(bounds, shape, strict=True)]
-        self.shape, self.bounds, self._engine = (*shape, 1)[:2], bounds, engine
+        self.shape, self.bounds, self._backend = (*shape, 1)[:2], bounds, backend
         self.points = lattice_points([axis.nodes for axis in self.axes])
         self.weights = lattice_points([axis.weights for axis in self.axes]).prod(axis=1)
         values = basis.matrix(self.points, bounds)
@@ -60,15 +60,15 @@ class Grid:
 
     def put(self, array: np.ndarray) -> np.ndarray:
         """Move to the device."""
-        return get_device(self._engine.backend).put(array, self._engine.dtype)
+        return get_device(self._backend.name).put(array, self._backend.dtype)
 
     def get(self, array: np.ndarray) -> np.ndarray:
         """Move to the host, in float64."""
-        return np.asarray(get_device(self._engine.backend).get(array), float)
+        return np.asarray(get_device(self._backend.name).get(array), float)
 
     def zeros(self) -> np.ndarray:
         """Zeros on the device, shaped as `values`."""
-        return get_device(self._engine.backend).xp.zeros_like(self.values)
+        return get_device(self._backend.name).xp.zeros_like(self.values)
 
     def tiles(self, side: int) -> list[tuple[slice, slice]]:
         """Rectangles of about side^2 points that cover the grid."""

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError
 from kalmanac.data import times
 
 
+@stored("Records")
 @dataclass(frozen=True, eq=False)
 class Records:
     """The rows that have a value, in order of time."""

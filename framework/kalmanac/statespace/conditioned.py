@@ -12,7 +12,7 @@ from kalmanac.base.limits import require_memory
 from kalmanac.data.labels import Labels, as_dataset
 from kalmanac.statespace.likelihood import FAILURES
 from kalmanac.statespace.moments import Moments
-from kalmanac_backends import Engine, Pass, Request, Status, System
+from kalmanac_backends import Backend, Failure, Pass, Request, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Conditioned:
 
     system: System
     y: np.ndarray  # (N or 1, T, n)
-    engine: Engine
+    backend: Backend
     labels: Labels
     states: tuple[str, ...]
 
@@ -34,14 +34,14 @@ class Conditioned:
             f"Smoothing or filtering {batch:,} series of {steps:,} steps with {m:,} states",
             "Split the batch or the series.",
         )
-        result = self.engine.run(system or self.system, self.y, request)
+        result = self.backend.run(system or self.system, self.y, request)
         self.check(result)
         return result
 
-    def check(self, result: Pass, allow: Status = Status.OK) -> None:
+    def check(self, result: Pass, allow: Failure = Failure.NONE) -> None:
         """Raise if the only series failed."""
-        if self.labels.keys is None and result.status[0] not in (Status.OK, allow):
-            cause = FAILURES[Status(result.status[0])]
+        if self.labels.keys is None and result.failure[0] not in (Failure.NONE, allow):
+            cause = FAILURES[Failure(result.failure[0])]
             raise DataError(f"{cause[0].upper()}{cause[1:]}.")
 
 
@@ -86,7 +86,7 @@ class StateEstimates:
     @cached_property
     def status(self) -> Any:
         """Either "ok", or which states the data leave undetermined, or why the series failed."""
-        statuses = np.full(len(self._pass.status), "ok", dtype=object)
+        statuses = np.full(len(self._pass.failure), "ok", dtype=object)
         lacking = self._pass.rank < self._source.system.diffuse.shape[2]
         for row in np.flatnonzero(lacking).tolist():
             if names := self._undetermined_names(row):
@@ -113,7 +113,7 @@ class StateEstimates:
         return self._moments.undetermined[:, -1]
 
     def _failures(self) -> dict[int, str]:
-        return {int(row): FAILURES[Status(self._pass.status[row])] for row in np.flatnonzero(self._pass.status)}
+        return {int(row): FAILURES[Failure(self._pass.failure[row])] for row in np.flatnonzero(self._pass.failure)}
 
     def _undetermined_names(self, row: int) -> list[str]:
         return [name for name, lacking in zip(self._source.states, self._undetermined[row], strict=True) if lacking]

@@ -40,7 +40,7 @@ class Tail:
         result, system = source.run(Request(last=True)), source.system
         assert result.last is not None
         mean, cov = diffuse.condition(result.last, result.evidence)
-        mean = np.where(result.status[:, None] == 0, mean, np.nan).astype(float)
+        mean = np.where(result.failure[:, None] == 0, mean, np.nan).astype(float)
         still_open = np.zeros((*mean.shape, 0))
         if (lacking := diagonal(result.evidence) == 0).any():
             directions = diffuse.open_directions(result.evidence, result.effect_scale)
@@ -57,7 +57,7 @@ class Tail:
         """Start from here. The system of `source` begins at the last step seen, and its y one step later."""
         system = source.system._replace(initial_mean=self.mean, initial_cov=self.cov, diffuse=self.open)
         y = np.concatenate([np.full_like(source.y[:, :1], np.nan), source.y], axis=1)
-        return Conditioned(system, y, source.engine, source.labels, source.states)
+        return Conditioned(system, y, source.backend, source.labels, source.states)
 
 
 class Forecast:

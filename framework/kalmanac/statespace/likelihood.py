@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanac.base.errors import ModelError
-from kalmanac_backends import Engine, Pass, Request, Status, System
+from kalmanac_backends import Backend, Failure, Pass, Request, System
 from kalmanac_backends.dispatch import LOG_2PI
+from kalmanac_backends.system import zeros_with_gaps
 
 KINDS = ("diffuse", "marginal")
 FAILURES = {
-    Status.IMPOSSIBLE: "the data are impossible: a value that has no variance differs from its prediction",
-    Status.SINGULAR: "this filter form needs an inverse that does not exist; method='sequential' needs none",
-    Status.OVERFLOW: "the filter overflowed: the states grow beyond the range of floating-point numbers",
-    Status.INDEFINITE: "rounding made a variance negative; try method='sqrt' or dtype='float64'",
+    Failure.IMPOSSIBLE: "the data are impossible: a value that has no variance differs from its prediction",
+    Failure.SINGULAR: "this filter form needs an inverse that does not exist; method='sequential' needs none",
+    Failure.OVERFLOW: "the filter overflowed: the states grow beyond the range of floating-point numbers",
+    Failure.INDEFINITE: "rounding made a variance negative; try method='sqrt' or dtype='float64'",
 }
 
 
@@ -24,9 +25,9 @@ def check_kind(kind: str) -> str:
     return kind
 
 
-def evaluate(engine: Engine, system: System, y: np.ndarray, request: Request, kind: str = "diffuse") -> Pass:
+def evaluate(backend: Backend, system: System, y: np.ndarray, request: Request, kind: str = "diffuse") -> Pass:
     """A pass whose `loglik` and `score` are of the likelihood `kind`."""
-    result = engine.run(system, y, request)
+    result = backend.run(system, y, request)
     if kind == "marginal" and system.diffuse.shape[2]:
         # log|X'X| is, up to constants, minus twice the likelihood of zeros under unit noise and fixed states.
         zeroed = ("state_cov", "state_intercept", "obs_intercept", "initial_mean", "initial_cov")
@@ -35,7 +36,7 @@ def evaluate(engine: Engine, system: System, y: np.ndarray, request: Request, ki
             **{name: np.zeros_like(getattr(system, name)[:1]) for name in zeroed},
         )
         shaping = tuple(name for name in request.score if name in ("transition", "design"))
-        regression = replace(engine, method="auto").run(bare, 0 * y, Request(score=shaping))
+        regression = replace(backend, form="auto").run(bare, zeros_with_gaps(y), Request(score=shaping))
         result.loglik = result.loglik - regression.loglik - 0.5 * LOG_2PI * (regression.count - regression.rank)
         for name in shaping:
             result.score[name] = result.score[name] - regression.score[name]

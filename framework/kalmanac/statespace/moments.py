@@ -28,7 +28,7 @@ class Moments:
         if len(lacking):
             directions = diffuse.open_directions(evidence[:, : lacking[-1] + 1], result.effect_scale[:, None])
         moments = cls(*diffuse.condition(state, evidence), open_states(system, directions))
-        return moments.failing(result.status != 0)
+        return moments.failing(result.failure != 0)
 
     @property
     def undetermined(self) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanac.base.limits import require_memory
 from kalmanac.statespace.smoothed import Smoothed
-from kalmanac_backends import Engine, System
+from kalmanac_backends import Backend, System
 
 
 class Simulation(NamedTuple):
@@ -16,11 +16,11 @@ class Simulation(NamedTuple):
     states: Any
 
 
-def simulate(engine: Engine, system: System, steps: int, rng: np.random.Generator, draws: int = 1) -> Simulation:
+def simulate(backend: Backend, system: System, steps: int, rng: np.random.Generator, draws: int = 1) -> Simulation:
     """Data (N, draws, T, n) and states (N, draws, T, m)."""
     n, m = system.design.shape[2:]
     require_memory(32.0 * system.batch * steps * (m + n) * draws, f"Simulating {draws:,} x {steps:,} steps")
-    states, y = engine.simulate(system, rng.standard_normal((system.batch, steps, m + n, draws)))
+    states, y = backend.simulate(system, rng.standard_normal((system.batch, steps, m + n, draws)))
     return Simulation(np.moveaxis(y, -1, 1), np.moveaxis(states, -1, 1))
 
 
@@ -28,5 +28,5 @@ def sample(smoothed: Smoothed, draws: int, rng: np.random.Generator) -> np.ndarr
     """(N, draws, T, m) paths of the states given y; NaN for a state that the data leave open."""
     source, mean = smoothed._source, smoothed._moments.mean
     require_memory(24.0 * mean.size * draws, f"{draws:,} draws of {mean.shape[1]:,} steps", "Ask for fewer.")
-    errors = source.engine.posterior_chain(source.system, source.y).draw(rng.standard_normal((*mean.shape, draws)))
+    errors = source.backend.posterior_chain(source.system, source.y).draw(rng.standard_normal((*mean.shape, draws)))
     return np.moveaxis(mean[..., None] + errors, -1, 1)

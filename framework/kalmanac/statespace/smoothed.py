@@ -38,9 +38,9 @@ class Smoothed(StateEstimates):
     def __init__(self, source: Conditioned) -> None:
         super().__init__(source, source.run(Request(mean=True, cov=True)))
         result = self._pass
-        assert result.mean is not None and result.cov is not None and result.doubtful is not None
-        self._failed = result.status != 0
-        self.repairs = _repair(result.cov, result.doubtful & ~self._failed, source.system)
+        assert result.mean is not None and result.cov is not None and result.cancellation is not None
+        self._failed = result.failure != 0
+        self.repairs = _repair(result.cov, result.cancellation & ~self._failed, source.system)
         if self.repairs:
             message = f"Rounding left {self.repairs} smoothed covariances indefinite; the nearest valid ones are used."
             warnings.warn(f"{message} method='sqrt' avoids this.", KalmanacWarning, 3)

@@ -21,7 +21,7 @@ from kalmanac.statespace.moments import blank
 from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.smoothed import Smoothed
 from kalmanac.statespace.start import automatic_start_adjoint, start_automatically
-from kalmanac_backends import Engine, Request, Status, System
+from kalmanac_backends import Backend, Failure, Request, System
 from kalmanac_backends.system import DIFFERENTIABLE, TIMED
 
 
@@ -172,28 +172,28 @@ class StateSpace:
         self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> Any:
         """The "diffuse" or "marginal" log-likelihood with all constants; -inf for impossible data."""
-        source = self._given(y, Engine.of(backend, dtype, method), copy=False)
-        result = evaluate(source.engine, source.system, source.y, Request(), check_kind(kind))
-        source.check(result, allow=Status.IMPOSSIBLE)
+        source = self._given(y, Backend.of(backend, dtype, method), copy=False)
+        result = evaluate(source.backend, source.system, source.y, Request(), check_kind(kind))
+        source.check(result, allow=Failure.IMPOSSIBLE)
         return source.labels.each(result.loglik)
 
     def filter(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Filtered:
         """The states given the data up to each step."""
-        return Filtered(self._given(y, Engine.of(backend, dtype, method)))
+        return Filtered(self._given(y, Backend.of(backend, dtype, method)))
 
     def smooth(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Smoothed:
         """The states given all of the data."""
-        return Smoothed(self._given(y, Engine.of(backend, dtype, method)))
+        return Smoothed(self._given(y, Backend.of(backend, dtype, method)))
 
     def score(
         self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> Score:
         """The exact gradient of `loglik` for every array, through an automatic start too."""
-        source = self._given(y, Engine.of(backend, dtype, method), copy=False)
+        source = self._given(y, Backend.of(backend, dtype, method), copy=False)
         system = full_noise(source.system)
-        result = evaluate(source.engine, system, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
+        result = evaluate(source.backend, system, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
         source.check(result)
-        score = {name: blank(array, result.status != 0) for name, array in result.score.items()}
+        score = {name: blank(array, result.failure != 0) for name, array in result.score.items()}
         if self._automatic:
             automatic_start_adjoint(system, score)
         for name in TIMED:
@@ -205,7 +205,7 @@ class StateSpace:
         self, y: Any, steps: int, *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> Forecast:
         """The next `steps` values of y. A time-varying array must cover them too."""
-        source = self._given(y, Engine.of(backend, dtype, method), ahead=check_count("steps", steps))
+        source = self._given(y, Backend.of(backend, dtype, method), ahead=check_count("steps", steps))
         y = np.pad(source.y, ((0, 0), (0, steps), (0, 0)), constant_values=np.nan)
         return Forecast.beyond(replace(source, y=y), source.y.shape[1], source.labels.following(steps))
 
@@ -242,15 +242,15 @@ class StateSpace:
         if 1 < self._steps < steps:
             raise ModelError(f"The time-varying arrays cover {self._steps} steps, not {steps}.")
         count = 1 if draws is None else check_count("draws", draws)
-        engine, system = Engine.of(backend, dtype, method), during(self._arrays, 0, steps)
+        chosen, system = Backend.of(backend, dtype, method), during(self._arrays, 0, steps)
         part = (slice(None) if system.batch > 1 else 0, 0 if draws is None else slice(None))
-        return Simulation(*(a[part] for a in random.simulate(engine, system, steps, generator(seed), count)))
+        return Simulation(*(a[part] for a in random.simulate(chosen, system, steps, generator(seed), count)))
 
     @property
     def _steps(self) -> int:
         return max(getattr(self._arrays, name).shape[1] for name in TIMED)
 
-    def _given(self, y: Any, engine: Engine, *, copy: bool = True, ahead: int = 0) -> Conditioned:
+    def _given(self, y: Any, backend: Backend, *, copy: bool = True, ahead: int = 0) -> Conditioned:
         values, labels = as_batch(y, copy=copy)
         (batch, steps, n), system = values.shape, self._arrays
         if n != system.design.shape[2]:
@@ -267,7 +267,7 @@ class StateSpace:
             labels = replace(labels, keys=tuple(range(system.batch)), flat=False)
         elif system.batch not in (1, batch):
             raise DataError(f"There are systems for {system.batch} series, but y has {batch}.")
-        return Conditioned(system, values, engine, labels, self._states)
+        return Conditioned(system, values, backend, labels, self._states)
 
     def __repr__(self) -> str:
         n, m = self._arrays.design.shape[2:]

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import kalmanac as km
-from kalmanac_backends import Engine
+from kalmanac_backends import Backend
 from support.dense import assert_close, condition
 
 NILE = km.dataset("nile")["flow"]
@@ -64,9 +64,9 @@ def test_appending_one_step_at_a_time_equals_one_pass_at_a_constant_cost(split, 
     covariates, params = {"dam": 3.0 * (np.arange(100) >= split + 4)}, [1e4, 1e3, 10, 50]
     params = dict(zip(["irregular_var", "level_var", "slope_var", "seasonal_var"], params, strict=True))
     fit, whole = (model.fit(part, covariates, start=params, max_iter=0) for part in (y[:split], y))
-    fit, lengths, run = fit.append(y[split : split + 1]), [], Engine.run
+    fit, lengths, run = fit.append(y[split : split + 1]), [], Backend.run
     monkeypatch.setattr(
-        Engine, "run", lambda self, system, y, *rest: lengths.append(y.shape[1]) or run(self, system, y, *rest)
+        Backend, "run", lambda self, system, y, *rest: lengths.append(y.shape[1]) or run(self, system, y, *rest)
     )
     for value in y[split + 1 :]:
         fit = fit.append([value])

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import kalmanac as km
-from kalmanac.models.registry import MODELS
+from kalmanac.models.base import MODELS
 from support.dense import assert_close, central_difference
-from support.examples import EXAMPLES, build_ar, example
+from support.examples import BUILT_IN, EXAMPLES, build_ar, example
 
 pytestmark = pytest.mark.parametrize("name", EXAMPLES)
 
@@ -22,7 +22,7 @@ def fitted(name):
 
 
 def test_the_examples_cover_every_kind(name):
-    assert {example(each)[0].kind for each in EXAMPLES} == set(MODELS)
+    assert {example(each)[0].kind for each in EXAMPLES} == set(BUILT_IN)
     assert example(name)[0].kind in MODELS
 
 

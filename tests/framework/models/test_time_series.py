@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import kalmanac as km
 from kalmanac.parameters import Bounded, Covariance, Positive
-from kalmanac_backends import Engine
+from kalmanac_backends import Backend
 from support.dense import assert_close, central_difference
 
 NILE = km.dataset("nile")
@@ -133,8 +133,8 @@ def test_em_says_why_it_cannot_fit_a_moving_average():
 def test_a_custom_gradient_costs_one_pass_and_reaches_a_variance_of_zero(monkeypatch):
     model, y = km.Custom(local_level, {"q": Positive(1.0), "r": Bounded(1.0, lower=0)}), np.resize([1.0, -1.0, 0.4], 40)
     assert model.fit(y).params["q"] == 0
-    passes, run = [], Engine.run
-    monkeypatch.setattr(Engine, "run", lambda *arguments: passes.append(1) or run(*arguments))
+    passes, run = [], Backend.run
+    monkeypatch.setattr(Backend, "run", lambda *arguments: passes.append(1) or run(*arguments))
     model.score(y, {"q": 1, "r": 2})
     assert len(passes) == 1
 

@@ -28,7 +28,7 @@ class NonGaussianPosterior(Posterior):
     @cached_property
     def _laplace(self) -> Laplace:
         source = self.source
-        laplace = Laplace(source.engine, source.system, self._density(self._base.data, 0), len(source.y))
+        laplace = Laplace(source.backend, source.system, self._density(self._base.data, 0), len(source.y))
         return require_mode(laplace, source.labels)
 
     @cached_property

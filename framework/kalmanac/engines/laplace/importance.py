@@ -19,7 +19,7 @@ class Sample:
         size = 8.0 * batch * steps * (2 * m + 5 * n) * self.pairs
         require_memory(size, f"{draws:,} draws of {batch * steps:,} steps", "Ask for fewer draws.")
         pseudo, normals = laplace.pseudo, rng.standard_normal((1, steps, m, self.pairs))
-        self._chain = laplace.engine.posterior_chain(pseudo.system, pseudo.y, signed=True)
+        self._chain = laplace.backend.posterior_chain(pseudo.system, pseudo.y, signed=True)
         with np.errstate(all="ignore"):
             self.errors = self._chain.draw(normals)
             moves = self._moves = laplace.system.design @ self.errors

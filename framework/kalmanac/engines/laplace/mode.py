@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from kalmanac.families.density import Density
-from kalmanac_backends import Engine, Pass, Request, System
+from kalmanac_backends import Backend, Pass, Request, System
 from kalmanac_backends.dispatch import LOG_2PI
 from kalmanac_backends.linalg import diagonal
 
@@ -90,7 +90,7 @@ def _pulls(result: Pass) -> np.ndarray:
     return np.concatenate([result.score["initial_mean"][:, None], result.score["state_intercept"]], axis=1)
 
 
-def find_mode(engine: Engine, system: System, density: Density, batch: int) -> tuple[np.ndarray, np.ndarray]:
+def find_mode(backend: Backend, system: System, density: Density, batch: int) -> tuple[np.ndarray, np.ndarray]:
     """The signal (N, T, n) at the joint posterior mode, by Newton steps with step halving, and each one's status."""
     x = np.nan_to_num(density.guess()) + np.zeros((batch, 1, 1))
     curvature = np.abs(density.derivatives(x)[1])
@@ -100,7 +100,7 @@ def find_mode(engine: Engine, system: System, density: Density, batch: int) -> t
     value, status, rows = np.full(batch, -np.inf), np.full(batch, NOT_FOUND), np.arange(batch)
     for iteration in range(_MOST_STEPS):
         own_system, own_density = (system, density) if len(rows) == batch else (system.take(rows), density.take(rows))
-        target, target_pulls = _newton_step(engine, own_system, own_density, x[rows], first=iteration == 0)
+        target, target_pulls = _newton_step(backend, own_system, own_density, x[rows], first=iteration == 0)
         step = (np.maximum(np.abs(target - x[rows]) - 1e-12 * np.abs(target), 0) / unit[rows]).max(axis=(1, 2))
         share = np.ones((len(rows), 1, 1))
         for _ in range(40):
@@ -127,30 +127,30 @@ def find_mode(engine: Engine, system: System, density: Density, batch: int) -> t
 
 
 def _newton_step(
-    engine: Engine, system: System, density: Density, x: np.ndarray, first: bool
+    backend: Backend, system: System, density: Density, x: np.ndarray, first: bool
 ) -> tuple[np.ndarray, ...]:
     derivatives = density.derivatives(x)
     pseudo = Pseudo.at(system, x, *derivatives, np.full(len(x), first))
-    result = engine.run(pseudo.system, pseudo.y, _STEP)
-    if not (proper := pseudo.is_proper(result) & (result.status == 0)).all() and not first:
+    result = backend.run(pseudo.system, pseudo.y, _STEP)
+    if not (proper := pseudo.is_proper(result) & (result.failure == 0)).all() and not first:
         pseudo = Pseudo.at(system, x, *derivatives, ~proper)
-        result = engine.run(pseudo.system, pseudo.y, _STEP)
+        result = backend.run(pseudo.system, pseudo.y, _STEP)
     assert result.mean is not None
-    return np.where(result.status[:, None, None] == 0, signal_of(system, result.mean), np.nan), _pulls(result)
+    return np.where(result.failure[:, None, None] == 0, signal_of(system, result.mean), np.nan), _pulls(result)
 
 
 class Laplace:
     """The approximation at the mode, for a batch. Series without a mode have NaN for `loglik`."""
 
-    def __init__(self, engine: Engine, system: System, density: Density, batch: int) -> None:
-        self.engine, self.system, self.density = engine, system, density
+    def __init__(self, backend: Backend, system: System, density: Density, batch: int) -> None:
+        self.backend, self.system, self.density = backend, system, density
         with np.errstate(all="ignore"):
-            mode, self.status = find_mode(engine, system, density, batch)
+            mode, self.status = find_mode(backend, system, density, batch)
             self.mode = np.where(self.status[:, None, None] == FOUND, mode, 0.0)
             self.gradient, self.curvature = density.derivatives(self.mode)
             self.pseudo = pseudo = Pseudo.at(system, self.mode, self.gradient, self.curvature, np.zeros(batch, bool))
-            self.result = result = engine.run(pseudo.system, pseudo.y, replace(_STEP, cov=True))
-            self.status[(self.status == FOUND) & ~(pseudo.is_proper(result) & (result.status == 0))] = NOT_FOUND
+            self.result = result = backend.run(pseudo.system, pseudo.y, replace(_STEP, cov=True))
+            self.status[(self.status == FOUND) & ~(pseudo.is_proper(result) & (result.failure == 0))] = NOT_FOUND
             self.log_density = density.total(self.mode[..., None])[:, 0]
             volume = result.constant + 0.5 * (
                 result.count * LOG_2PI - np.log(np.abs(pseudo.curvature)).sum(axis=(1, 2))
@@ -195,7 +195,7 @@ class Laplace:
         pseudo, wanted = self.pseudo, tuple(name for name in names if name != "obs_cov")
         request = Request(mean=True, score=wanted, signed=True)
         here, up, down = (
-            self.engine.run(pseudo.system, pseudo.tilted(sign * self._tilt), request) for sign in (0, 1, -1)
+            self.backend.run(pseudo.system, pseudo.tilted(sign * self._tilt), request) for sign in (0, 1, -1)
         )
         score = {name: here.score[name] + (up.score[name] - down.score[name]) / 2 for name in wanted}
         if pseudo.axes is not None:

@@ -40,7 +40,7 @@ class NonGaussianProblem(Problem):
         family: Any,
         columns: Sequence[str],
     ) -> None:
-        if settings.likelihood != "diffuse" or settings.engine.dtype != "float64" or settings.method == "em":
+        if settings.likelihood != "diffuse" or settings.backend.dtype != "float64" or settings.method == "em":
             raise ModelError(
                 "A model with a family is fitted in float64, by the diffuse likelihood; its EM is method='mcem'."
             )
@@ -87,7 +87,7 @@ class NonGaussianProblem(Problem):
         if not self.pooled:
             outside = density.each(lambda family, y, _: family.outside(y), y[..., None]).any(axis=(1, 2, 3))
             system = system._replace(initial_mean=system.initial_mean + np.where(outside, np.nan, 0.0)[:, None])
-        return Laplace(self.settings.engine, system, density, len(params))
+        return Laplace(self.settings.backend, system, density, len(params))
 
     def _evaluate(self, params: np.ndarray, owners: np.ndarray, gradient: bool) -> Evaluation:
         rows, window, y = self.rows(params, owners)

@@ -16,7 +16,7 @@ from kalmanac.families.assignment import Assignment, parse_family
 from kalmanac.statespace.conditioned import Conditioned
 from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.system import StateSpace
-from kalmanac_backends import Engine
+from kalmanac_backends import Backend
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class NonGaussian:
 
     def smooth(self, y: Any, draws: int = 1000, seed: int = 0, *, backend: str = "numpy") -> Weighted:
         """The posterior moments and weighted draws of the states and the signal."""
-        return self._smooth(self.system._given(y, Engine.of(backend)), draws, seed)
+        return self._smooth(self.system._given(y, Backend.of(backend)), draws, seed)
 
     def sample(self, y: Any, draws: int = 100, seed: int = 0, *, backend: str = "numpy") -> np.ndarray:
         """(draws, T, m) equally weighted paths of the states, resampled from ten times as many."""
@@ -67,7 +67,7 @@ class NonGaussian:
 
     def forecast(self, y: Any, steps: int, draws: int = 1000, seed: int = 0, *, backend: str = "numpy") -> Predictive:
         """The distribution of the next steps. Arrays that vary in time, the family's too, must cover them."""
-        source = self.system._given(y, Engine.of(backend), ahead=check_count("steps", steps))
+        source = self.system._given(y, Backend.of(backend), ahead=check_count("steps", steps))
         future, seen = np.full((len(source.y), steps, source.y.shape[2]), np.nan), source.y.shape[1]
         smoothed = self._smooth(
             replace(source, y=np.concatenate([source.y, future], axis=1)), check_count("draws", draws), seed
@@ -91,7 +91,7 @@ class NonGaussian:
         assignment.check(source.y, window, source.labels)
         batch = max(source.system.batch, len(source.y))
         laplace = require_mode(
-            Laplace(source.engine, source.system, assignment.density(source.y, window), batch), source.labels
+            Laplace(source.backend, source.system, assignment.density(source.y, window), batch), source.labels
         )
         sample = Sample(laplace, draws, generator(seed)).warn() if check_count("draws", draws, 0) else None
         return Weighted(source, laplace, sample)

@@ -13,7 +13,7 @@ from kalmanac.base.errors import DataError, ModelError
 from kalmanac.data.labels import Labels
 from kalmanac.engines.laplace.importance import Sample
 from kalmanac.engines.laplace.mode import FAILURES, Laplace
-from kalmanac.families.base import Custom
+from kalmanac.families.custom import Custom
 from kalmanac.families.density import Density
 from kalmanac.statespace.conditioned import Conditioned, StateEstimates
 from kalmanac.statespace.forecast import Forecast

@@ -12,7 +12,7 @@ from kalmanac.parameters.space import SQUARE, ParameterSpace
 from kalmanac.spatial.grid import Grid
 from kalmanac.spatial.propagators import CustomPropagator, GaussianPropagator
 from kalmanac.spatial.reduction import Reduced
-from kalmanac_backends import Engine, System, linalg
+from kalmanac_backends import Backend, System, linalg
 from kalmanac_backends.devices import HOST
 from kalmanac_backends.dispatch import LOG_2PI
 
@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 class IDEMMap(SystemMap):
     """The states are the coefficients of the basis. The prior at time 0 is carried to time 1 by hand."""
 
-    def __init__(self, model: "IDEM", reduced: Reduced, engine: Engine) -> None:
+    def __init__(self, model: "IDEM", reduced: Reduced, backend: Backend) -> None:
         self.model, self.reduced, self.space = model, reduced, ParameterSpace()
-        self.grid = grid = Grid(model.basis, np.array(model.bounds), model.grid, model.rule, engine)
+        self.grid = grid = Grid(model.basis, np.array(model.bounds), model.grid, model.rule, backend)
         m, space = len(grid.inverse_gram), self.space
         self.states = tuple(f"alpha.{i + 1}" for i in range(m))
         self.detail = float(model.basis.detail(grid.bounds).min())

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base.checks import check_count
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, KalmanacWarning, ModelError
 from kalmanac.base.limits import memory_limit, require_memory
 from kalmanac.base.seeds import generator
@@ -20,7 +21,7 @@ from kalmanac.estimation.settings import Settings
 from kalmanac.models.base import Model, names_of
 from kalmanac.models.idem.problem import IDEMProblem
 from kalmanac.readers.roles import find_coordinates
-from kalmanac.spatial.bases import Bisquare, parse_basis
+from kalmanac.spatial.bases import BASES, Basis, Bisquare
 from kalmanac.spatial.grid import default_grid, grid_bytes
 from kalmanac.spatial.propagators import Kernel
 from kalmanac.spatial.quadrature import RULES
@@ -33,6 +34,7 @@ _GRID_TOLERANCE = 0.5  # in log-likelihood, when the grid is doubled
 _REFINEMENTS = 2
 
 
+@stored("IDEM")
 @dataclass(frozen=True, eq=False, repr=False)
 class IDEM(Model):
     """A field over one or two dimensions that a kernel carries from each time to the next.
@@ -93,7 +95,8 @@ class IDEM(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("basis", *_SHAPE_BASES):
-            self._set(name, parse_basis(name, getattr(self, name)))
+            if not isinstance(given := getattr(self, name), Basis | None):
+                self._set(name, BASES.build(given, default_kind="bisquare"))
         self._set("covariates", names_of("covariates", self.covariates))
         self._set("coordinates", names_of("coordinates", self.coordinates) or None)
         self._set("initial_var", "flat" if self.initial_var == math.inf else self.initial_var)

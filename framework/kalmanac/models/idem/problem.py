@@ -35,7 +35,7 @@ class IDEMProblem(Problem):
         steps, rows, _ = reduced.columns.shape
         labels = Labels(tuple(f"{model.value}.{i + 1}" for i in range(rows)), records.times)
         data = Observations(np.ascontiguousarray(reduced.columns[None, ..., -1]), np.empty((1, steps, 0)), labels)
-        super().__init__(IDEMMap(model, reduced, settings.engine), data, settings, pooled=True)
+        super().__init__(IDEMMap(model, reduced, settings.backend), data, settings, pooled=True)
 
     @cached_property
     def n_obs(self) -> np.ndarray:

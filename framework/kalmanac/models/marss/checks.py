@@ -10,7 +10,7 @@ from kalmanac.base.errors import KalmanacWarning, ModelError
 from kalmanac.data import scales
 from kalmanac.data.observations import Window, place
 from kalmanac.estimation.em import precision
-from kalmanac_backends import Request, Status
+from kalmanac_backends import Failure, Request
 
 if TYPE_CHECKING:
     from kalmanac.estimation.problem import Problem
@@ -48,7 +48,7 @@ def _refuse_overdetermined(mapping: "MARSSMap", problem: "Problem", params: np.n
 
     def impossible(cells: int) -> np.ndarray:
         first = np.where(np.arange(y[0].size).reshape(y.shape[1:]) < cells, y, np.nan)
-        return np.flatnonzero(problem.run(system, first, Request()).status == Status.IMPOSSIBLE)
+        return np.flatnonzero(problem.run(system, first, Request()).failure == Failure.IMPOSSIBLE)
 
     possible, too_many = 0, y[0].size
     if not len(impossible(too_many)):

@@ -1,13 +1,13 @@
 """One matrix as a user writes it, turned into its fixed part and its free cells."""
 
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kalmanac.base.errors import ModelError
 from kalmanac.base.limits import require_memory
+from kalmanac.base.messages import suggest
 from kalmanac.models.marss.expressions import parse
 
 _NONE = np.zeros(0, int)
@@ -105,9 +105,7 @@ def shortcut(letter: str, word: str, rows: Sequence[str], columns: Sequence[str]
     """A matrix given by one of R's words. `rows` and `columns` name the parameters as R does."""
     shape = (len(rows), len(columns))
     if word not in SHORTCUTS:
-        close = get_close_matches(word, SHORTCUTS, 1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"Choose one of {', '.join(SHORTCUTS)}, or give its cells."
-        raise ModelError(f"{letter} has no shortcut {word!r}. {hint}")
+        raise ModelError(f"{letter} has no shortcut {word!r}. {suggest(word, SHORTCUTS)} Or give its cells.")
     require_memory(400.0 * shape[0] * shape[1], f"{letter} of {shape[0]:,} x {shape[1]:,}", "Use a smaller model.")
     if word not in ("zero", "unconstrained", "unequal", "equal") and shape[0] != shape[1]:
         raise ModelError(f"{letter}={word!r} needs a square matrix, but {letter} is {shape[0]} x {shape[1]}.")

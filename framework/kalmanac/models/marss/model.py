@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import ModelError
 from kalmanac.models.base import Model, names_of
 from kalmanac.models.marss.dynamics import MARSSMap
@@ -11,6 +12,7 @@ from kalmanac.models.marss.letters import parse_explicit, resolve, size_given
 from kalmanac.models.marss.matrices import Matrix
 
 
+@stored("MARSS")
 @dataclass(frozen=True, eq=False, repr=False)
 class MARSS(Model):
     """A multivariate autoregressive model with linear constraints, in the letters and defaults of R's MARSS.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from kalmanac.base.checks import check_count
+from kalmanac.base.codec import stored
 from kalmanac.base.errors import ModelError
 from kalmanac.models.base import Model, names_of
 from kalmanac.models.structural.dynamics import StructuralMap
@@ -13,6 +14,7 @@ _SEASONAL = {"period": None, "form": None, "stochastic": True, "harmonics": None
 _CYCLE = {"damped": True, "period": None}
 
 
+@stored("Structural")
 @dataclass(frozen=True, eq=False, repr=False)
 class Structural(Model):
     """y = level + seasonals + cycle + autoregression + regression + irregular.

@@ -13,7 +13,7 @@ import pandas as pd
 
 from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.checks import check_count
-from kalmanac.base.codec import fingerprint
+from kalmanac.base.codec import fingerprint, identities
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.base.tasks import capacity, run_tasks
 from kalmanac.data.observations import Observations
@@ -167,7 +167,7 @@ def fit_many(
 
     parts, checkpoint = Parts(source.keys), Checkpoint()
     if output is not None:
-        folder, identity = Path(output).expanduser(), fingerprint([vars(recipe), pooled, source.digest()])
+        folder, identity = Path(output).expanduser(), identities([vars(recipe), pooled, source.digest()])
         parts = ParquetParts(source.keys, folder, identity)
         checkpoint = Checkpoint(folder / "search.json" if pooled else None, identity)
     if pooled:
@@ -186,7 +186,7 @@ def fit_many(
 
 def _sort_options(options: Mapping[str, Any]) -> tuple[Any, Settings, dict[str, Any]]:
     """The start values, the settings of the search, and the reader's options."""
-    fitting = {"backend", "dtype", "filter", *(field.name for field in fields(Settings))} - {"engine"}
+    fitting = {"dtype", "filter", *(field.name for field in fields(Settings))}
     reading = {field.name for field in fields(Options)}
     if unknown := set(options) - fitting - reading - {"start"}:
         raise TypeError(f"fit_many() got an unexpected keyword argument {min(unknown)!r}")

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -51,11 +52,12 @@ class Parts:
 class ParquetParts(Parts):
     """The folders `table/` and `forecasts/`, each a Parquet data set. A span is done once its table is there."""
 
-    def __init__(self, keys: pd.Index, folder: Path, fingerprint: str) -> None:
+    def __init__(self, keys: pd.Index, folder: Path, identities: Sequence[str]) -> None:
         super().__init__(keys)
-        self._folder, self._manifest = folder, {"format": _FORMAT, "fingerprint": fingerprint}
+        manifests = [{"format": _FORMAT, "fingerprint": identity} for identity in identities]
+        self._folder, self._manifest = folder, manifests[0]
         try:
-            foreign = bool(self.spans()) and json.loads((folder / _MANIFEST).read_bytes()) != self._manifest
+            foreign = bool(self.spans()) and json.loads((folder / _MANIFEST).read_bytes()) not in manifests
         except (OSError, ValueError):
             foreign = True
         if foreign:

@@ -1,0 +1,79 @@
+"""The kernels that can run a pass, and the choice among them. A new one is an entry in `KERNELS`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac_backends.compiled import driver as compiled
+from kalmanac_backends.devices import HOST, Device
+from kalmanac_backends.portable import driver as portable
+from kalmanac_backends.portable import parallel, serial
+from kalmanac_backends.system import Array, Pass, Request, System
+
+COMPILED_STATES = 96
+"""Above this many states, or correlated series, BLAS beats the compiled loops."""
+
+
+class Job(NamedTuple):
+    """A pass that is to be run."""
+
+    device: Device
+    dtype: np.dtype
+    system: System
+    y: Array
+    request: Request
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """One implementation of a filter form, with its smoother and score."""
+
+    form: str
+    run: Callable[..., Pass]  # takes the fields of a `Job`
+    inverts: str | None = None  # the matrix that must not be singular
+    supports: Callable[[Job], bool] = lambda job: True
+    suits: Callable[[Job], bool] = lambda job: True  # whether form="auto" may take it
+
+
+def _is_small_on_the_host(job: Job) -> bool:
+    n, m = job.system.design.shape[2:]
+    size = m if job.system.diagonal_noise else max(m, n)
+    return size <= COMPILED_STATES and job.device is HOST and job.dtype == np.float64
+
+
+def _has_many_series(job: Job) -> bool:
+    n, m = job.system.design.shape[2:]
+    return job.system.diagonal_noise and n > 2 * m
+
+
+def _is_float32(job: Job) -> bool:
+    return bool(job.dtype == np.float32)
+
+
+def _serial(form: str, inverts: str | None = None, **conditions: Callable[[Job], bool]) -> Kernel:
+    return Kernel(form, partial(portable.run, partial(serial.run, serial.FORMS[form])), inverts, **conditions)
+
+
+KERNELS = (
+    Kernel("sequential", lambda _device, _dtype, *inputs: compiled.run(*inputs), supports=_is_small_on_the_host),
+    _serial("sqrt_information", "obs_cov", suits=lambda job: _is_float32(job) and _has_many_series(job)),
+    _serial("sqrt", "the covariance of each step's values", suits=_is_float32),
+    _serial("information", "obs_cov", suits=_has_many_series),
+    _serial("covariance", "the covariance of each step's values"),
+    _serial("sequential"),
+    Kernel(
+        "parallel", partial(portable.run, parallel.run, all_steps_at_once=True), "design state_cov design' + obs_cov"
+    ),
+)
+"""In order of preference."""
+
+FORMS = ("auto", *dict.fromkeys(kernel.form for kernel in KERNELS))
+
+
+def choose_kernel(form: str, job: Job) -> Kernel:
+    """The first kernel that supports the job and has this form or, for "auto", suits the job."""
+    wanted = (kernel for kernel in KERNELS if (kernel.suits(job) if form == "auto" else kernel.form == form))
+    return next(kernel for kernel in wanted if kernel.supports(job))

@@ -6,6 +6,7 @@ from kalmanac import families, idem, parameters
 from kalmanac.engines.laplace.system import NonGaussian
 from kalmanac.errors import KalmanacError, KalmanacWarning
 from kalmanac.models.arima import ARIMA
+from kalmanac.models.base import load
 from kalmanac.models.custom import Custom
 from kalmanac.models.dfa import DFA
 from kalmanac.models.idem.model import IDEM
@@ -14,7 +15,6 @@ from kalmanac.models.structural.model import Structural
 from kalmanac.readers.bundled import dataset
 from kalmanac.readers.reader import read_table
 from kalmanac.results.fit import Fit
-from kalmanac.results.saving import load
 from kalmanac.statespace.system import StateSpace
 from kalmanac.workflows.comparison import compare
 from kalmanac.workflows.many.fit_many import fit_many

@@ -23,6 +23,6 @@ def main(options: Namespace) -> int:
     console.show_facts({"Outputs": folder.path, "": files, "Run": outcome.logged_as})
     if not result["converged"]:
         console.warn(result["status"] if settings.data.many else f"Do not rely on this fit: {result['status']}.")
-        if not settings.data.many and "variance of series" in result["status"]:
+        if result.get("outcome") == "unbounded":
             console.note("data.columns=[a,b] chooses the series.")
     return 0

@@ -14,10 +14,9 @@ import cloudpickle
 import pandas as pd
 
 from kalmanac.base.messages import listing
-from kalmanac.data.times import lattice
+from kalmanac.data.splitting import split
 from kalmanac.errors import DataError
-from kalmanac.models.base import MODELS, Model
-from kalmanac.models.idem.model import IDEM
+from kalmanac.models.base import MODELS, Model, describes_series
 from kalmanac.readers.panels.parquet import content_hash
 from kalmanac.readers.reader import read_table
 from kalmanac.readers.tidy import tidy_table
@@ -62,24 +61,19 @@ def hash_data(data: DataSettings, client: Any) -> str:
 
 
 def reader_options(data: DataSettings, model: Model) -> dict[str, Any]:
-    """The keywords of `read_table`, with the covariates that the model needs."""
+    """The keywords of `read_table`: the user's, and those that the model needs."""
     options = {name: value for name, value in data.reader.items() if value is not None}
     named = options.pop("covariates", [])
-    covariates = [str(name) for name in (named if isinstance(named, list) else [named])] + list(model.covariate_names)
+    covariates = [*map(str, named if isinstance(named, list) else [named]), *model.reader_options["covariates"]]
     if isinstance(columns := options.get("columns"), list):
         options["columns"] = [name for name in columns if str(name) not in covariates] or None
-    if isinstance(model, IDEM):
-        usual = IDEM()
-        names = [name for name in ("time", "coordinates", "value") if getattr(model, name) != getattr(usual, name)]
-        options = {"layout": "spatial"} | {name: getattr(model, name) for name in names} | options
-        covariates += [model.variance] if model.variance else []
-    return options | ({"covariates": list(dict.fromkeys(covariates))} if covariates else {})
+    return model.reader_options | options | {"covariates": list(dict.fromkeys(covariates)) or None}
 
 
 def read_inputs(settings: Settings, model: Model) -> Inputs:
     """Read the file, and set aside the steps that are held out or lie in the future."""
     options, fit = reader_options(settings.data, model), settings.fit
-    simulation, spatial = settings.data.simulation, isinstance(model, IDEM)
+    simulation, spatial = settings.data.simulation, not describes_series(model)
     table = tidy_table(_simulate(simulation), **options) if simulation else read_table(settings.data.file, **options)
     if table.attrs["layout"] == "spatial" and not spatial:
         raise DataError("This table holds a field in space. Fit it with model=idem, or set data.layout.")
@@ -87,13 +81,13 @@ def read_inputs(settings: Settings, model: Model) -> Inputs:
         table = table[[*table.attrs["series"], *model.covariate_names]]
     future = None
     if fit.forecast and set(model.covariate_names) - set(table.attrs["coordinates"]):
-        table, future = _split_last(table, fit.forecast)
+        table, future = split(table, -fit.forecast)
         if future[table.attrs["series"]].notna().any(axis=None):
             raise DataError(
                 f"To forecast, the model needs {', '.join(model.covariate_names)} for the steps ahead. "
                 f"End the file with {fit.forecast} steps that hold those and leave the series empty."
             )
-    fitted, held_out = _split_last(table, fit.holdout) if fit.holdout else (table, None)
+    fitted, held_out = split(table, -fit.holdout) if fit.holdout else (table, None)
     return Inputs(fitted, held_out, future)
 
 
@@ -104,19 +98,9 @@ def describe(roles: Mapping[str, Any], model: Model) -> list[str]:
     lines = ["Columns taken as " + "; ".join(parts), *roles["notes"]]
     if roles["group"]:
         lines.append("Each series has its own time axis; a time that it skips is a missing step.")
-    used = (*model.covariate_names, getattr(model, "variance", None))
-    if unused := [name for name in roles["covariates"] if name not in used]:
+    if unused := [name for name in roles["covariates"] if name not in model.reader_options["covariates"]]:
         lines.append(f"The model does not use {_listed(unused)}: model.c, .d, .regressors or .covariates would.")
     return lines
-
-
-def _split_last(table: pd.DataFrame, steps: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    times = pd.Index(table[table.attrs["time"]]) if table.attrs["layout"] == "spatial" else table.index
-    axis, positions = lattice(times, allow_gaps=True)
-    if steps >= len(axis):
-        raise DataError(f"The data have {len(axis)} steps: too few to set {steps} aside.")
-    first = int(positions.searchsorted(len(axis) - steps))  # rows are in the order of time
-    return table.iloc[:first], table.iloc[first:]
 
 
 def _simulate(recipe: Mapping[str, Any]) -> pd.DataFrame:

@@ -9,8 +9,9 @@ import pandas as pd
 from kalmanac.errors import ModelError
 from kalmanac.models.base import Model
 from kalmanac.readers.panels.sources import open_panel
-from kalmanac.workflows.many.fit_many import ManyFits, fit_many
+from kalmanac.workflows.many.fit_many import fit_many
 from kalmanac.workflows.many.forecasts import HOLDOUT_SCORES
+from kalmanac.workflows.many.result import ManyFits
 from kalmanac_experiments import console
 from kalmanac_experiments.jobs.folder import SERIES, RunFolder
 from kalmanac_experiments.jobs.inputs import describe, reader_options

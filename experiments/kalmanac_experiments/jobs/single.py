@@ -12,12 +12,12 @@ from typing import Any
 import pandas as pd
 
 from kalmanac.base.arrays import digest
+from kalmanac.base.status import Outcome
 from kalmanac.base.tables import write_csv
+from kalmanac.engines.options import Progress
 from kalmanac.errors import ModelError
-from kalmanac.estimation.settings import Progress
-from kalmanac.models.base import Model
-from kalmanac.models.idem.model import IDEM
-from kalmanac.results.fit import Fit
+from kalmanac.models.base import Model, describes_series
+from kalmanac.results.fit import Fit, parts_of
 from kalmanac.results.summary import Summary
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.jobs.inputs import Inputs
@@ -62,10 +62,12 @@ def fit_single(
         found = _counterfactual(model, inputs.fitted, settings.fit.treatment, options)
     else:
         found = _Findings(model.fit(inputs.fitted, **options))
-    fit = found.fit
+    fit, dynamics = found.fit, parts_of(found.fit).view.conditional.dynamics
     if inputs.held_out is not None:
         found.result |= {f"holdout_{name}": value for name, value in fit.forecast_score(inputs.held_out).items()}
-        found.result["holdout_key"] = _holdout_key(fit, inputs.held_out)
+        values = inputs.held_out[inputs.held_out.attrs["series"]].to_numpy()
+        # Equal where the same values were forecast in the same units; a model may have standardised them.
+        found.result["holdout_key"] = digest(dynamics.prepare(values[None]))
     if settings.fit.forecast:
         seen = fit if inputs.held_out is None else fit.append(inputs.held_out)
         found.plotted["forecast"] = forecast = seen.forecast(settings.fit.forecast, inputs.future)
@@ -75,9 +77,8 @@ def fit_single(
         found.tables["bootstrap"] = bootstrap.intervals().assign(se=bootstrap.std_errors())
     if settings.data.simulation:
         with suppress(ModelError):  # a model other than the simulated one has other parameters
-            found.result["true_params"] = fit._space.label(
-                fit._space.read(settings.data.simulation["params"]), ""
-            ).to_dict()
+            values = dynamics.space.read(settings.data.simulation["params"])
+            found.result["true_params"] = dynamics.space.label(values, "true").to_dict()
     with _PRESENTING:
         summary = _summary(found, settings.data.reader.get("transform"))
         files = {SUMMARY: f"{summary}\n".encode(), **_files(found, settings.fit.figures)}
@@ -113,6 +114,7 @@ def _counterfactual(
 def _result(fit: Fit) -> dict[str, Any]:
     names = ("loglik", "aic", "aicc", "bic", "converged", "status", "n_params", "n_obs")
     values = {name: getattr(fit, name) for name in names}
+    values["outcome"] = Outcome(parts_of(fit).estimate.status[0].outcome).name.lower()
     return values | {"params": fit.params.to_dict(), "comparison_key": fit.comparison_key}
 
 
@@ -135,17 +137,12 @@ def _summary(found: _Findings, transform: str | list[str] | None) -> Summary:
     return summary
 
 
-def _holdout_key(fit: Fit, held_out: pd.DataFrame) -> str:
-    """Equal where the same values were forecast in the same units; a model may have standardised them."""
-    return digest(fit._posterior.problem.mapping.prepare(held_out[held_out.attrs["series"]].to_numpy()[None]))
-
-
 def _files(found: _Findings, with_figures: bool) -> dict[str, bytes]:
     fit = found.fit
     files = table_files(fit.tables() | found.tables)
     with tempfile.TemporaryDirectory() as scratch:
         fit.save(Path(scratch, FIT))
-        if isinstance(fit.model, IDEM):
+        if not describes_series(fit.model):
             smoothed = fit.predict()
             smoothed.to_netcdf(Path(scratch, "field.nc"))
             if with_figures:

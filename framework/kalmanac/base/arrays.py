@@ -29,3 +29,8 @@ def in_units(cov: np.ndarray, units: np.ndarray) -> np.ndarray:
 def correlations(cov: np.ndarray) -> np.ndarray:
     """A stack of covariances in units of their standard deviations."""
     return in_units(cov, np.sqrt(np.maximum(diagonal(cov), 0)))
+
+
+def nan_like(template: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`values`, with NaN wherever `template` has it."""
+    return np.where(np.isnan(template), np.nan, values)

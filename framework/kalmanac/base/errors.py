@@ -1,8 +1,11 @@
 """Errors that a user can mend, and the warning for results that need care."""
 
+import inspect
+import warnings
+
 from kalmanac_backends.errors import KalmanacError
 
-__all__ = ["DataError", "KalmanacError", "KalmanacWarning", "ModelError", "StorageError"]
+__all__ = ["DataError", "KalmanacError", "KalmanacWarning", "ModelError", "StorageError", "warn"]
 
 
 class DataError(KalmanacError, ValueError):
@@ -19,3 +22,11 @@ class StorageError(KalmanacError):
 
 class KalmanacWarning(UserWarning):
     """A result was computed, but should be read with care."""
+
+
+def warn(message: str) -> None:
+    """Issue a `KalmanacWarning` that points at the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("kalmanac", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, KalmanacWarning, level)

@@ -7,6 +7,7 @@ from kalmanac.base.codec import stored
 from kalmanac_backends import Failure
 
 FAILURES = {
+    Failure.NONE: "the gradient is not finite",  # all that is left to blame
     Failure.IMPOSSIBLE: "the data are impossible: a value that has no variance differs from its prediction",
     Failure.SINGULAR: "this filter form needs an inverse that does not exist; method='sequential' needs none",
     Failure.OVERFLOW: "the filter overflowed: the states grow beyond the range of floating-point numbers",

@@ -5,6 +5,7 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any
 
 from kalmanac.base.errors import KalmanacError
@@ -34,6 +35,12 @@ def run_tasks(
     if getattr(_current, "in_task", False):
         return enumerate(map(function, items))
     return _on_threads(function, enumerate(items))
+
+
+def results_in_order(function: Callable[[Any], Any], items: Iterable[Any], client: Any = None) -> list[Any]:
+    """`run_tasks` as a list in the order of the items, so that nothing can depend on which worker is first."""
+    done = dict(run_tasks(function, items, client))
+    return [done[position] for position in sorted(done)]
 
 
 def submit(client: Any, function: Callable[[Any], Any], item: Any) -> Any:
@@ -76,8 +83,6 @@ def _task(function: Callable[[Any], Any], item: Any) -> Any:
 
 def _on_threads(function: Callable[[Any], Any], waiting: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
     """The pool of Dask's threaded scheduler, fed directly: a graph would need all items before its first result."""
-    from concurrent.futures import FIRST_COMPLETED, wait
-
     from dask.threaded import ContextAwareThreadPoolExecutor
 
     width = capacity()

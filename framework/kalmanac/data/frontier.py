@@ -9,7 +9,8 @@ import pandas as pd
 
 from kalmanac.base.errors import DataError
 from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations, observe, read_covariates, split_covariates
+from kalmanac.data.observations import Observations, Window, observe, read_covariates, split_covariates
+from kalmanac.data.splitting import join_covariates
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Frontier:
         rest = later.covariates[:, later.steps - 1 :]
         return Frontier(self.batch, self.steps + later.steps, rest, replace(self.labels, index=index))
 
-    def empty(self, steps: int, covariates: Any, names: Sequence[str]) -> Observations:
+    def empty(self, steps: int, covariates: Any = None, names: Sequence[str] = ()) -> Observations:
         """The next steps, with nothing observed."""
         return self._next(np.full((self.batch, steps, len(self.labels.series)), np.nan), covariates, names)
 
@@ -67,9 +68,9 @@ class Frontier:
             raise DataError(f"The new data must be (steps, {len(series)}){each}; they are {values.shape[1:]}.")
         return self._next(values, covariates, names)
 
-    def covariates_through(self, later: Observations) -> np.ndarray:
-        """Those of the last step seen, then those of `later`."""
-        return _stacked([self.covariates[:, :1], later.covariates[:, : later.steps]])
+    def window(self, later: Observations) -> Window:
+        """The last step seen, then the steps of `later`."""
+        return Window(self.steps - 1, join_covariates([self.covariates[:, :1], later.window.covariates]))
 
     def _members(self, given: Mapping[Any, Any]) -> list[Any]:
         """What was given for each replicate, in their order."""
@@ -86,17 +87,3 @@ class Frontier:
         elif covariates is not None or known.shape[1] < y.shape[1]:
             known = read_covariates(covariates, names, y.shape[1], labels.index, self.batch)
         return Observations(y, known, labels)
-
-
-def joined(parts: list[Observations]) -> Observations:
-    """Consecutive data as one."""
-    y, labels = np.concatenate([part.y for part in parts], axis=1), replace(parts[0].labels, spans=None)
-    covariates = _stacked([*(part.covariates[:, : part.steps] for part in parts[:-1]), parts[-1].covariates])
-    if labels.index is not None:
-        labels = replace(labels, index=labels.index.append(labels.following(y.shape[1] - parts[0].steps).index))
-    return Observations(y, covariates, labels)
-
-
-def _stacked(covariates: list[np.ndarray]) -> np.ndarray:
-    batch = max(map(len, covariates))
-    return np.concatenate([np.broadcast_to(part, (batch, *part.shape[1:])) for part in covariates], axis=1)

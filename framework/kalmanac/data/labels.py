@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,15 @@ from kalmanac.base.arrays import frozen
 from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError
 from kalmanac.data import times
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+Labelled: TypeAlias = Union[np.ndarray, pd.Series, pd.DataFrame, "DataArray"]
+"""An array for plain data. For labelled data a pandas object or, with more than two axes, an xarray one."""
+
+PerSeries: TypeAlias = float | np.ndarray | pd.Series
+"""A number for one series, and one for each member of a batch."""
 
 
 @stored("Labels")
@@ -27,6 +36,13 @@ class Labels:
     def times(self, steps: int) -> pd.Index:
         """The time axis, counted from 1 if y had none."""
         return pd.RangeIndex(1, steps + 1, name="step") if self.index is None else self.index[:steps]
+
+    def positions(self, series: str | Sequence[str] | None, error: type[Exception] = DataError) -> list[int]:
+        """The columns of the series that a user named; of all, for None."""
+        names = self.series if series is None else [series] if isinstance(series, str) else series
+        if unknown := [name for name in names if name not in self.series]:
+            raise error(f"y has no series {unknown[0]!r}; it has {list(self.series)}.")
+        return [self.series.index(name) for name in names]
 
     def length(self, member: int, steps: int) -> int:
         """How many of the `steps` of a batch are the member's own."""
@@ -61,30 +77,30 @@ class Labels:
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index).reset_index()
 
-    def each(self, values: np.ndarray) -> Any:
+    def each(self, values: np.ndarray) -> PerSeries:
         """One value per member of the batch."""
         if self.keys is None:
             return values[0].item()
         return values if self.index is None else pd.Series(values, index=list(self.keys))
 
-    def like_y(self, values: np.ndarray) -> Any:
+    def like_y(self, values: np.ndarray) -> Labelled:
         """(N, T, n) values, shaped as y was."""
         if not self.flat:
             return self.table(values, self.series, "series")
         column = frozen(values[0, :, 0])
         return column if self.index is None else pd.Series(column, self.index, name=self.series[0])
 
-    def table(self, values: np.ndarray, names: Sequence[str], axis: str) -> Any:
+    def table(self, values: np.ndarray, names: Sequence[str], axis: str) -> Labelled:
         """(N, T, k) values with a name for each of the k."""
         if self.index is not None and self.keys is None:
             return pd.DataFrame(values[0], self.index[: values.shape[1]], pd.Index(names, name=axis), copy=True)
         return self._array(values, {axis: names})
 
-    def matrices(self, values: np.ndarray, names: Sequence[str], axis: str) -> Any:
+    def matrices(self, values: np.ndarray, names: Sequence[str], axis: str) -> Labelled:
         """(N, T, k, k) values."""
         return self._array(values, {axis: names, f"other_{axis}": names})
 
-    def _array(self, values: np.ndarray, axes: dict[str, Sequence[str]]) -> Any:
+    def _array(self, values: np.ndarray, axes: dict[str, Sequence[str]]) -> Labelled:
         if self.index is None:
             return frozen(values[0] if self.keys is None else values)
         import xarray
@@ -96,6 +112,6 @@ class Labels:
         return xarray.DataArray(frozen(values), {"member": list(self.keys), **coordinates}, ["member", *coordinates])
 
 
-def as_dataset(tidy: pd.DataFrame) -> Any:
+def as_dataset(tidy: pd.DataFrame) -> "Dataset":
     """A table from `Labels.tidy` as an `xarray.Dataset`."""
     return tidy.set_index(list(tidy.columns[: tidy.columns.get_loc("time") + 2])).to_xarray()

@@ -1,6 +1,5 @@
 """Turn what a user passes as y and covariates into arrays and labels."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import pandas as pd
 
 from kalmanac.base.arrays import frozen
 from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, KalmanacWarning
+from kalmanac.base.errors import DataError, warn
 from kalmanac.data import times
 from kalmanac.data.labels import Labels
 
@@ -28,6 +27,11 @@ class Observations:
     def steps(self) -> int:
         """T."""
         return int(self.y.shape[1])
+
+    @property
+    def window(self) -> "Window":
+        """These steps, with their covariates."""
+        return Window(0, self.covariates[:, : self.steps])
 
     def take(self, rows: np.ndarray) -> "Observations":
         """Some members of the batch."""
@@ -191,7 +195,7 @@ def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
     if len(np.unique(positions)) < len(positions):
         raise DataError(f"y has two rows for time {y.index[pd.Index(positions).duplicated()][0]}.")
     if len(index) > len(y):
-        warnings.warn(f"y skips {len(index) - len(y)} of its times; they count as missing steps.", KalmanacWarning, 4)
+        warn(f"y skips {len(index) - len(y)} of its times; they count as missing steps.")
     if isinstance(covariates, pd.DataFrame | pd.Series) and covariates.index.equals(y.index):
         covariates = covariates.set_axis(index[positions]).reindex(index)
     return y.set_axis(index[positions]).reindex(index), covariates

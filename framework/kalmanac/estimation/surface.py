@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.engines.protocols import Objective
 from kalmanac_backends.linalg import diagonal, symmetric
 
 Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
-"""(x, rows) -> value, gradient, and a number that is not negative where the function is running away."""
+"""(x, rows) -> value, gradient and `collapsed`, as in an `Evaluation`. `rows` say which function each x is for."""
 
 _RESOLVED = 1e-5  # curvature, relative to the diagonal, that one round of differences can tell from none
 _ROUNDS = 3
-_USELESS = 1e8  # a standard error, in typical sizes, beyond which a direction is simply flat
+_FLAT = 1e8  # a standard error, in typical sizes, beyond which a direction is simply flat
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,21 @@ class Surface:
 
     function: Function
     saturating: np.ndarray  # (p,) coordinates that must move by at most 1 per step
-    precision: float  # relative rounding error of values and gradients
-    rough: Function | None = None  # one of like curvature, to difference instead
+    relative_error: float  # of values and gradients, by rounding
+    approximation: Function | None = None  # a cheap function of like curvature, to difference instead
+
+    @classmethod
+    def of(cls, objective: Objective, scale: np.ndarray, datasets: np.ndarray) -> "Surface":
+        """The likelihood in unconstrained coordinates, with a function for each row of `scale` and `datasets`."""
+        space = objective.model.space
+
+        def evaluate(chosen: Objective, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            units = scale[rows]
+            loglik, score, collapsed = chosen.evaluate(space.constrain(x, units), datasets[rows])
+            return loglik, space.pull_back(x, units, score), collapsed
+
+        cheap = None if objective.approximation is None else partial(evaluate, objective.approximation)
+        return cls(partial(evaluate, objective), space.saturating, objective.relative_error, cheap)
 
 
 class Curvature(NamedTuple):
@@ -64,8 +79,8 @@ def newton_metric(
     Nearly collinear parameters, such as the slope and intercept of data far from zero, hide a real curvature
     below the error of the differences. There it is differenced again along the whitened directions.
     """
-    function, steps = surface.rough or surface.function, 0.2 * _steps(surface, x)
-    gradient = gradient if surface.rough is None else function(x, rows)[1]
+    function, steps = surface.approximation or surface.function, 0.2 * _steps(surface, x)
+    gradient = gradient if surface.approximation is None else function(x, rows)[1]
 
     def changes(some: np.ndarray | slice, moves: np.ndarray) -> np.ndarray:
         """Backward differences stand in where a move leaves the function's domain."""
@@ -77,22 +92,23 @@ def newton_metric(
 
     found = Curvature.of(symmetric(changes(slice(None), steps[:, :, None] * np.eye(x.shape[1])) / steps[:, :, None]))
     whitening = found.whitening()
-    (poor,) = ((np.abs(found.roots) < _RESOLVED) | (steps**2 * found.sizes > _RESOLVED)).any(axis=1).nonzero()
+    too_flat, step_too_long = np.abs(found.roots) < _RESOLVED, steps**2 * found.sizes > _RESOLVED
+    (poor,) = (too_flat | step_too_long).any(axis=1).nonzero()
     for _ in range(_ROUNDS):
         if not len(poor):
             break
         basis = whitening[poor]
         longest = 10 * (steps[poor, :, None] / np.maximum(np.abs(basis), 1e-300)).min(axis=1)
-        lengths = np.minimum(max(1e-3, surface.precision**0.25), longest)[:, :, None]
+        lengths = np.minimum(max(1e-3, surface.relative_error**0.25), longest)[:, :, None]
         again = symmetric(changes(poor, lengths * basis.mT) @ basis / lengths)
         roots, vectors = np.linalg.eigh(np.where(np.isfinite(again), again, np.eye(x.shape[1])))
         whitening[poor] = Curvature(roots, basis @ vectors, found.sizes[poor]).whitening()
-        poor = poor[(np.abs(roots) < 100 * _RESOLVED).any(axis=1) & (np.abs(basis).max(axis=(1, 2)) < _USELESS)]
+        poor = poor[(np.abs(roots) < 100 * _RESOLVED).any(axis=1) & (np.abs(basis).max(axis=(1, 2)) < _FLAT)]
     return found, whitening
 
 
 def _steps(surface: Surface, x: np.ndarray) -> np.ndarray:
-    return surface.precision ** (1 / 3) * np.maximum(np.abs(x), 0.03)
+    return surface.relative_error ** (1 / 3) * np.maximum(np.abs(x), 0.03)
 
 
 def _gradients(function: Function, x: np.ndarray, rows: np.ndarray, moves: np.ndarray) -> np.ndarray:

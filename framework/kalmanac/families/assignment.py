@@ -1,6 +1,6 @@
 """Which family each series has, and where each of its arguments comes from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,7 @@ class Assignment:
         else:
             self._groups = [(one, slice(i, i + 1)) for i, one in enumerate(family)]
         self._covariates = list(covariates)
+        self.has_counts = any(one.discrete for one, _ in self._groups)
         self.estimated: dict[tuple[int, str], int] = {}  # by group and argument: the position of its parameter
         for number, (one, columns) in enumerate(self._groups):
             for name, value in options_of(one).items():
@@ -98,6 +99,12 @@ class Assignment:
             starts[:, k] = family.start(name, sizes[:, columns].mean(axis=1))
         return starts
 
+    def enter_slopes(self, gradient: np.ndarray, function: Callable[[np.ndarray], Any], params: np.ndarray) -> None:
+        """Enter in a (B, p) gradient that of `function(params)` for the estimated arguments, by central differences."""
+        for position in self.estimated.values():
+            step = 1e-5 * params * (np.arange(params.shape[1]) == position)
+            gradient[:, position] = (function(params + step) - function(params - step)) / (2 * step[:, position])
+
     def _given(self, family: Family, name: str, value: Any, window: Window, width: int) -> np.ndarray:
         """An argument as (B or 1, steps or 1, width or 1)."""
         if names := columns_named(value):
@@ -107,7 +114,8 @@ class Assignment:
             array = array[:, None] if array.ndim == 1 and width == 1 else array
             array = array.reshape((1,) * (3 - array.ndim) + array.shape)
             array = array[:, window.first : window.first + window.steps] if array.shape[1] > 1 else array
-        if array.shape[2] not in (1, width) or (array.shape[1] != window.steps and np.size(value) > array.shape[2]):
+        varies_in_time = np.size(value) > array.shape[2]
+        if array.shape[2] not in (1, width) or (varies_in_time and array.shape[1] != window.steps):
             raise DataError(
                 f"{name} of {type(family).__name__} has shape {np.shape(value)}, but must cover "
                 f"{window.first + window.steps} steps of {width} series: give it as (steps, {width}) or, in a model, "

@@ -17,14 +17,16 @@ class Density:
     y: np.ndarray  # (N or 1, T, n)
     groups: list[tuple[Family, slice]]
 
-    def take(self, rows: np.ndarray) -> "Density":
-        """The density of some series."""
+    def take(self, rows: np.ndarray | slice, steps: slice = slice(None)) -> "Density":
+        """The density of some series at some steps."""
 
         def pick(array: np.ndarray) -> np.ndarray:
-            return array if len(array) == 1 else array[rows]
+            array = array if len(array) == 1 else array[rows]
+            return array if array.shape[1] == 1 else array[:, steps]
 
         groups = [
-            (with_arguments(f, {k: pick(v) for k, v in options_of(f).items()}), columns) for f, columns in self.groups
+            (with_arguments(family, {name: pick(array) for name, array in options_of(family).items()}), columns)
+            for family, columns in self.groups
         ]
         return Density(pick(self.y), groups)
 
@@ -46,18 +48,25 @@ class Density:
         parts = [f.derivatives(self.y[:, :, columns, None], x[:, :, columns, None]) for f, columns in self.groups]
         gradient = np.concatenate([first[..., 0] for first, _ in parts], axis=2)
         missing = np.isnan(self.y)
-        if parts[0][1].ndim == 5 and len(parts) == 1:
-            gaps = missing.all(axis=2)[..., None, None] | (
-                np.isnan(parts[0][1][..., 0]) & (missing[..., None] | missing[..., None, :])
-            )
-            gradient_gaps = missing.all(axis=2, keepdims=True) | (missing & np.isnan(gradient))
-            return np.where(gradient_gaps, 0.0, gradient), np.where(gaps, 0.0, -parts[0][1][..., 0])
+        if len(parts) == 1 and parts[0][1].ndim == 5:  # one family that couples the series
+            hessian, empty_step = parts[0][1][..., 0], missing.all(axis=2, keepdims=True)
+            gradient_gaps = empty_step | (missing & np.isnan(gradient))
+            hessian_gaps = empty_step[..., None] | (np.isnan(hessian) & (missing[..., None] | missing[..., None, :]))
+            return np.where(gradient_gaps, 0.0, gradient), np.where(hessian_gaps, 0.0, -hessian)
         hessian = np.concatenate([second.reshape(*x.shape[:2], -1) for _, second in parts], axis=2)
         return np.where(missing, 0.0, gradient), np.where(missing, 0.0, -hessian)
 
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of y given each draw."""
         return self.each(lambda f, _, x: f.moments(x)[0], x), self.each(lambda f, _, x: f.moments(x)[1], x)
+
+    def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+        """A value of y for each draw."""
+        return self.each(lambda family, _, x: family.sample(rng, x), x)
+
+    def outside(self) -> np.ndarray:
+        """(N,) which series have a value that their family cannot give."""
+        return np.asarray(self.each(lambda family, y, _: family.outside(y), self.y[..., None]).any(axis=(1, 2, 3)))
 
     def guess(self) -> np.ndarray:
         """(N, T, n) a signal that suits the data; NaN in the gaps."""

@@ -1,23 +1,21 @@
 """Parametric and innovations bootstraps."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.checks import normal_quantile
-from kalmanac.base.errors import KalmanacWarning, ModelError
+from kalmanac.base.checks import tail_shares
+from kalmanac.base.errors import ModelError, warn
 from kalmanac.base.seeds import generator
-from kalmanac.base.tasks import run_tasks
-from kalmanac.estimation.loop import maximise
-from kalmanac.estimation.mapping import Start
-
-if TYPE_CHECKING:
-    from kalmanac.estimation.problem import Problem
-    from kalmanac.results.posterior import Posterior
+from kalmanac.base.tasks import results_in_order
+from kalmanac.engines.dynamics import Start
+from kalmanac.engines.protocols import Conditional, Objective
+from kalmanac.estimation.maximise import maximise
+from kalmanac.inference.residuals import resample_innovations
+from kalmanac.inference.simulation import simulate_data
 
 
 @dataclass(frozen=True)
@@ -43,39 +41,44 @@ class Bootstrap:
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals."""
-        normal_quantile(level)
-        ends = self.params[self.converged].quantile([0.5 - level / 2, 0.5 + level / 2])
-        return ends.set_axis(["lower", "upper"]).T
+        return self.params[self.converged].quantile(tail_shares(level)).set_axis(["lower", "upper"]).T
 
 
 def bootstrap(
-    posterior: "Posterior", scale: np.ndarray, replicates: int, seed: int, kind: str, client: Any
+    conditional: Conditional, scale: np.ndarray, replicates: int, seed: int, kind: str, client: Any
 ) -> Bootstrap:
-    """Replicate i depends on the seed and on i alone."""
+    """Replicate i depends on the seed and on i alone. `scale` is (1, p)."""
+    objective, size = conditional.objective, 4 * conditional.objective.searches_per_task
     if kind not in ("parametric", "innovations"):
         raise ModelError(f"Unknown kind of bootstrap {kind!r}: choose 'parametric' or 'innovations'.")
-    problem, size = posterior.problem, 4 * posterior.problem.chunk
+    if kind == "innovations" and (objective.model.observed.is_reduced or not objective.exact):
+        raise ModelError("A field, or a model with a family, has no innovations to resample; use kind='parametric'.")
     chunks = [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
-    done = dict(run_tasks(partial(_refit, problem, posterior.params, scale, seed, kind), chunks, client))
-    params, converged, on_data = (np.concatenate(parts) for parts in zip(*(done[i] for i in sorted(done)), strict=True))
+    done = results_in_order(partial(_refit, objective, conditional.params, scale, seed, kind), chunks, client)
+    params, converged, on_data = map(np.concatenate, zip(*done, strict=True))
     if not converged.all():
-        warnings.warn(f"{(~converged).sum()} of {replicates} bootstrap fits did not converge.", KalmanacWarning, 3)
+        warn(f"{(~converged).sum()} of {replicates} bootstrap fits did not converge.")
     index = pd.RangeIndex(replicates, name="replicate")
-    penalty = 4 * np.mean(posterior.loglik - on_data[converged]) if converged.any() else np.nan
-    table = pd.DataFrame(params, index, pd.Index(problem.space.names, name="parameter"))
-    return Bootstrap(table, pd.Series(converged, index, name="converged"), float(penalty - 2 * posterior.loglik))
+    penalty = 4 * np.mean(conditional.loglik - on_data[converged]) if converged.any() else np.nan
+    table = pd.DataFrame(params, index, pd.Index(objective.model.space.names, name="parameter"))
+    return Bootstrap(table, pd.Series(converged, index, name="converged"), float(penalty - 2 * conditional.loglik))
 
 
 def _refit(
-    problem: "Problem", params: np.ndarray, scale: np.ndarray, seed: int, kind: str, numbers: range
+    objective: Objective, params: np.ndarray, scale: np.ndarray, seed: int, kind: str, numbers: range
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Estimates from some replicates, whether they converged, and their likelihood on the real data."""
-    estimates = []
-    for replica in problem.posterior(params, np.nan).replicas([generator(seed, i) for i in numbers], kind):
-        replica.settings = replace(replica.settings, method="lbfgs", restarts=0, max_iter=None, tol=None)
-        start = Start(np.tile(params, (replica.size, 1, 1)), np.tile(scale, (replica.size, 1)))
-        estimates.append(maximise(replica, start))
+    model, conditional, rngs = objective.model, objective.condition(params), [generator(seed, i) for i in numbers]
+    if kind == "parametric":
+        copies = [simulate_data(conditional, rng)[0] for rng in rngs]
+    else:
+        copies = [replace(model.observed.rows, y=resample_innovations(conditional.source, rng)) for rng in rngs]
+    options, estimates = replace(model.options, method="lbfgs", restarts=0, max_iter=None, tol=None), []
+    for data in model.observed.batched(copies):
+        resampled = objective.with_data(data, options=options, pooled=model.replicates > 1)
+        count = resampled.model.n_datasets
+        estimates.append(maximise(resampled, Start(np.tile(params, (count, 1, 1)), np.tile(scale, (count, 1)))))
     found = np.concatenate([estimate.params for estimate in estimates])
     with np.errstate(all="ignore"):
-        on_data = problem.exact().evaluate(found, np.zeros(len(found), int), gradient=False).loglik
-    return found, np.concatenate([estimate.converged for estimate in estimates]), on_data
+        on_data = objective.evaluate(found, np.zeros(len(found), int), gradient=False).loglik
+    return found, np.array([status.converged for estimate in estimates for status in estimate.status]), on_data

@@ -4,57 +4,61 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from kalmanac.base.checks import check_count
 from kalmanac.base.errors import ModelError
-from kalmanac.statespace.conditioned import Conditioned
-from kalmanac.statespace.filtered import Filtered
-from kalmanac.statespace.smoothed import Smoothed
+from kalmanac.statespace.arrays import noise_variances
+from kalmanac.statespace.filtered import Filter
+from kalmanac.statespace.marginals import SystemAndData
+from kalmanac.statespace.smoothed import disturbances
 from kalmanac_backends import linalg
 from kalmanac_backends.devices import HOST
 
 KINDS = ("innovations", "cholesky", "smoothed", "state")
 
 
-def gaussian(source: Conditioned, kind: str, standardize: bool) -> np.ndarray:
+def gaussian_residuals(source: SystemAndData, kind: str, standardize: bool) -> np.ndarray:
     """Residuals with a batch axis. One that has no variance is 0."""
     if kind not in KINDS:
         raise ModelError(f"Unknown kind of residual {kind!r}: choose one of {', '.join(KINDS)}.")
     if kind == "innovations":
         system = source.system
-        mean, var = Filtered(source)._predicted.marginals(system.design, system.obs_intercept)
-        values, var = (
-            source.y - mean,
-            var + (system.obs_cov if system.diagonal_noise else linalg.diagonal(system.obs_cov)),
-        )
+        signal = Filter(source).predicted.project(system.design, system.obs_intercept)
+        values, var = source.y - signal.mean, signal.var + noise_variances(system)
     elif kind == "cholesky":
-        innovations, cov, defined = observed_innovations(source)
+        innovations, cov, defined = observed_innovations(source, Filter(source))
         lower, var = linalg.ldl(HOST, cov)
         values = np.where(defined, (linalg.invert_lower(HOST, lower) @ innovations[..., None])[..., 0], np.nan)
     else:
-        mean, _, var = Smoothed(source)._disturbances[kind == "state"]
+        mean, _, var = disturbances(source)["state" if kind == "state" else "obs"]
         last = np.arange(mean.shape[1])[:, None] == mean.shape[1] - 1
         values = np.where(last if kind == "state" else np.isnan(source.y), np.nan, mean)
     return values * np.sqrt(linalg.reciprocal(HOST, var)) if standardize else values
 
 
-def observed_innovations(source: Conditioned, filtered: Filtered | None = None) -> tuple[np.ndarray, ...]:
+def observed_innovations(source: SystemAndData, filtered: Filter) -> tuple[np.ndarray, ...]:
     """Innovations and their covariances, zero where missing or diffuse, and where they are defined."""
-    predicted = (filtered or Filtered(source))._predicted_y
+    predicted = filtered.predicted_y
     innovations = source.y - predicted.mean
     defined = ~np.isnan(innovations)
     return np.nan_to_num(innovations), predicted.spread * defined[..., None] * defined[..., None, :], defined
 
 
-def resample_innovations(source: Conditioned, rng: np.random.Generator) -> np.ndarray:
+def whitening_factors(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """L and the diagonal of D in cov = L D L', and the matrix that makes such values independent and standard."""
+    lower, pivots = linalg.ldl(HOST, cov)
+    return lower, pivots, np.sqrt(linalg.reciprocal(HOST, pivots))[..., None] * linalg.invert_lower(HOST, lower)
+
+
+def resample_innovations(source: SystemAndData, rng: np.random.Generator) -> np.ndarray:
     """Data whose standardised innovations are drawn from the fitted ones (Stoffer and Wall 1991).
 
     Values that resolve a diffuse state keep their innovation.
     """
-    filtered, system = Filtered(source), source.system
+    filtered, system = Filter(source), source.system
     innovations, cov, defined = observed_innovations(source, filtered)
-    lower, pivots = linalg.ldl(HOST, cov)
-    whitener = np.sqrt(linalg.reciprocal(HOST, pivots))[..., None] * linalg.invert_lower(HOST, lower)
+    lower, pivots, whitener = whitening_factors(cov)
     standard = (whitener @ innovations[..., None])[..., 0]
     change = np.zeros_like(standard)
     for i in range(standard.shape[-1]):
@@ -62,7 +66,7 @@ def resample_innovations(source: Conditioned, rng: np.random.Generator) -> np.nd
         if len(pool := standard[..., i][usable]):
             change[..., i][usable] = rng.choice(pool - pool.mean(), len(pool)) - pool
     y = source.y + ((lower * np.sqrt(pivots)[..., None, :]) @ change[..., None])[..., 0]
-    pushes = filtered._predicted.spread @ system.design.mT @ (whitener.mT @ change[..., None])
+    pushes = filtered.predicted.spread @ system.design.mT @ (whitener.mT @ change[..., None])
     shift = np.zeros_like(pushes[:, 0])
     for t in range(y.shape[1]):
         design, transition = (array[:, min(t, array.shape[1] - 1)] for array in (system.design, system.transition))
@@ -82,8 +86,6 @@ def autocorrelations(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndar
 
 def diagnose(residuals: np.ndarray, series: Sequence[str], lags: int | None) -> pd.DataFrame:
     """Ljung-Box and Jarque-Bera statistics for each series of (N, T, n) residuals. Gaps keep their place."""
-    from scipy.special import chdtrc
-
     rows = []
     for values in np.moveaxis(residuals, -1, 0):
         kept = values[~np.isnan(values)]

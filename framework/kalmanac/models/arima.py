@@ -1,20 +1,21 @@
 """Seasonal ARIMA with regressors."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from kalmanac.base.arrays import correlations
+from kalmanac.base.arrays import correlations, nan_like
 from kalmanac.base.checks import check_count
 from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.base.limits import require_memory
 from kalmanac.data import scales
 from kalmanac.data.observations import Observations, Window
-from kalmanac.estimation.mapping import Start, SystemMap
-from kalmanac.estimation.problem import Problem
-from kalmanac.models.base import Model, names_of
+from kalmanac.engines.dynamics import Dynamics, Start
+from kalmanac.engines.protocols import Objective
+from kalmanac.models.base import Model
+from kalmanac.models.options import names_of
 from kalmanac.parameters.constraints import Polynomial
 from kalmanac.parameters.space import SQUARE, ParameterSpace
 from kalmanac.statespace.arrays import diffuse_columns
@@ -42,7 +43,7 @@ class ARIMA(Model):
         Add white noise to the observations.
     """
 
-    kind: ClassVar[str] = "arima"
+    kind = "arima"
 
     order: Any = (1, 0, 0)
     seasonal_order: Any = (0, 0, 0, 0)
@@ -67,16 +68,16 @@ class ARIMA(Model):
         """The covariate columns that the model uses."""
         return tuple(self.regressors)
 
-    def _map(self, series: tuple[str, ...]) -> SystemMap:
+    def dynamics(self, series: tuple[str, ...]) -> Dynamics:
         if len(series) != 1:
             raise DataError(
                 f"ARIMA describes one series, and y has {len(series)}: pick one (data.columns), fit each "
                 "(fit_many, data.separate=true), or use MARSS."
             )
-        return _ARIMAMap(self)
+        return _ARIMADynamics(self)
 
 
-class _ARIMAMap(SystemMap):
+class _ARIMADynamics(Dynamics):
     """The ARMA part in Harvey's form, then the lags of the undifferenced series."""
 
     def __init__(self, model: ARIMA) -> None:
@@ -117,9 +118,9 @@ class _ARIMAMap(SystemMap):
         state_cov[:, 0, :r, :r] = params[:, self._variance, None, None] * impulse[:, :, None] * impulse[:, None, :]
         initial_cov[:, :r, :r] = stationary_cov(transition[:, 0, :r, :r], state_cov[:, 0, :r, :r])
         obs_cov = np.zeros((1, 1, 1)) if self._noise is None else params[:, None, self._noise]
-        intercept = (
-            self._regressors(window.covariates) @ params[:, self._effects, None] if len(self._effects) else 0 * obs_cov
-        )
+        intercept = np.zeros_like(obs_cov)
+        if len(self._effects):
+            intercept = self._regressors(window.covariates) @ params[:, self._effects, None]
         zeros = np.zeros((1, 1, m))
         return System(
             transition, state_cov, self._design, obs_cov, zeros, intercept, zeros[0], initial_cov, self._diffuse
@@ -134,9 +135,8 @@ class _ARIMAMap(SystemMap):
         out[:, self._variance] = (by_impulse * impulse).sum(axis=1)
         self._add_polynomial_adjoint(out, params, "ma", 1, 2 * params[:, self._variance, None] * by_impulse[:, 1:])
         if self._has_ar:
-            self._add_polynomial_adjoint(
-                out, params, "ar", -1, by_transition[:, :, 0] + score["transition"][:, 0, :r, 0]
-            )
+            by_first_column = by_transition[:, :, 0] + score["transition"][:, 0, :r, 0]
+            self._add_polynomial_adjoint(out, params, "ar", -1, by_first_column)
         if self._noise is not None:
             out[:, self._noise] = score["obs_cov"][:, 0]
         if len(self._effects):
@@ -150,10 +150,8 @@ class _ARIMAMap(SystemMap):
 
     def _polynomial(self, params: np.ndarray, name: str, sign: int) -> np.ndarray:
         """(B, r + 1) coefficients of the product of the plain and the seasonal factor."""
-        (lags, plain), (shifts, seasonal) = (
-            self._factor(params, name, sign),
-            self._factor(params, f"seasonal_{name}", sign),
-        )
+        lags, plain = self._factor(params, name, sign)
+        shifts, seasonal = self._factor(params, f"seasonal_{name}", sign)
         product = np.zeros((len(params), self._size + 1))
         for j, shift in enumerate(shifts):
             product[:, shift : shift + len(lags)] += seasonal[:, j, None] * plain
@@ -163,10 +161,8 @@ class _ARIMAMap(SystemMap):
         self, out: np.ndarray, params: np.ndarray, name: str, sign: int, gradient: np.ndarray
     ) -> None:
         """`gradient` is for sign times the coefficients of lags 1, 2, ..."""
-        (lags, plain), (shifts, seasonal) = (
-            self._factor(params, name, sign),
-            self._factor(params, f"seasonal_{name}", sign),
-        )
+        lags, plain = self._factor(params, name, sign)
+        shifts, seasonal = self._factor(params, f"seasonal_{name}", sign)
         by_pair = np.column_stack([np.zeros(len(params)), gradient])[:, lags[:, None] + shifts]
         out[:, self._factors[name]] = (by_pair @ seasonal[..., None])[:, 1:, 0]
         out[:, self._factors[f"seasonal_{name}"]] = (plain[:, None] @ by_pair)[:, 0, 1:]
@@ -178,7 +174,7 @@ class _ARIMAMap(SystemMap):
 
     def _differenced(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
         """y and its regressors after differencing, with the regressors zero where that y is missing."""
-        regressors = self._regressors(data.covariates[:, : data.steps])[..., : len(self._effects)] + 0 * data.y
+        regressors = nan_like(data.y, self._regressors(data.window.covariates)[..., : len(self._effects)])
         both, lost = np.concatenate([data.y, regressors], axis=2), len(self._differences) - 1
         both = np.concatenate([np.full((len(both), lost, both.shape[2]), np.nan), both], axis=1)
         lags = np.flatnonzero(self._differences)
@@ -205,18 +201,18 @@ class _ARIMAMap(SystemMap):
         if self._noise is not None:
             params[:, self._noise] = scale[:, self._noise] = 0.3 * variance
         candidates = [params]
-        if len(ar := self._factors["ar"]) and len(
-            ma := self._factors["ma"]
-        ):  # nearly cancelling roots hide other maxima
+        ar, ma = self._factors["ar"], self._factors["ma"]
+        if len(ar) and len(ma):  # nearly cancelling roots hide other maxima
             for root in (0.9, -0.7):
                 candidates.append(params.copy())
                 candidates[-1][:, ar], candidates[-1][:, ma[0]] = root * (np.arange(len(ar)) == 0), -0.8 * root
         return Start(np.stack(candidates, axis=1), scale)
 
-    def check(self, problem: Problem) -> None:
+    def check(self, objective: Objective) -> None:
+        """Refuse regressors that differencing removes or makes collinear."""
         if len(self._effects):
-            filled = Observations(np.zeros_like(problem.data.y), problem.data.covariates, problem.data.labels)
-            x = self._differenced(filled)[1].reshape(-1, len(self._effects))
+            data = objective.model.observed.rows
+            x = self._differenced(replace(data, y=np.zeros_like(data.y)))[1].reshape(-1, len(self._effects))
             sizes, directions = np.linalg.eigh(correlations(x.T @ x))
             if sizes[0] < 1e-13:
                 involved = np.isin(np.arange(len(self.space)), self._effects[np.abs(directions[:, 0]) > 1e-6])

@@ -1,80 +1,99 @@
-"""What every model offers. A new kind needs its options as fields, and `_map`."""
+"""What every model offers. A new kind needs its options as fields, a `kind`, and `dynamics`."""
 
 import dataclasses
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import frozen
 from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.checks import check_count
-from kalmanac.base.errors import ModelError
+from kalmanac.base.codec import identities, options_of
+from kalmanac.base.errors import ModelError, StorageError
 from kalmanac.base.registry import Registry
-from kalmanac.base.seeds import generator
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations, observe, read_covariates
-from kalmanac.estimation.loop import Estimate, choose_start, maximise
-from kalmanac.estimation.mapping import SystemMap
-from kalmanac.estimation.problem import Problem
-from kalmanac.estimation.settings import Progress, Settings
-from kalmanac.results.fit import Fit
-from kalmanac.results.posterior import Posterior
+from kalmanac.engines.bound import ONLY_DATASET
+from kalmanac.engines.choice import objective_for
+from kalmanac.engines.dynamics import Dynamics
+from kalmanac.engines.observed import ObservedSeries
+from kalmanac.engines.options import FitOptions, Progress
+from kalmanac.engines.protocols import Conditional, Objective, loglik_at
+from kalmanac.estimation.maximise import Estimate, estimate_one
+from kalmanac.estimation.restarts import Supervision
+from kalmanac.families.assignment import Assignment, columns_of, parse_family
+from kalmanac.models.options import brief, snapshot
+from kalmanac.results.counterfactual import Counterfactual, estimate_effect
+from kalmanac.results.fit import Fit, FitParts
+from kalmanac.results.saving import reading_fit
+from kalmanac.results.series import SeriesView
+from kalmanac.results.view import View, simulation
 from kalmanac.statespace.random import Simulation
-from kalmanac.statespace.system import StateSpace
-
-if TYPE_CHECKING:
-    from kalmanac.inference.counterfactual import Counterfactual
-
+from kalmanac.statespace.system import StateSpace, wrap
+from kalmanac_backends import Backend
 
 MODELS: Registry["Model"] = Registry("model")
 
+Search = Callable[[Objective, Any], Estimate]
+"""(objective, a user's start values) -> its maximum."""
+
 
 class Model(ABC):
-    """A family of state-space systems with free parameters. Models are immutable.
+    """The base of every model: dynamics with free parameters, and the way in which they are observed.
 
-    Wherever a method takes `y`, it is (T,) or (T, n), labelled or not, with NaN for gaps. Replicates that
-    share their parameters are (N, T, n) or, if their lengths differ, a list or dict of series.
-    `covariates` is a table from which the model takes the columns that it names; they may also be columns
-    of `y`. `params` is `fit.params`, or a dict by name.
+    Models are immutable. To write one, subclass this as a frozen dataclass of its options, name its `kind`, and
+    write `dynamics`. A field `family` lets it take counts and other non-Gaussian data.
+
+    Attributes
+    ----------
+    kind : str
+        The model's name in configs and saved fits. Declaring it registers the class.
     """
 
     kind: ClassVar[str]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if "_map" in vars(cls):  # release 0.1's name for `dynamics`
+            cls.dynamics = vars(cls)["_map"]  # type: ignore[method-assign]
         MODELS.add(cls)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            self._set(field.name, _snapshot(getattr(self, field.name)))
-        if getattr(self, "family", None) is not None:
-            from kalmanac.families.assignment import parse_family
-
-            self._set("family", parse_family(self.family))  # type: ignore[attr-defined]
+        for name, value in options_of(self).items():
+            self._set(name, snapshot(value))
+        if self._family is not None:
+            self._set("family", parse_family(self._family))
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The covariate columns that the model uses."""
-        return ()
+        return self._with_family_columns()
 
     @property
-    def _family_columns(self) -> tuple[str, ...]:
-        """The covariate columns that hold a family's exposure or trials."""
-        if (family := getattr(self, "family", None)) is None:
-            return ()
-        from kalmanac.families.assignment import columns_of
-
-        return columns_of(family)
+    def reader_options(self) -> dict[str, Any]:
+        """The keywords with which `read_table` gives a table for this model."""
+        return {"covariates": list(self.covariate_names)}
 
     @abstractmethod
-    def _map(self, series: tuple[str, ...]) -> SystemMap:
-        """The map from parameters to a system, for these series."""
+    def dynamics(self, series: tuple[str, ...]) -> Dynamics:
+        """The map from the parameters to a system.
+
+        Parameters
+        ----------
+        series : tuple of str
+            The names of the series in the data.
+
+        Returns
+        -------
+        Dynamics
+            A new one at each call, since the observations may add parameters to its space.
+        """
 
     def fit(
         self,
@@ -95,11 +114,16 @@ class Model(ABC):
         draws: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: Progress | None = None,
-    ) -> Fit:
+    ) -> Fit[Self]:
         """Maximise the likelihood.
 
         Parameters
         ----------
+        y : array_like, table or dict
+            (T,) or (T, n), labelled or not, with NaN for gaps. Replicates that share their parameters are
+            (N, T, n) or, if their lengths differ, a dict of series. An `IDEM` takes a long table of sites.
+        covariates : table, optional
+            The model takes from it the columns that it names. They may also be columns of y.
         method : {"auto", "em", "lbfgs", "mcem"} or callable
             "auto" takes a few closed-form EM steps if the model has them, then quasi-Newton steps on the
             exact gradient; "lbfgs" only the latter; "em" is plain EM, and "mcem" its Monte Carlo form for
@@ -119,64 +143,112 @@ class Model(ABC):
         client : distributed.Client, optional
             Where restarts run; by default on Dask's threads. The result is the same.
         likelihood : {"diffuse", "marginal"}
+            The marginal one does not depend on how the diffuse states are scaled.
         draws : int, optional
             Importance draws for a model with a `family`: 1,000 by default, 0 for the Laplace approximation.
         checkpoint : path, optional
             A file that keeps the progress. The same call resumes from it, and removes it when done.
         progress : callable, optional
             Called as ``progress(stage, iteration, loglik)``.
+
+        Returns
+        -------
+        Fit
+            See its `converged` and `status` before you rely on it.
+
+        Examples
+        --------
+        >>> import kalmanac as km
+        >>> km.ARIMA(order=(1, 0, 1)).fit(km.dataset("nile"), restarts=4)
+        <Fit of ARIMA(order=(1, 0, 1)): loglik -637.0388, converged>
         """
-        settings = Settings.of(
-            backend,
-            dtype,
-            filter,
-            method=method,
-            restarts=restarts,
-            seed=seed,
-            max_iter=max_iter,
-            tol=tol,
-            likelihood=likelihood,
-            draws=draws,
+        options = FitOptions(
+            method, restarts, seed, max_iter, tol, likelihood, draws, Backend.of(backend, dtype, filter)
         )
-        store = Checkpoint()
+        resolved, objective = self._objective(y, covariates, options)
+        kept = Checkpoint()
+        if checkpoint is not None:
+            kept = Checkpoint(checkpoint, identities([self, objective.model.observed.data, options, start]))
 
-        def search(problem: Problem, given: Any) -> Estimate:
-            nonlocal store
-            if checkpoint is not None:
-                from kalmanac.base.codec import identities
+        def search(objective: Objective, start: Any) -> Estimate:
+            kept.next_search()
+            return estimate_one(objective, start, Supervision(client, progress, kept))
 
-                identity = identities([self, problem.stored_data, settings, start])
-                store = store if store.active else Checkpoint(checkpoint, identity)
-                store.next_search()
-            first = choose_start(problem, given)
-            if max_iter != 0:
-                problem.check()
-            estimate = maximise(problem, first, client=client, progress=progress, checkpoint=store)
-            if np.isnan(estimate.loglik[0]):
-                raise ModelError(f"The fit {estimate.status[0]}.")
-            return estimate
-
-        resolved, problem, estimate = self._estimate(self._observe(y, covariates), settings, start, search)
-        store.remove()
-        posterior = problem.posterior(estimate.params[0], float(estimate.loglik[0]))
-        posterior.warn()
-        return Fit(self, resolved, posterior, estimate)
+        resolved, objective, estimate = self._refine(resolved, objective, search(objective, start), search)
+        kept.remove()
+        view = resolved._view(objective.condition(estimate.params, float(estimate.loglik[0])))
+        view.warn()
+        return Fit(FitParts(self, resolved, view, estimate))
 
     def loglik(self, y: Any, params: Any, covariates: Any = None, **options: Any) -> float:
-        """The log-likelihood at `params`. Options: likelihood, backend, dtype, filter, draws and seed."""
+        """The log-likelihood at given parameters.
+
+        Parameters
+        ----------
+        y, covariates
+            As for `fit`.
+        params : dict or Series
+            A value for each parameter, by name, as in `Fit.params`.
+        **options
+            `likelihood`, `backend`, `dtype`, `filter`, `draws` and `seed`, as for `fit`.
+
+        Returns
+        -------
+        float
+            With all its constants; -inf for data that are impossible.
+
+        Examples
+        --------
+        >>> import kalmanac as km
+        >>> round(km.Structural().loglik(km.dataset("nile"), {"irregular_var": 15000, "level_var": 1500}), 2)
+        -632.55
+        """
         return _evaluate(self._likelihood(y, covariates, options), params, gradient=False)[0]
 
     def score(self, y: Any, params: Any, covariates: Any = None, **options: Any) -> pd.Series:
-        """The gradient of `loglik` for each parameter."""
+        """The gradient of `loglik`.
+
+        Parameters
+        ----------
+        y, params, covariates, **options
+            As for `loglik`.
+
+        Returns
+        -------
+        pandas.Series
+            By parameter.
+        """
         return self.objective(y, covariates, **options)(params)[1]
 
     def objective(self, y: Any, covariates: Any = None, **options: Any) -> Callable[[Any], tuple[float, pd.Series]]:
-        """``params -> (loglik, score)`` with the data prepared once, for profiles, samplers and other loops."""
+        """`loglik` and `score` with the data prepared once, for profiles, samplers and other loops.
+
+        Parameters
+        ----------
+        y, covariates, **options
+            As for `loglik`.
+
+        Returns
+        -------
+        callable
+            ``params -> (loglik, score)``.
+        """
         return partial(_evaluate, self._likelihood(y, covariates, options), gradient=True)
 
     def system(self, y: Any, params: Any, covariates: Any = None) -> StateSpace:
-        """The `StateSpace` that `params` give for data like y."""
-        return self._posterior(self._observe(y, covariates), params, Settings()).system
+        """The system that given parameters make for data like y.
+
+        Parameters
+        ----------
+        y, params, covariates
+            As for `loglik`.
+
+        Returns
+        -------
+        StateSpace
+        """
+        source = self._view_at(y, covariates, params, FitOptions()).conditional.source
+        return wrap(source.system, source.states)
 
     def simulate(
         self,
@@ -188,20 +260,33 @@ class Model(ABC):
         series: int | Sequence[str] | None = None,
         backend: str = "numpy",
     ) -> Simulation:
-        """Data (T, n) and states (T, m) from the model. Diffuse states start at zero.
+        """Draw data from the model. Diffuse states start at zero.
 
-        `series` is the number of series or their names, which parameter names may include; by default it
-        is what the model's matrices imply, or 1. `steps` defaults to the rows of `covariates`.
+        Parameters
+        ----------
+        params : dict or Series
+            A value for each parameter, by name.
+        steps : int, optional
+            By default the rows of `covariates`.
+        seed, covariates, backend
+            As for `fit`.
+        series : int or sequence of str, optional
+            The number of series or their names, which parameter names may include. By default it is what the
+            model's matrices imply, or 1.
+
+        Returns
+        -------
+        Simulation
+            Data (T, n) and states (T, m); tables if the series have names.
         """
-        steps = check_count(
-            "steps", len(pd.DataFrame(covariates)) if steps is None and covariates is not None else steps
-        )
-        series = self._implied_series() if series is None else series
+        if steps is None and covariates is not None:
+            steps = len(pd.DataFrame(covariates))
+        steps, series = check_count("steps", steps), self._implied_series() if series is None else series
         names = [f"Y{i + 1}" for i in range(series)] if isinstance(series, int) else list(map(str, series))
         labels = Labels(tuple(names), None if isinstance(series, int) else pd.RangeIndex(steps))
         values = read_covariates(covariates, self.covariate_names, steps, None)
-        data = Observations(np.full((1, steps, len(names)), np.nan), values, labels)
-        return self._posterior(data, params, Settings.of(backend)).simulation(generator(seed), anchored=False)
+        empty = Observations(np.full((1, steps, len(names)), np.nan), values, labels)
+        return simulation(self._view_at(empty, None, params, FitOptions.of(backend)), seed, anchored=False)
 
     def counterfactual(
         self,
@@ -213,115 +298,176 @@ class Model(ABC):
         series: str | Sequence[str] | None = None,
         kind: str = "filtered",
         **options: Any,
-    ) -> "Counterfactual":
-        """What y would have been without a treatment from `start` to `end`, both included, and its effect.
-
-        The model is fitted to the untreated data alone; `options` go to `fit`.
+    ) -> Counterfactual:
+        """What y would have been without a treatment, from a fit to the untreated data alone.
 
         Parameters
         ----------
+        y, covariates
+            As for `fit`: one set of series with Gaussian noise.
         start, end
-            Times of a labelled y, or positions from 0. `end` defaults to the last step.
+            The first and last treated time of a labelled y, or positions from 0. `end` defaults to the last step.
         series : str or sequence of str, optional
             The treated series; the others serve as controls. By default all are treated.
         kind : {"filtered", "smoothed"}
             "smoothed" also uses the data after `end`, which is right only if the effect has passed by then.
+        **options
+            These go to `fit`.
+
+        Returns
+        -------
+        Counterfactual
+
+        Examples
+        --------
+        >>> import kalmanac as km
+        >>> dam = km.Structural().counterfactual(km.dataset("nile")["flow"], start=1899, end=1908)
+        >>> round(dam.effect.mean())
+        -269
         """
-        from kalmanac.inference.counterfactual import estimate_effect
+        data = observe(y, covariates, self.covariate_names) if describes_series(self) else None
+        if data is None or self._family is not None or data.labels.keys is not None:
+            raise ModelError(
+                "Counterfactuals need one set of series with Gaussian noise: no family, IDEM or replicates."
+            )
+        return estimate_effect(partial(self.fit, **options), data, start, end, series, kind)
 
-        return estimate_effect(self, self._observe(y, covariates), start, end, series, kind, options)
+    # The steps from a user's data to a fit. A model of other data than series has its own.
 
-    def _observe(self, y: Any, covariates: Any) -> Observations:
-        """The user's data as arrays."""
-        return observe(y, covariates, self.covariate_names)
+    def _objective(self, y: Any, covariates: Any, options: FitOptions) -> tuple[Self, Objective]:
+        """The resolved model, and the one likelihood of all of a user's data."""
+        data = observe(y, covariates, self.covariate_names)
+        resolved = self._resolve(data, pooled=True)
+        return resolved, resolved._bind(data, options, pooled=True)
 
-    def _resolve(self, data: Observations, pooled: bool) -> "Model":
+    def _resolve(self, data: Observations, pooled: bool) -> Self:
         """The model with every choice that depends on the data written out."""
         return self
 
-    def _bind(self, data: Observations, settings: Settings, pooled: bool, prepared: bool = False) -> Problem:
-        """The likelihood of a resolved model: one for each series, or one for all if `pooled`."""
-        mapping = self._map(data.labels.series)
+    def _bind(self, data: Any, options: FitOptions, pooled: bool, prepared: bool = False) -> Objective:
+        """A resolved model's likelihood: one for each series, or one for all. Saved data are already `prepared`."""
+        dynamics, series, family = self.dynamics(data.labels.series), data.labels.series, None
         if not prepared:
-            mapping.require_steps(data.steps)
-            data = replace(data, y=mapping.prepare(data.y))
-        if (family := getattr(self, "family", None)) is not None:
-            from kalmanac.engines.laplace.objective import NonGaussianProblem
+            dynamics.require_steps(data.steps)
+            data = replace(data, y=dynamics.prepare(data.y))
+        if self._family is not None:
+            family = Assignment(self._family, series, self.covariate_names, dynamics.space)
+        return objective_for(dynamics, ObservedSeries(data, family), options, pooled)
 
-            return NonGaussianProblem(mapping, data, settings, pooled, family, self.covariate_names)
-        if settings.method == "mcem":
-            raise ModelError("method='mcem' is for models with a `family`; a Gaussian model has exact EM, method='em'.")
-        return Problem(mapping, data, settings, pooled)
+    def _refine(
+        self, resolved: Self, objective: Objective, estimate: Estimate, search: Search
+    ) -> tuple[Self, Objective, Estimate]:
+        """For dynamics with a discretisation: check it at the estimate, and search again on a finer one if need be."""
+        return resolved, objective, estimate
 
-    def _estimate(
-        self, data: Observations, settings: Settings, start: Any, search: Callable[[Problem, Any], Estimate]
-    ) -> tuple["Model", Problem, Estimate]:
-        """Resolve, bind and search."""
-        resolved, problem = self._pooled(data, settings)
-        return resolved, problem, search(problem, start)
+    def _view(self, conditional: Conditional) -> View:
+        return SeriesView(conditional, self.covariate_names)
 
-    def _pooled(self, data: Observations, settings: Settings) -> tuple["Model", Problem]:
-        """The resolved model, and the one likelihood of all the data."""
-        resolved = self._resolve(data, pooled=True)
-        return resolved, resolved._bind(data, settings, pooled=True)
+    @property
+    def _family(self) -> Any:
+        return getattr(self, "family", None)
+
+    def _with_family_columns(self, *names: str) -> tuple[str, ...]:
+        """Some covariate columns, and those that hold a family's exposure or trials."""
+        return tuple(dict.fromkeys(names + (() if self._family is None else columns_of(self._family))))
 
     def _implied_series(self) -> int:
         return 1
 
-    def _posterior(self, data: Observations, params: Any, settings: Settings) -> Posterior:
-        problem = self._pooled(data, settings)[1]
-        return problem.posterior(problem.space.read(params), np.nan)
+    def _view_at(self, y: Any, covariates: Any, params: Any, options: FitOptions) -> View:
+        resolved, objective = self._objective(y, covariates, options)
+        return resolved._view(objective.condition(objective.model.space.read(params)[None]))
 
-    def _likelihood(self, y: Any, covariates: Any, options: dict[str, Any]) -> Problem:
+    def _likelihood(self, y: Any, covariates: Any, options: dict[str, Any]) -> Objective:
         if unknown := set(options) - {"likelihood", "backend", "dtype", "filter", "draws", "seed"}:
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-        return self._pooled(self._observe(y, covariates), Settings.of(**options))[1].exact()
+        return self._objective(y, covariates, FitOptions.of(**options))[1]
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        shown = {field.name: _brief(getattr(self, field.name)) for field in fields}
-        listed = (f"{field.name}={shown[field.name]}" for field in fields if shown[field.name] != _brief(field.default))
+        declared = dataclasses.fields(self)  # type: ignore[arg-type]
+        shown = {each.name: brief(getattr(self, each.name)) for each in declared}
+        listed = (f"{each.name}={shown[each.name]}" for each in declared if shown[each.name] != brief(each.default))
         return f"{type(self).__name__}({', '.join(listed)})"
 
 
-def _evaluate(problem: Problem, params: Any, gradient: bool) -> tuple[float, pd.Series]:
-    values = problem.space.read(params)
+def _evaluate(objective: Objective, params: Any, gradient: bool) -> tuple[float, pd.Series]:
+    space = objective.model.space
+    values = space.read(params)
     with np.errstate(all="ignore"):
-        (loglik,), (score,), _ = problem.evaluate(values[None], np.zeros(1, int), gradient)
-    if np.isnan(loglik) or (gradient and np.isinf(loglik)):
-        raise ModelError(f"There is no likelihood here: {problem.failure(values, 0)}.")
-    return float(loglik), problem.space.label(score, "score")
+        (loglik,), (score,), _ = objective.evaluate(values[None], ONLY_DATASET, gradient)
+        if np.isnan(loglik) or (gradient and np.isinf(loglik)):
+            raise ModelError(f"There is no likelihood here: {objective.explain_failure(values, 0)}.")
+    return float(loglik), space.label(score, "score")
 
 
-def names_of(option: str, given: Any) -> tuple[str, ...]:
-    """An option that names covariate columns, as a tuple."""
-    names = () if given is None else (given,) if isinstance(given, str) else given
-    if not isinstance(names, tuple) or not all(isinstance(name, str) for name in names):
-        raise ModelError(
-            f"{option} names columns of the covariates, such as {option}=['temp']; pass the values to fit()."
-        )
-    if len(set(names)) < len(names):
-        raise ModelError(f"{option} names a column twice: {list(names)}.")
-    return names
+# The layers above take a model's steps through these functions, so that the steps do not become public.
 
 
-def _snapshot(value: Any) -> Any:
-    """A copy that later changes to the user's lists and arrays cannot reach."""
-    if isinstance(value, Mapping):
-        return {key: _snapshot(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | pd.Index):
-        array = np.array(value)
-        return frozen(array) if array.dtype.kind in "fiub" else _snapshot(array.tolist())
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return tuple(map(_snapshot, value))
-    return value.item() if isinstance(value, np.generic) else value
+def describes_series(model: Model) -> bool:
+    """Whether the model's data are series, and not values at sites."""
+    return model.reader_options.get("layout") != "spatial"
 
 
-def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        return f"<array {value.shape}>"
-    text = getattr(value, "__qualname__", None) or repr(value)
-    return text if len(text) <= 70 else f"{text[:67]}..."
+def resolve(model: Model, data: Observations, pooled: bool) -> Model:
+    """The model with every choice that depends on these series written out."""
+    return model._resolve(data, pooled)
+
+
+def bind(resolved: Model, data: Observations, options: FitOptions, pooled: bool) -> Objective:
+    """The likelihood of each series or, if `pooled`, of all together."""
+    return resolved._bind(data, options, pooled)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    build: Any = None,
+    family: Any = None,
+    kernel: Any = None,
+    model: Model | None = None,
+    backend: str = "numpy",
+) -> Fit[Model]:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run or imported.
+
+    A model, family or basis of your own class is found by its `kind`, so import its module first. Any code of
+    yours is checked against the stored likelihood.
+
+    Parameters
+    ----------
+    path : path-like
+    build, family, kernel : optional
+        The builder of a `Custom` model, a family without a `kind`, or an IDEM's `Kernel`, which files do not hold.
+    model : Model, optional
+        For a file of format version 1, a model of your own class, of which that version holds only the name.
+    backend : str
+        Where the loaded fit computes, wherever it was fitted.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> km.ARIMA().fit(km.dataset("nile")).save("nile.kalmanac")
+    >>> km.load("nile.kalmanac")
+    <Fit of ARIMA(): loglik -639.9522, converged>
+    """
+    given = {"build": build, "family": family, "kernel": kernel, "model": model}
+    code = {name: value for name, value in given.items() if value is not None}
+    with reading_fit(Path(path).expanduser(), code) as (saved, has_outside_code):
+        resolved, params, fitted_on = saved.resolved or saved.model, saved.estimate.params, saved.settings.backend
+        options = replace(saved.settings, backend=Backend.of(backend, fitted_on.dtype, fitted_on.form))
+        objective = resolved._bind(saved.data, options, pooled=True, prepared=True)
+        if (names := objective.model.space.names) != list(saved.names):
+            raise StorageError(f"The saved fit has the parameters {list(saved.names)}, but its model now has {names}.")
+        allowed = objective.relative_error**0.5 * (1 + abs(saved.loglik))
+        if has_outside_code and not abs((found := loglik_at(objective, params)) - saved.loglik) <= allowed:
+            raise StorageError(
+                f"Your code is not what was fitted: it gives log-likelihood {found}, not {saved.loglik}."
+            )
+        view = resolved._view(objective.condition(params, saved.loglik))
+        return Fit(FitParts(saved.model, resolved, view, saved.estimate))

@@ -3,7 +3,7 @@
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,12 @@ import pandas as pd
 from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.data.observations import Observations, Window
-from kalmanac.estimation.mapping import Start, SystemMap
-from kalmanac.models.base import Model, names_of
+from kalmanac.engines.dynamics import Dynamics, Start
+from kalmanac.models.base import Model
+from kalmanac.models.options import names_of
 from kalmanac.parameters.declared import declaration, declare, named_values
-from kalmanac.statespace.arrays import full_noise, trusting
-from kalmanac.statespace.forecast import during
-from kalmanac.statespace.system import StateSpace
+from kalmanac.statespace.arrays import during, full_noise, trusting, varying_steps
+from kalmanac.statespace.system import StateSpace, arrays_of
 from kalmanac_backends import System
 from kalmanac_backends.system import DIFFERENTIABLE, TIMED
 
@@ -44,7 +44,7 @@ class Custom(Model):
         A distribution for y given the signal; the system then has no obs_cov.
     """
 
-    kind: ClassVar[str] = "custom"
+    kind = "custom"
 
     build: Any
     params: Any
@@ -69,27 +69,29 @@ class Custom(Model):
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The covariate columns that the model uses."""
-        return tuple(dict.fromkeys((*self.covariates, *self._family_columns)))
+        return self._with_family_columns(*self.covariates)
 
-    def _map(self, series: tuple[str, ...]) -> SystemMap:
-        mapping = _CustomMap(self)
-        if mapping.series != len(series):
-            raise DataError(f"y has {len(series)} series, but the builder's design has {mapping.series} rows.")
-        return mapping
+    def dynamics(self, series: tuple[str, ...]) -> Dynamics:
+        dynamics = _CustomDynamics(self)
+        if dynamics.series != len(series):
+            raise DataError(f"y has {len(series)} series, but the builder's design has {dynamics.series} rows.")
+        return dynamics
 
     def _implied_series(self) -> int:
-        return _CustomMap(self).series
+        return _CustomDynamics(self).series
 
 
-class _CustomMap(SystemMap):
+class _CustomDynamics(Dynamics):
     differentiates = DIFFERENTIABLE
 
     def __init__(self, model: Custom) -> None:
         self._model, (self.space, self._start) = model, declare(model.params)
         self._scale = self.space.units(np.abs(self._start)[None])[0]
-        first = self._build(self._start, 1 + np.arange(3.0)[:, None] / 7 + np.zeros(len(model.covariates)))
-        self.states, self.series = first.states, first._arrays.design.shape[2]
-        self._diffuse, self._covered = first._arrays.diffuse, 1 if model.covariates else first._steps
+        made_up_covariates = np.tile(1 + np.arange(3.0)[:, None] / 7, len(model.covariates))
+        first = self._build(self._start, made_up_covariates)
+        self.states, arrays = first.states, arrays_of(first)
+        self.series, self._diffuse = arrays.design.shape[2], arrays.diffuse
+        self._covered = 1 if model.covariates else varying_steps(arrays)
 
     def require_steps(self, steps: int) -> None:
         if 1 < self._covered < steps:
@@ -98,11 +100,9 @@ class _CustomMap(SystemMap):
     def system(self, params: np.ndarray, window: Window) -> System:
         self.require_steps(window.first + window.steps)
         built = [self._arrays(values, window, row) for row, values in enumerate(params)]
-        template = next((system for system in built if system), None) or self._arrays(
-            self._start, window, 0, strict=True
-        )
+        template = next(filter(None, built), None) or self._arrays(self._start, window, 0, strict=True)
         assert template is not None
-        invalid = template.map(lambda array: array * np.nan)
+        invalid = template.map(lambda array: np.full_like(array, np.nan))
         stacks = [np.concatenate(parts) for parts in zip(*(system or invalid for system in built), strict=True)]
         return System(*stacks)._replace(diffuse=self._diffuse)
 
@@ -124,23 +124,22 @@ class _CustomMap(SystemMap):
 
     def _build(self, values: np.ndarray, covariates: np.ndarray) -> StateSpace:
         model = self._model
-        table = (
-            [pd.DataFrame(covariates[:, : len(model.covariates)], columns=model.covariates)] if model.covariates else []
-        )
+        names = model.covariates
+        table = [pd.DataFrame(covariates[:, : len(names)], columns=names)] if names else []
         try:
             system = model.build(named_values(model.params, self.space, values), *table)
         except KeyError as error:
             raise ModelError(
                 f"The builder asked for {error}; the declared parameters are {list(model.params)}."
             ) from error
-        if not isinstance(system, StateSpace) or system._arrays.batch > 1:
+        if not isinstance(system, StateSpace) or arrays_of(system).batch > 1:
             raise TypeError(f"The builder must return one StateSpace, not {system!r}.")
         return system
 
     def _arrays(self, values: np.ndarray, window: Window, row: int, strict: bool = False) -> System | None:
         """The system for one row, or None where the builder gives none with the same diffuse states."""
         try:
-            system = self._build(values, window.covariates[min(row, len(window.covariates) - 1)])._arrays
+            system = arrays_of(self._build(values, window.covariates[min(row, len(window.covariates) - 1)]))
         except _NO_SYSTEM:
             if strict:
                 raise

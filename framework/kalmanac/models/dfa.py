@@ -1,7 +1,8 @@
 """Dynamic factor analysis: a few random-walk trends behind many series."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,11 @@ from kalmanac.base.codec import stored
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.data import scales
 from kalmanac.data.observations import Observations
-from kalmanac.models.marss.dynamics import MARSSMap
-from kalmanac.models.marss.letters import Letters, resolve
+from kalmanac.models.marss.dynamics import MARSSDynamics
+from kalmanac.models.marss.letters import Letters, resolve_letters
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.models.marss.model import MARSS
-
-if TYPE_CHECKING:
-    from kalmanac.results.posterior import Posterior
+from kalmanac.statespace.marginals import Marginals
 
 
 @stored("DFA")
@@ -36,7 +35,7 @@ class DFA(MARSS):
         U, A and x0 are zero, and V0 is 5 I.
     """
 
-    kind: ClassVar[str] = "dfa"
+    kind = "dfa"
 
     U: Any = "zero"
     Q: Any = "identity"
@@ -56,12 +55,11 @@ class DFA(MARSS):
                 raise TypeError(f"DFA() got an unexpected keyword argument {name!r}{hint}")
             self._set(name, value)
         self.__post_init__()
-        if not isinstance(self.standardize, bool) and set(
-            self.standardize if isinstance(self.standardize, dict) else ()
-        ) != {"mean", "sd"}:
+        gives_constants = isinstance(self.standardize, dict) and set(self.standardize) == {"mean", "sd"}
+        if not gives_constants and not isinstance(self.standardize, bool):
             raise ModelError(f"standardize is True, False or a dict of mean and sd; it is {standardize!r}.")
 
-    def _resolve(self, data: Observations, pooled: bool) -> "DFA":
+    def _resolve(self, data: Observations, pooled: bool) -> Self:
         if self.standardize is not True or self.family is not None or np.isnan(data.y).all():
             return self
         y = data.y.reshape(1, -1, data.y.shape[2]) if pooled else data.y
@@ -73,7 +71,7 @@ class DFA(MARSS):
             )
         return replace(self, standardize={"mean": scales.mean(y)[:, None], "sd": np.where(flat, 1.0, sd)[:, None]})
 
-    def _map(self, series: tuple[str, ...]) -> MARSSMap:
+    def dynamics(self, series: tuple[str, ...]) -> MARSSDynamics:
         n, m, given = len(series), self.trends, dict(self._given)
         if self.Z is None:
             if m > n:
@@ -85,13 +83,15 @@ class DFA(MARSS):
             raise ModelError(f"Z has {given['Z'].shape[1]} columns, but trends={m}.")
         if self.V0 is None:
             given["V0"] = Matrix(5 * np.eye(given["L"].shape[1] if "L" in given else m)[None])
-        letters = resolve(self, given, series, m=m)
+        letters = resolve_letters(self, given, series, m=m)
         if len(letters.states) != m:
             raise ModelError(f"Z={self.Z!r} gives {len(letters.states)} trends, but trends={m}.")
-        return _FactorMap(letters, self.standardize if isinstance(self.standardize, dict) else None, self.Z is None)
+        return _FactorDynamics(
+            letters, self.standardize if isinstance(self.standardize, dict) else None, self.Z is None
+        )
 
 
-class _FactorMap(MARSSMap):
+class _FactorDynamics(MARSSDynamics):
     def __init__(self, letters: Letters, units: dict[str, Any] | None, triangular: bool) -> None:
         super().__init__(letters)
         self._units = units
@@ -118,11 +118,11 @@ class _FactorMap(MARSSMap):
     def facts(self) -> dict[str, str]:
         return {} if self._units is None else {"Units": "z-scores of each series, in the fit and the forecasts too"}
 
-    def tables(self, posterior: "Posterior") -> dict[str, pd.DataFrame]:
-        source = posterior.source
+    def tables(self, smoothed: Callable[[], Marginals]) -> dict[str, pd.DataFrame]:
+        source, moments = smoothed().source, smoothed().moments
         design, index = source.system.design[0, 0], pd.Index(source.labels.series, name="series")
         rotation = varimax(design)
-        mean, var = posterior.states._moments.marginals(rotation.T[None, None], 0.0)
+        mean, var = moments.project(rotation.T[None, None])
         return {
             "loadings": pd.DataFrame(design, index, self.states),
             "rotated_loadings": pd.DataFrame(design @ rotation, index, self.states),
@@ -142,9 +142,8 @@ def varimax(loadings: np.ndarray) -> np.ndarray:
         for pair in ([i, j] for i in range(len(rotation)) for j in range(i)):
             squares = ((rows @ rotation[:, pair]) @ np.array([1, 1j])) ** 2
             angle = np.angle(((squares - squares.mean()) ** 2).sum()) / 4  # the best turn in this plane
-            rotation[:, pair] = rotation[:, pair] @ np.array(
-                [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-            )
+            cos, sin = np.cos(angle), np.sin(angle)
+            rotation[:, pair] = rotation[:, pair] @ np.array([[cos, -sin], [sin, cos]])
             largest = max(largest, abs(angle))
         if largest < 1e-12:
             break

@@ -31,7 +31,7 @@ class Free:
     def _constraint(self) -> Constraint | None:
         return None
 
-    def _declare(self, space: ParameterSpace, name: str) -> None:
+    def add_to(self, space: ParameterSpace, name: str) -> None:
         shape = np.shape(self.start)
         cells = [",".join(str(i + 1) for i in cell) for cell in np.ndindex(shape)]
         members = None if not shape else cells if len(shape) == 1 else [f"({cell})" for cell in cells]
@@ -77,7 +77,7 @@ class Stationary(Free):
 class Covariance(Free):
     """A covariance matrix, searched through its Cholesky factor. It can reach a singular matrix."""
 
-    def _declare(self, space: ParameterSpace, name: str) -> None:
+    def add_to(self, space: ParameterSpace, name: str) -> None:
         shape = np.shape(self.start)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ModelError(f"Covariance {name!r} must start at a square matrix, not at shape {shape}.")
@@ -113,7 +113,7 @@ def declare(declared: Mapping[str, Free], space: ParameterSpace | None = None) -
     """Add declarations to an empty space; return it with their start values."""
     space = ParameterSpace() if space is None else space
     for name, each in declared.items():
-        each._declare(space, name)
+        each.add_to(space, name)
     return space, space.read({name: each.start for name, each in declared.items()})
 
 

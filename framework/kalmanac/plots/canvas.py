@@ -1,26 +1,21 @@
 """The look that all figures share."""
 
+from __future__ import annotations
+
 import io
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MODEL, ACCENT, DATA = "#1f6fb2", "#d1600a", "#333333"
 MOST_PANELS = 12
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Show in a notebook although pyplot never saw this figure."""
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
 
 
 def plain(text: Any) -> str:
@@ -36,8 +31,11 @@ def grid(
 
     The `gap` between columns and the margins are set in inches, since a layout engine would draw the figure twice.
     """
+    from matplotlib.figure import Figure
+
     width, height = max(7.0, right + size[0] * columns), max(3.4, 0.6 + size[1] * rows)
-    figure = _Figure(figsize=(width, height))
+    figure = Figure(figsize=(width, height))
+    vars(figure)["_repr_png_"] = partial(_png, figure)  # so that a notebook shows it without pyplot
     spacing = {"wspace": gap / (size[0] - gap), "hspace": 0.65 / (size[1] - 0.65)}
     margins = {"left": 0.8 / width, "right": 1 - right / width, "bottom": 0.55 / height, "top": 1 - 0.8 / height}
     axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing | margins)
@@ -69,6 +67,9 @@ def name(panel: Axes, text: Any) -> None:
 
 def time_axis(panel: Axes, times: pd.Index) -> np.ndarray:
     """Times as Matplotlib wants them, with ticks to suit."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
+
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     if isinstance(times, pd.DatetimeIndex):
@@ -80,8 +81,8 @@ def time_axis(panel: Axes, times: pd.Index) -> np.ndarray:
     return (times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times).to_numpy()
 
 
-def band(panel: Axes, x: np.ndarray, curves: Iterable[np.ndarray], colour: str = MODEL) -> None:
-    """A line inside its interval: `curves` are the line, the lower end and the upper end."""
+def band(panel: Axes, x: np.ndarray, curves: np.ndarray, colour: str = MODEL) -> None:
+    """A line inside its interval: `curves` (3, T) are the line, the lower end and the upper end."""
     mean, lower, upper = curves
     panel.fill_between(x, lower, upper, where=np.isfinite(upper - lower), color=colour, alpha=0.22, linewidth=0)
     panel.plot(x, mean, color=colour, linewidth=1.3, marker="o" if len(x) == 1 else "")
@@ -92,3 +93,8 @@ def band(panel: Axes, x: np.ndarray, curves: Iterable[np.ndarray], colour: str =
 def points(panel: Axes, x: np.ndarray, y: np.ndarray) -> None:
     """Observed values."""
     panel.plot(x, y, ".", color=DATA, markersize=5 if len(x) < 100 else 2.5)
+
+
+def _png(figure: Figure) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return buffer.getvalue()

@@ -1,21 +1,14 @@
-"""Plots of how a fit was found."""
-
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+"""Plots of how fits were found, and of what they found."""
 
 import numpy as np
-from matplotlib.figure import Figure
+import pandas as pd
 
 from kalmanac.plots import canvas
 
-if TYPE_CHECKING:
-    from kalmanac.results.fit import Fit
 
-
-def trace(fit: "Fit") -> Figure:
+def trace(steps: pd.DataFrame) -> "canvas.Figure":
     """The log-likelihood at each iteration."""
     figure, ((panel,),) = canvas.grid(1, 1, "Log-likelihood during the search")
-    steps = fit.trace
     panel.plot(steps["iteration"], steps["loglik"], color="0.8")
     for stage, part in steps.groupby("stage", sort=False):
         panel.plot(part["iteration"], part["loglik"], "o", markersize=4, label=stage)
@@ -27,10 +20,10 @@ def trace(fit: "Fit") -> Figure:
     return figure
 
 
-def restarts(fit: "Fit") -> Figure:
+def restarts(table: pd.DataFrame) -> "canvas.Figure":
     """How far below the best each start ended, best first: a plateau is a maximum."""
     figure, ((panel,),) = canvas.grid(1, 1, "Where the restarts ended")
-    table = fit.restarts.sort_values("loglik", ascending=False, kind="stable")
+    table = table.sort_values("loglik", ascending=False, kind="stable")
     gap, rank = table["loglik"] - table["loglik"].max(), np.arange(1, len(table) + 1)
     for kept, label, colour in (
         (table["finished"], "followed to the end", canvas.MODEL),
@@ -46,4 +39,12 @@ def restarts(fit: "Fit") -> Figure:
     return figure
 
 
-PLOTS: dict[str | None, Callable[["Fit"], Figure]] = {"trace": trace, "restarts": restarts}
+def histograms(params: pd.DataFrame) -> "canvas.Figure":
+    """A panel per parameter. With many series the outer percent is left out, or one wild fit would set the axis."""
+    figure, panels = canvas.panels(list(params), f"Estimates of {len(params):,} series")
+    for panel, (_, values) in zip(panels, params.items(), strict=False):
+        if len(values):
+            ends = np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
+            bins = int(np.clip(np.sqrt(len(values)), 5, 60))
+            panel.hist(values, bins, range=(ends[0], ends[1]), color=canvas.MODEL, alpha=0.8)
+    return figure

@@ -1,17 +1,25 @@
 """The field at some sites and times."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.base.atomic import atomic_path
+from kalmanac.base.errors import ModelError
 from kalmanac.data.labels import Labels
+from kalmanac.data.spacing import show
+from kalmanac.plots import maps
+from kalmanac.plots.canvas import plain
 from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.prediction import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from xarray import Dataset
+
+_TITLES = {"mean": "Mean of {}", "se": "Standard error of {}", "process": "{} less its covariates' part"}
 
 
 class Field(Forecast):
@@ -22,17 +30,11 @@ class Field(Forecast):
     """
 
     def __init__(
-        self,
-        times: pd.Index,
-        sites: pd.DataFrame,
-        trend: np.ndarray,
-        process: np.ndarray,
-        var: np.ndarray,
-        noise: np.ndarray | float,
-        name: str,
+        self, prediction: Prediction, process: np.ndarray, times: pd.Index, sites: pd.DataFrame, name: str
     ) -> None:
-        labels, mean = Labels(tuple(map(str, range(len(sites)))), times), (trend + process)[None]
-        super().__init__(mean, (var + noise)[None], (mean, var[None]), labels, (mean[:, :0], labels))
+        """The prediction is (1, T, S), and the process (T, S)."""
+        labels = Labels(tuple(map(str, range(len(sites)))), times)
+        super().__init__(prediction, labels, prediction.y.mean[:, :0], labels)
         self._sites, self._process, self._name, self._times = sites.reset_index(drop=True), process, name, times
 
     @property
@@ -41,19 +43,19 @@ class Field(Forecast):
         return self._sites.copy()
 
     @property
-    def process(self) -> Any:
+    def process(self) -> pd.DataFrame:
         """The part of `mean` that moves: phi(s)' alpha_t."""
         return self._labels.like_y(self._process[None])
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A long table with a row per time and site."""
         steps, count = self._process.shape
-        lower, upper = self._bounds(level)
-        values = {"mean": self._mean, "se": self._se, "lower": lower, "upper": upper, "process": self._process}
+        (mean, var), (lower, upper) = self._prediction.y, self._prediction.interval(level)
+        values = {"mean": mean, "se": np.sqrt(var), "lower": lower, "upper": upper, "process": self._process}
         columns = {self._times.name: self._times.repeat(count)} | {k: np.tile(v, steps) for k, v in self._sites.items()}
         return pd.DataFrame(columns | {name: array.ravel() for name, array in values.items()})
 
-    def to_xarray(self, level: float = 0.95) -> Any:
+    def to_xarray(self, level: float = 0.95) -> "Dataset":
         """An `xarray.Dataset` over time and the coordinates or, unless the sites form a grid, over time and site."""
         table, time, coordinates = self.to_frame(level), self._times.name, list(self._sites)
         if isinstance(self._times, pd.PeriodIndex):
@@ -61,9 +63,8 @@ class Field(Forecast):
         if self._is_grid:
             return table.set_index([time, *coordinates]).to_xarray()
         table = table.drop(columns=coordinates).assign(site=np.tile(self._sites.index, len(self._times)))
-        return (
-            table.set_index([time, "site"]).to_xarray().assign_coords({k: ("site", v) for k, v in self._sites.items()})
-        )
+        by_site = {name: ("site", values) for name, values in self._sites.items()}
+        return table.set_index([time, "site"]).to_xarray().assign_coords(by_site)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray` as a NetCDF file."""
@@ -75,16 +76,24 @@ class Field(Forecast):
 
     def plot(self, level: float = 0.95, *, what: str = "mean") -> "Figure":
         """Maps by time of the "mean", its "se" or the "process"; along one dimension, curves with a band."""
-        from kalmanac.plots import maps
-
-        return maps.by_time(self, what, level)
+        return maps.by_time(self._frames(what, level))
 
     def animate(self, path: str | os.PathLike[str], *, what: str = "mean", seconds_per_step: float = 0.4) -> None:
         """Write the maps as an animated GIF."""
-        from kalmanac.plots import maps
-
         with atomic_path(path) as draft:
-            maps.animate(self, what, draft, seconds_per_step)
+            maps.animate(self._frames(what, 0.95), draft, seconds_per_step)
+
+    def _frames(self, what: str, level: float) -> maps.Frames:
+        if what not in _TITLES:
+            raise ModelError(f"A field can show its {', '.join(_TITLES)}; not {what!r}.")
+        (mean,), (var,) = self._prediction.y
+        what = "process" if what == "mean" and np.isnan(mean).all() else what
+        values = {"mean": mean, "se": np.sqrt(var), "process": self._process}[what]
+        half_widths = np.zeros_like(values) if what == "se" else self._prediction.interval(level)[1][0] - mean
+        prefix = f"{self._times.name} " if self._times.dtype.kind in "iuf" else ""
+        title, times = _TITLES[what].format(plain(self._name)), [prefix + show(time) for time in self._times]
+        values = np.where(np.isfinite(values), values, np.nan)
+        return maps.Frames(title, times, self._sites.to_numpy(), values, half_widths, self._is_grid)
 
     @property
     def _is_grid(self) -> bool:

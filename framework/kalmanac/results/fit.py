@@ -1,73 +1,102 @@
 """The result of fitting any model."""
 
-import math
+import copy
+import inspect
 import os
+import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.base.checks import check_count
-from kalmanac.base.errors import ModelError
-from kalmanac.base.seeds import generator
-from kalmanac.estimation.loop import Estimate
+from kalmanac.base.errors import KalmanacWarning, ModelError
+from kalmanac.base.status import Outcome, Status
+from kalmanac.data.labels import Labelled
+from kalmanac.engines.protocols import on_other_data
+from kalmanac.estimation.maximise import Estimate
 from kalmanac.inference import information
-from kalmanac.results.posterior import Posterior
+from kalmanac.inference.bootstrap import Bootstrap, bootstrap
+from kalmanac.inference.residuals import gaussian_residuals
+from kalmanac.inference.scores import comparison_key, criteria, forecast_scores
+from kalmanac.plots import search as search_plots
+from kalmanac.plots.canvas import plain
+from kalmanac.results.field import Field
+from kalmanac.results.saving import SavedFit, write_fit
+from kalmanac.results.summary import Summary
+from kalmanac.results.view import View, own_tables, simulation
+from kalmanac.statespace.estimates import StateEstimates
+from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.random import Simulation
-from kalmanac.statespace.system import StateSpace
+from kalmanac.statespace.smoothed import Smoothed, smooth
+from kalmanac.statespace.system import StateSpace, wrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from kalmanac.inference.bootstrap import Bootstrap
-    from kalmanac.models.base import Model
-    from kalmanac.results.summary import Summary
+FittedModel = TypeVar("FittedModel", covariant=True)
 
 
-_NOT_REFITTED = "not refitted: the parameters come from"
+class FitParts(NamedTuple):
+    """What a `Fit` is made of."""
+
+    model: Any
+    resolved: Any  # the model with every choice that depends on the data written out
+    view: View
+    estimate: Estimate
 
 
-def criteria(loglik: Any, n_params: int, n_obs: Any) -> dict[str, Any]:
-    """AIC, AICc and BIC. AICc is infinite unless there are at least two more values than parameters."""
-    aic, spare = 2 * n_params - 2 * loglik, n_obs - n_params - 1
-    correction = np.where(spare > 0, 2 * n_params * (n_params + 1) / np.maximum(spare, 1), math.inf)
-    return {"aic": aic, "aicc": aic + correction, "bic": n_params * np.log(np.maximum(n_obs, 1)) - 2 * loglik}
+def parts_of(fit: "Fit[Any]") -> FitParts:
+    """For the rest of Kalmanac, without making them public."""
+    return fit._parts
 
 
-class Fit:
-    """A fitted model. It is immutable, and computes states, errors and forecasts when they are asked for."""
+class Fit(Generic[FittedModel]):
+    """A fitted model, from `Model.fit` or `load`.
 
-    def __init__(self, model: "Model", resolved: "Model", posterior: Posterior, estimate: Estimate) -> None:
-        self._model, self._resolved, self._posterior, self._estimate = model, resolved, posterior, estimate
-        self._space = posterior._base.space
+    It is immutable, and computes states, errors and forecasts when they are asked for.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> fit = km.Structural().fit(km.dataset("nile"))
+    >>> fit.status, round(fit.loglik, 2)
+    ('converged', -632.55)
+    >>> fit.params.round().to_dict()
+    {'irregular_var': 15099.0, 'level_var': 1469.0}
+    """
+
+    def __init__(self, parts: FitParts) -> None:
+        self._parts, self._view, self._estimate = parts, parts.view, parts.estimate
+        self._conditional, self._space = parts.view.conditional, parts.view.conditional.dynamics.space
         self._covariances: dict[str, np.ndarray] = {}
 
     @property
-    def model(self) -> "Model":
+    def model(self) -> FittedModel:
         """The model that was fitted."""
-        return self._model
+        return self._parts.model
 
     @property
     def params(self) -> pd.Series:
         """The estimates by name."""
-        return self._space.label(self._posterior.params, "estimate")
+        return self._space.label(self._conditional.params[0], "estimate")
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at `params`."""
-        return self._posterior.loglik
+        return self._conditional.loglik
 
     @property
     def converged(self) -> bool:
         """Whether `params` were shown to be a maximum."""
-        return bool(self._estimate.converged[0])
+        return self._estimate.status[0].converged
 
     @property
     def status(self) -> str:
         """How the search ended, in a sentence."""
-        return self._estimate.status[0]
+        return self._estimate.status[0].text
 
     @property
     def trace(self) -> pd.DataFrame:
@@ -90,7 +119,7 @@ class Fit:
     @property
     def n_obs(self) -> int:
         """The number of observed values, over all series."""
-        return self._posterior.n_obs
+        return self._conditional.n_obs
 
     @property
     def aic(self) -> float:
@@ -107,157 +136,364 @@ class Fit:
         """Schwarz's criterion."""
         return float(criteria(self.loglik, self.n_params, self.n_obs)["bic"])
 
-    @property
+    @cached_property
     def comparison_key(self) -> str:
         """Equal for fits whose criteria can be compared: the same data, and the same diffuse part."""
-        return self._posterior.comparison_key
+        return comparison_key(self._conditional)
 
-    @property
+    @cached_property
     def system(self) -> StateSpace:
         """The fitted `StateSpace`, from the first step of the data on."""
-        return self._posterior.system
+        return wrap(self._conditional.source.system, self._conditional.source.states)
 
-    @property
-    def states(self) -> Any:
-        """The states given all of the data, as from `StateSpace.smooth`."""
-        return self._posterior.states
+    @cached_property
+    def states(self) -> StateEstimates:
+        """The states given all of the data: `Smoothed` or, with a family, `Weighted`."""
+        return self._conditional.states()
 
-    @property
-    def states_from_time_zero(self) -> Any:
+    @cached_property
+    def states_from_time_zero(self) -> Smoothed:
         """For a prior at time 0: `states` as plain arrays whose first row is that time."""
-        if not self._posterior.problem.mapping.lead:
+        objective = self._conditional.objective
+        if not objective.model.dynamics.lead:
             raise ModelError("This model's initial state is at the first step of the data, so it is in `states`.")
-        return self._posterior.initial_state
+        if not objective.exact:
+            raise ModelError("The state at time 0 is only available for Gaussian data.")
+        return Smoothed(smooth(objective.model.at(self._conditional.params, from_time_zero=True)))
 
     def cov_params(self, method: str = "observed") -> pd.DataFrame:
-        """The covariance of the estimates, from the "observed" information or from Harvey's (1989) form."""
+        """The covariance of the estimates.
+
+        Parameters
+        ----------
+        method : {"observed", "harvey"}
+            Invert the observed information, or Harvey's (1989) form of it, as R's MARSS does by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            NaN for a parameter on the boundary, or one that the data do not determine.
+        """
         if method not in self._covariances:
-            self._covariances[method] = information.covariance(self._posterior, self._estimate.scale[0], method)
+            self._covariances[method] = information.covariance(self._conditional, self._estimate.scale, method)
         return pd.DataFrame(self._covariances[method], self.params.index, self.params.index, copy=True)
 
     def std_errors(self, method: str = "observed") -> pd.Series:
-        """Standard errors; NaN for a parameter on the boundary, or one that the data do not determine."""
+        """The standard errors of the estimates.
+
+        Parameters
+        ----------
+        method : {"observed", "harvey"}
+            As for `cov_params`.
+
+        Returns
+        -------
+        pandas.Series
+            NaN for a parameter on the boundary, or one that the data do not determine.
+        """
         return self._space.label(np.sqrt(np.diag(self.cov_params(method))), "se")
 
     def intervals(self, level: float = 0.95, method: str = "observed") -> pd.DataFrame:
-        """Estimates with standard errors and normal intervals; those of variances are normal in the logarithm."""
+        """Normal intervals for the parameters. That of a variance is normal in its logarithm.
+
+        Parameters
+        ----------
+        level : float
+            The share of data sets in which an interval holds the truth.
+        method : {"observed", "harvey"}
+            As for `cov_params`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per parameter: `estimate`, `se`, `lower` and `upper`.
+        """
         return information.intervals(self.params, self.std_errors(method), self._space, level)
 
     def bootstrap(
         self, replicates: int = 200, seed: int = 0, kind: str = "parametric", client: Any = None
-    ) -> "Bootstrap":
-        """Refit to simulated ("parametric") data, or to data rebuilt from resampled "innovations", on Dask."""
-        from kalmanac.inference.bootstrap import bootstrap
+    ) -> Bootstrap:
+        """Refit the model to copies of the data.
 
-        return bootstrap(
-            self._posterior, self._estimate.scale[0], check_count("replicates", replicates, 2), seed, kind, client
-        )
+        Parameters
+        ----------
+        replicates, seed : int
+            How many copies, and the source of their randomness.
+        kind : {"parametric", "innovations"}
+            Simulate the copies from the fit, or rebuild them from its resampled innovations.
+        client : distributed.Client, optional
+            Where the refits run; by default on Dask's threads. The result is the same.
 
-    def residuals(self, kind: str = "innovations", standardize: bool = True) -> Any:
-        """Residuals, shaped as y; NaN where they are undefined.
+        Returns
+        -------
+        Bootstrap
+        """
+        replicates = check_count("replicates", replicates, 2)
+        return bootstrap(self._conditional, self._estimate.scale, replicates, seed, kind, client)
+
+    def residuals(self, kind: str = "innovations", standardize: bool = True) -> Labelled:
+        """The residuals; NaN where they are undefined.
 
         Parameters
         ----------
         kind : {"innovations", "cholesky", "smoothed", "state"}
             One-step errors; the same made independent of the series before them; the smoothed observation
-            noise; or the smoothed state noise that leads from each step to the next, (T, m).
+            noise; or the smoothed state noise that leads from each step to the next.
         standardize : bool
             Divide each by its own standard deviation.
+
+        Returns
+        -------
+        array or table
+            Shaped as y, or (T, m) for "state". For a field, the table of the data with a column `residual`.
         """
-        return self._posterior.labelled_residuals(kind, standardize)
+        if kind != "state":
+            return self._view.residuals(kind, standardize)
+        source = self._conditional.gaussian_form
+        return source.labels.table(gaussian_residuals(source, kind, standardize), source.states, "state")
 
     def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
-        """Ljung-Box and Jarque-Bera tests of each series' standardised innovations."""
-        return self._posterior.diagnostics(lags)
+        """Test the standardised innovations.
 
-    def forecast(self, steps: int, covariates: Any = None) -> Any:
-        """The next steps, as a `Forecast`. `covariates` are theirs, unless those given to `fit` covered them."""
-        return self._posterior.forecast(check_count("steps", steps), covariates, self._model.covariate_names)
+        Parameters
+        ----------
+        lags : int, optional
+            For the Ljung-Box test; by default a fifth of the values, and at most 10.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Ljung-Box and Jarque-Bera tests by series. For a field, the mean and standard deviation by time.
+        """
+        return self._view.diagnostics(lags)
+
+    def forecast(self, steps: int, covariates: Any = None) -> Forecast:
+        """The distribution of the next steps.
+
+        Parameters
+        ----------
+        steps : int
+            How many.
+        covariates : table, optional
+            Their covariates, unless those given to `fit` covered them. For a field, the table of sites.
+
+        Returns
+        -------
+        Forecast
+            A `Predictive` with a family, and a `Field` for a field.
+
+        Examples
+        --------
+        >>> import kalmanac as km
+        >>> fit = km.Structural().fit(km.dataset("nile")["flow"])
+        >>> fit.forecast(2).se.round(1).to_dict()
+        {1971: 143.5, 1972: 148.6}
+        """
+        return self._view.forecast(check_count("steps", steps), covariates)
 
     def forecast_score(self, y: Any, covariates: Any = None) -> dict[str, float]:
-        """The `rmse`, 95% `coverage` and mean `log_score` of the forecast for data that follow."""
-        return self._posterior.forecast_score(y, covariates, self._model.covariate_names)
+        """Measure the forecast against data that follow.
 
-    def append(self, y: Any, covariates: Any = None) -> "Fit":
-        """A fit with the same parameters that has also seen the steps y. Not being refitted, it is not `converged`."""
-        posterior = self._posterior.append(y, covariates, self._model.covariate_names)
-        return self._on_other_data(posterior, f"the first {self.n_obs} values")
+        Parameters
+        ----------
+        y, covariates
+            The later data, in the form that `fit` was given.
 
-    def member(self, key: Any) -> "Fit":
-        """Of replicates: a fit with the same parameters that holds just this one, with its own times."""
-        problem = self._posterior.problem.with_data(self._posterior.problem.data.member(key))
-        params = self._posterior.params
-        return self._on_other_data(problem.posterior(params, problem.loglik(params)), "all the replicates")
+        Returns
+        -------
+        dict
+            The `rmse`, the `coverage` of 95% intervals, and `log_score`, the mean log-density of a value.
+        """
+        return forecast_scores(*self._view.held_out(y, covariates))[0]
+
+    def append(self, y: Any, covariates: Any = None) -> "Fit[FittedModel]":
+        """Take in the steps that follow, without refitting.
+
+        Parameters
+        ----------
+        y, covariates
+            The later data, in the form that `fit` was given.
+
+        Returns
+        -------
+        Fit
+            With the same parameters. Not being refitted, it is not `converged`.
+        """
+        return self._on_other_data(self._view.append(y, covariates), f"the first {self.n_obs} values")
+
+    def member(self, key: Any) -> "Fit[FittedModel]":
+        """One of several replicates, with its own times.
+
+        Parameters
+        ----------
+        key : hashable
+            Its key in the dict that was fitted, or its position.
+
+        Returns
+        -------
+        Fit
+            With the same parameters.
+        """
+        view, data = copy.copy(self._view), self._conditional.objective.model.observed.rows.member(key)
+        view.conditional = on_other_data(self._conditional, data)
+        return self._on_other_data(view, "all the replicates")
 
     def simulate(self, seed: int = 0) -> Simulation:
-        """Data like the fitted ones, without gaps, and their states."""
-        return self._posterior.simulation(generator(seed))
+        """Draw data like the fitted ones. Diffuse states start where the data put them.
 
-    def predict(self, sites: Any = None, steps: int = 0, covariates: Any = None) -> Any:
-        """IDEM: the `Field` at `sites`, by default a grid, for every time of the data and `steps` more."""
-        if not hasattr(self._posterior, "predict"):
-            raise ModelError("Only an IDEM has sites. For other models see `states` and `forecast`.")
-        return self._posterior.predict(sites, check_count("steps", steps, 0), covariates)
+        Parameters
+        ----------
+        seed : int
+
+        Returns
+        -------
+        Simulation
+            The data, without gaps, and their states.
+        """
+        return simulation(self._view, seed, anchored=True)
+
+    def predict(self, sites: Any = None, steps: int = 0, covariates: Any = None) -> Field:
+        """For an `IDEM`: the field at any sites, for every time of the data.
+
+        Parameters
+        ----------
+        sites : table or array, optional
+            The coordinates, and any other covariates; by default a grid over the bounds.
+        steps : int
+            How many times to add after the data.
+        covariates : table, optional
+            Another name for `sites`, as `forecast` has it.
+
+        Returns
+        -------
+        Field
+        """
+        return self._view.predict(sites, check_count("steps", steps, 0), covariates)
 
     def loadings(self, rotate: bool = True) -> pd.DataFrame:
-        """DFA: the loadings of each series on each trend, after a varimax rotation unless `rotate` is False."""
-        return self._table("rotated_loadings" if rotate else "loadings")
+        """For a `DFA`: the loading of each series on each trend.
+
+        Parameters
+        ----------
+        rotate : bool
+            Apply a varimax rotation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per series and a column per trend.
+        """
+        name, tables = "rotated_loadings" if rotate else "loadings", own_tables(self._conditional)
+        if name not in tables:
+            raise ModelError(f"A fit of {type(self.model).__name__} has no {name.replace('_', ' ')}.")
+        return tables[name]
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every result that is a table, by name."""
-        restarts = {"restarts": self.restarts} if self._estimate.restarts else {}
-        return {"params": self.summary().params, "trace": self.trace, **restarts, **self._posterior.tables()}
+        """Every result that is a table.
 
-    def summary(self) -> "Summary":
-        """The criteria, estimates and diagnostics, for a terminal or a notebook."""
+        Returns
+        -------
+        dict of pandas.DataFrame
+            By name: "params", "trace", "states", and those that the model adds.
+        """
+        restarts = {"restarts": self.restarts} if self._estimate.restarts else {}
+        shared = {"params": self.summary().params, "trace": self.trace, **restarts, "states": self.states.to_frame()}
+        return shared | self._view.tables() | own_tables(self._conditional)
+
+    def summary(self) -> Summary:
+        """The criteria, estimates and diagnostics.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as HTML in a notebook.
+        """
         return self._summary
 
     def plot(self, kind: str | None = None, **options: Any) -> "Figure":
-        """One of `figures` by name; by default the data with the fitted signal, or an IDEM's maps.
+        """Draw one figure.
 
-        "forecast" takes `steps` and `covariates`; plots with bands take `level`. Of replicates one is drawn:
-        `member`, by default the first.
+        Parameters
+        ----------
+        kind : str, optional
+            A name from `figures`, or "forecast". By default the data with the fitted signal, or a field's maps.
+        **options
+            `level` for plots with bands, and `series` for those by series. "forecast" takes `steps` and
+            `covariates`. Of replicates one is drawn: `member`, by default the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
-        from kalmanac.plots import canvas, search
-
-        if (keys := self._posterior.problem.data.labels.keys) and kind not in search.PLOTS:
+        if kind in ("trace", "restarts"):
+            return search_plots.trace(self.trace) if kind == "trace" else search_plots.restarts(self.restarts)
+        if keys := self._conditional.source.labels.keys:
             key = options.pop("member", keys[0])
-            chosen = self.member(key).plot(kind, **options)
-            chosen.texts[0].set_text(f"{chosen.get_suptitle()}: replicate {canvas.plain(key)}")
-            return chosen
+            figure = self.member(key).plot(kind, **options)
+            figure.texts[0].set_text(f"{figure.get_suptitle()}: replicate {plain(key)}")
+            return figure
         if kind == "forecast":
             level = options.pop("level", 0.95)
-            figure: Figure = self.forecast(**{"steps": 12} | options).plot(level)
-            return figure
-        return search.PLOTS[kind](self) if kind in search.PLOTS else self._posterior.plot(kind, **options)
+            return self.forecast(**{"steps": 12} | options).plot(level)
+        plots = self._view.plots()
+        if kind is not None and kind not in plots:
+            raise ModelError(f"This fit has no plot {kind!r}; it has {', '.join(plots)}.")
+        draw = plots[kind or next(iter(plots))]
+        known = list(inspect.signature(draw).parameters)
+        if unknown := [name for name in options if name not in known]:
+            raise ModelError(f"This plot has no option {unknown[0]!r}; it has {known}.")
+        return draw(**options)
 
     def figures(self) -> dict[str, "Figure"]:
-        """Every plot of this fit, by name."""
-        kinds = [*self._posterior.plots(), "trace", *(["restarts"] if self._estimate.restarts else [])]
+        """Draw every figure of this fit.
+
+        Returns
+        -------
+        dict of matplotlib.figure.Figure
+            By the name that `plot` takes.
+        """
+        kinds = [*self._view.plots(), "trace", *(["restarts"] if self._estimate.restarts else [])]
         return {kind: self.plot(kind) for kind in kinds}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, the data and the estimates to one file, atomically. `load` reads it."""
-        from kalmanac.results.saving import save
+        """Write the model, the data and the estimates to one file, which `load` reads.
 
-        save(self, path)
+        Parameters
+        ----------
+        path : path-like
+            It is replaced atomically. A fit that could not be loaded again is refused, and nothing is written.
+        """
+        bound, model, resolved = self._conditional.objective.model, self.model, self._parts.resolved
+        resolved = None if resolved is model else resolved
+        data, names = bound.observed.data, bound.space.names
+        write_fit(SavedFit(model, resolved, data, bound.options, self._estimate, names, self.loglik), path)
 
     @cached_property
-    def _summary(self) -> "Summary":
-        from kalmanac.results.summary import Summary
+    def _summary(self) -> Summary:
+        conditional = self._conditional
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KalmanacWarning)
+            tables = {"Parameters": self.intervals()}
+            if (coefficients := own_tables(conditional).get("coefficients")) is not None:
+                tables["Regression coefficients"] = coefficients
+            tables["Standardised innovations"] = self.diagnostics()
+        facts = {
+            "Model": repr(self.model),
+            "Status": self.status,
+            "Log-likelihood": f"{self.loglik:.4f}",
+            "AIC, AICc, BIC": f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}",
+            "Size": f"{self.n_params} parameters, {self.n_obs:,} observed values",
+        }
+        notes = list(dict.fromkeys(str(each.message) for each in caught if each.category is KalmanacWarning))
+        if self.n_params and self.n_obs <= self.n_params + 1:
+            notes.append("There are too few values for so many parameters: the estimates mean little.")
+        return Summary(facts | self._view.facts() | conditional.facts(), tables, notes)
 
-        return Summary(self)
-
-    def _on_other_data(self, posterior: Posterior, origin: str) -> "Fit":
-        status = self.status if self.status.startswith(_NOT_REFITTED) else f"{_NOT_REFITTED} {origin} ({self.status})"
-        estimate = replace(self._estimate, converged=np.zeros(1, bool), status=[status])
-        return Fit(self._model, self._resolved, posterior, estimate)
-
-    def _table(self, name: str) -> pd.DataFrame:
-        tables = self._posterior.problem.mapping.tables(self._posterior)
-        if name not in tables:
-            raise ModelError(f"A fit of {type(self._model).__name__} has no {name.replace('_', ' ')}.")
-        return tables[name]
+    def _on_other_data(self, view: View, origin: str) -> "Fit[FittedModel]":
+        [status] = self._estimate.status
+        if status.outcome != Outcome.NOT_REFITTED:
+            status = Status.of(Outcome.NOT_REFITTED, origin, status.text)
+        return Fit(self._parts._replace(view=view, estimate=replace(self._estimate, status=[status])))
 
     def __repr__(self) -> str:
-        return f"<Fit of {self._model!r}: loglik {self.loglik:.4f}, {self.status}>"
+        return f"<Fit of {self.model!r}: loglik {self.loglik:.4f}, {self.status}>"

@@ -4,10 +4,11 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,38 +16,31 @@ from kalmanac.base.atomic import atomic_path
 from kalmanac.base.codec import Decoder, Encoder
 from kalmanac.base.errors import KalmanacError, StorageError
 from kalmanac.base.limits import require_memory
-from kalmanac.results.fit import Fit
-from kalmanac_backends import Backend
+from kalmanac.base.status import Outcome, Status
+from kalmanac.engines.options import FitOptions
+from kalmanac.estimation.maximise import Estimate
 
-FORMAT = 1
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    ValueError,
-    TypeError,
-    IndexError,
-    AttributeError,
-    RuntimeError,
-)
+FORMAT = 2
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write the model, the data and the estimates. States are not stored: they follow from these."""
-    problem, encode = fit._posterior.problem, Encoder()
-    parts = {
-        "model": fit._model,
-        "resolved": None if fit._resolved is fit._model else fit._resolved,
-        "data": problem.stored_data,
-        "settings": problem.settings,
-        "estimate": fit._estimate,
-        "names": problem.space.names,
-        "loglik": fit.loglik,
-    }
-    header = {"format": FORMAT, "kalmanac": version("kalmanac")} | {
-        name: encode(part, name) for name, part in parts.items()
-    }
+class SavedFit(NamedTuple):
+    """What a file holds. States are not stored: they follow from these."""
+
+    model: Any
+    resolved: Any  # the model with what it took from the data; None if it took nothing
+    data: Any
+    settings: FitOptions
+    estimate: Estimate
+    names: Sequence[str]  # of the parameters
+    loglik: float
+
+
+def write_fit(saved: SavedFit, path: str | os.PathLike[str]) -> None:
+    """Write the file atomically, unless it could not be loaded again."""
+    encode = Encoder()
+    header = {"format": FORMAT, "kalmanac": version("kalmanac")}
+    header |= {name: encode(part, name) for name, part in saved._asdict().items()}
     if encode.obstacles:
         raise StorageError(f"This fit could not be loaded again, so it is not saved: {encode.obstacles[0]}.")
     with atomic_path(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -56,22 +50,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
                 np.save(file, array, allow_pickle=False)
 
 
-def load(
-    path: str | os.PathLike[str], *, build: Any = None, family: Any = None, kernel: Any = None, backend: str = "numpy"
-) -> Fit:
-    """Read a fit that `Fit.save` wrote. Nothing in the file is run.
-
-    Parameters
-    ----------
-    build, family, kernel
-        The builder of a `Custom` model, or a family or IDEM kernel of your own, which files do not hold.
-    backend : str
-        Where the loaded fit computes, wherever it was fitted.
-    """
-    file = Path(path).expanduser()
-    code = {
-        name: value for name, value in (("build", build), ("family", family), ("kernel", kernel)) if value is not None
-    }
+@contextmanager
+def reading_fit(file: Path, code: Mapping[str, Any]) -> Iterator[tuple[SavedFit, bool]]:
+    """Yield a file's content, and whether any user's code is part of it. The block's faults are blamed on the file."""
     try:
         with zipfile.ZipFile(file) as archive:
             require_memory(sum(member.file_size for member in archive.infolist()), f"Loading {file}")
@@ -82,7 +63,10 @@ def load(
                     f"this one reads up to version {FORMAT}. Upgrade Kalmanac."
                 )
             arrays = [np.load(archive.open(f"arrays/{i}.npy"), allow_pickle=False) for i in range(header["arrays"])]
-        return _rebuild(header, Decoder(arrays, code), backend)
+        if header["format"] == 1:
+            _upgrade_version_1(header, arrays)
+        decode = Decoder(arrays, code)
+        yield SavedFit(*(decode(header[name]) for name in SavedFit._fields)), decode.used_outside_code
     except KalmanacError:
         raise
     except OSError as error:
@@ -91,20 +75,11 @@ def load(
         raise StorageError(f"{file} is truncated, damaged, or not a saved fit ({error}).") from None
 
 
-def _rebuild(header: dict[str, Any], decode: Decoder, backend: str) -> Fit:
-    model, resolved, data, settings, estimate, names, loglik = (
-        decode(header[name]) for name in ("model", "resolved", "data", "settings", "estimate", "names", "loglik")
-    )
-    settings = replace(settings, backend=Backend.of(backend, settings.backend.dtype, settings.backend.form))
-    problem = (resolved or model)._bind(data, settings, pooled=True, prepared=True)
-    if tuple(problem.space.names) != names:
-        raise StorageError(
-            f"The saved fit has the parameters {list(names)}, but its model now has {problem.space.names}."
-        )
-    if decode.used_outside_code:
-        found = problem.loglik(estimate.params[0])
-        if not abs(found - loglik) <= problem.precision**0.5 * (1 + abs(loglik)):
-            raise StorageError(
-                f"The code passed in is not what was fitted: it gives log-likelihood {found}, not {loglik}."
-            )
-    return Fit(model, resolved or model, problem.posterior(estimate.params[0], loglik), estimate)
+def _upgrade_version_1(header: dict[str, Any], arrays: list[np.ndarray]) -> None:
+    """Version 1 has only the `repr` of a user's model, and a flag and a sentence in place of a `Status`."""
+    if isinstance(header["model"], str):
+        header["model"], header["resolved"] = {"type": "code", "argument": "model", "name": header["model"]}, None
+    estimate = header["estimate"]["fields"]
+    [converged], [text] = arrays[estimate.pop("converged")["number"]], estimate["status"]
+    otherwise = Outcome.NOT_REFITTED if text.startswith("not refitted") else Outcome.NOT_CONVERGED
+    estimate["status"] = [Encoder()(Status(Outcome.CONVERGED if converged else otherwise, text))]

@@ -1,16 +1,10 @@
 """A fit at a glance."""
 
 import html
-import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
-
-from kalmanac.base.errors import KalmanacWarning
-
-if TYPE_CHECKING:
-    from kalmanac.results.fit import Fit
 
 
 class Summary:
@@ -22,24 +16,8 @@ class Summary:
         Estimates, standard errors and 95% intervals.
     """
 
-    def __init__(self, fit: "Fit") -> None:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", KalmanacWarning)
-            self.params = fit.intervals()
-            posterior = fit._posterior
-            self._tables = {"Parameters": self.params, **posterior.headline_tables()}
-            self._tables["Standardised innovations"] = fit.diagnostics()
-        self._facts = {
-            "Model": repr(fit.model),
-            "Status": fit.status,
-            "Log-likelihood": f"{fit.loglik:.4f}",
-            "AIC, AICc, BIC": f"{fit.aic:.2f}, {fit.aicc:.2f}, {fit.bic:.2f}",
-            "Size": f"{fit.n_params} parameters, {fit.n_obs:,} observed values",
-            **posterior.facts(),
-        }
-        self._notes = list(dict.fromkeys(str(w.message) for w in caught if w.category is KalmanacWarning))
-        if fit.n_params and fit.n_obs <= fit.n_params + 1:
-            self._notes.append("There are too few values for so many parameters: the estimates mean little.")
+    def __init__(self, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]) -> None:
+        self._facts, self._tables, self._notes, self.params = facts, tables, notes, tables["Parameters"]
 
     def add(self, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> None:
         """Show further lines and tables, by their titles."""

@@ -102,9 +102,8 @@ class Cosine(Basis):
     def values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.ones((len(sites), 1))
         for u in ((sites - bounds[:, 0]) / np.ptp(bounds, axis=1)).T:
-            values = (values[:, :, None] * np.cos(np.pi * u[:, None, None] * np.arange(self.per_axis))).reshape(
-                len(u), -1
-            )
+            waves = np.cos(np.pi * u[:, None, None] * np.arange(self.per_axis))
+            values = (values[:, :, None] * waves).reshape(len(u), -1)
         return np.arange(values.shape[1]), values
 
 
@@ -155,7 +154,7 @@ class _Radial(Basis):
             return self
         size, extent = self.size or size, np.ptp(bounds, axis=1)
         require_memory(80.0 * size**2, f"A basis of {size:,} functions", "Use a smaller size.")
-        levels = self.resolutions or 1 + (size >= 4 * 3 ** len(bounds))
+        levels = self.resolutions or (2 if size >= 4 * 3 ** len(bounds) else 1)
         shares = 3.0 ** (len(bounds) * np.arange(levels))
         centres, radii = [], []
         for wanted in size * shares / shares.sum():

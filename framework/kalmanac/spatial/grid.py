@@ -1,11 +1,10 @@
 """The basis on the integration grid, and the projection of a function on that grid back onto it."""
 
 import math
-import warnings
 
 import numpy as np
 
-from kalmanac.base.errors import KalmanacWarning, ModelError
+from kalmanac.base.errors import ModelError, warn
 from kalmanac.base.limits import require_memory
 from kalmanac.spatial.bases import Basis, lattice_points
 from kalmanac.spatial.quadrature import Axis
@@ -27,15 +26,15 @@ def grid_bytes(shape: tuple[int, ...], functions: int) -> float:
 
 
 class Grid:
-    """Arrays are on the backend's device. A line is a plane whose second axis has one point."""
+    """`values` and `projection` are on the host until `move_to`. A line is a plane whose second axis has one point."""
 
-    def __init__(self, basis: Basis, bounds: np.ndarray, shape: tuple[int, ...], rule: str, backend: Backend) -> None:
+    def __init__(self, basis: Basis, bounds: np.ndarray, shape: tuple[int, ...], rule: str) -> None:
         m, size = basis.count(len(bounds)), " x ".join(map(str, shape))
         require_memory(
             grid_bytes(shape, m), f"A grid of {size} for {m:,} basis functions", "Use a smaller grid or basis."
         )
         self.axes = [Axis(lower, upper, count, rule) for (lower, upper), count in zip(bounds, shape, strict=True)]
-        self.shape, self.bounds, self._backend = (*shape, 1)[:2], bounds, backend
+        self.basis, self.shape, self.bounds, self.rule, self._backend = basis, (*shape, 1)[:2], bounds, rule, Backend()
         self.points = lattice_points([axis.nodes for axis in self.axes])
         self.weights = lattice_points([axis.weights for axis in self.axes]).prod(axis=1)
         values = basis.matrix(self.points, bounds)
@@ -47,16 +46,17 @@ class Grid:
                 "lie outside the bounds: its Gram matrix is singular. Use a finer grid or a smaller basis."
             )
         if any(2 * axis.step > detail for axis, detail in zip(self.axes, basis.detail(bounds), strict=True)):
-            warnings.warn(
-                f"The grid of {size} is too coarse for the basis; {default_grid(basis, bounds)} would resolve it.",
-                KalmanacWarning,
-                6,
-            )
+            warn(f"The grid of {size} is too coarse for the basis; {default_grid(basis, bounds)} would resolve it.")
         inverse = linalg.invert_lower(HOST, lower)
         self.inverse_gram = inverse.T @ inverse
         self.mean_square = float((weighted**2).sum() / self.weights.sum())  # of the functions, summed
-        self.values = self.put(values.reshape(*self.shape, m))
-        self.projection = self.put(inverse.T @ ((inverse @ weighted.T) * np.sqrt(self.weights)))  # (m, points)
+        self.values = values.reshape(*self.shape, m)
+        self.projection = inverse.T @ ((inverse @ weighted.T) * np.sqrt(self.weights))  # (m, points)
+
+    def move_to(self, backend: Backend) -> None:
+        """Compute on this back end from now on."""
+        self._backend = backend
+        self.values, self.projection = self.put(self.values), self.put(self.projection)
 
     def put(self, array: np.ndarray) -> np.ndarray:
         """Move to the device."""

@@ -86,14 +86,15 @@ class GaussianPropagator:
     A varying amplitude or width is its parameter times the exponential of a centred expansion.
     """
 
-    def __init__(self, grid: Grid, space: ParameterSpace, bases: dict[str, Basis | None], detail: float) -> None:
+    def __init__(self, grid: Grid, space: ParameterSpace, bases: dict[str, Basis | None]) -> None:
+        self.detail = float(grid.basis.detail(grid.bounds).min())
         self._grid, self._bases = grid, {name: basis or Constant() for name, basis in bases.items()}
         self._varies = any(not isinstance(basis, Constant) for basis in self._bases.values())
         on_grid = {name: basis.matrix(grid.points, grid.bounds) for name, basis in self._bases.items()}
         self._means = {name: values.mean(axis=0) for name, values in on_grid.items()}
         self._kept = {name: np.flatnonzero(np.ptp(values, axis=0) > 0) for name, values in on_grid.items()}
         self.levels = {name: int(space.add(name)[0]) for name in ("amplitude", "width")}
-        space.restrict(np.array(list(self.levels.values())), _MassAndSpread(len(grid.axes), detail))
+        space.restrict(np.array(list(self.levels.values())), _MassAndSpread(len(grid.axes), self.detail))
         count = on_grid["offset"].shape[1]
         members = range(1, count + 1) if count > 1 else None
         self.offsets = [space.add(f"offset_{letter}", members) for letter in "xy"[: len(grid.axes)]]
@@ -118,6 +119,11 @@ class GaussianPropagator:
         amplitude, width, offset = self.shape_at(params, sites)
         return amplitude[:, None] * np.exp(-((points - (sites + offset)[:, None]) ** 2).sum(axis=-1) / width[:, None])
 
+    def movement(self, params: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, float]:
+        """How far the field moves to each site in one step, and how far the kernel of the domain's middle reaches."""
+        _, width, offset = self.shape_at(params, self._grid.bounds.mean(axis=1)[None])
+        return -self.shape_at(params, sites)[2], np.abs(offset).max() + 3 * np.sqrt(width[0])
+
     def transition(self, params: np.ndarray) -> np.ndarray:
         """M at one set of parameters."""
         grid, (amplitude, width, offset) = self._grid, self.shape_at(params)
@@ -126,9 +132,8 @@ class GaussianPropagator:
             moved = grid.zeros()
             for tile, rows, window, (across, along) in self._tiles(width, offset):
                 kernel = grid.put(amplitude[rows, None] * across.value)[:, :, None] * grid.put(along.value)[:, None, :]
-                moved[tile] = (kernel.reshape(len(rows), -1) @ grid.values[window].reshape(-1, m)).reshape(
-                    moved[tile].shape
-                )
+                patch = kernel.reshape(len(rows), -1) @ grid.values[window].reshape(-1, m)
+                moved[tile] = patch.reshape(moved[tile].shape)
         else:
             across, along = self._uniform(width[0], offset[0])
             moved = self._across(amplitude[0] * across.value, grid.put(along.value) @ grid.values)
@@ -148,9 +153,8 @@ class GaussianPropagator:
                 slopes[:, rows] = _slopes(across, along, by_across, by_along, axis=2)
         else:
             across, along = self._uniform(width[0], offset[0])
-            by_across = (
-                pulled.reshape(len(pulled), -1) @ (grid.put(along.value) @ grid.values).reshape(len(pulled), -1).mT
-            )
+            moved_along = grid.put(along.value) @ grid.values
+            by_across = pulled.reshape(len(pulled), -1) @ moved_along.reshape(len(pulled), -1).mT
             by_along = (pulled @ self._across(across.value, grid.values).mT).sum(axis=0)
             slopes[:, 0] = _slopes(across, along, grid.get(by_across), grid.get(by_along), axis=(1, 2))
         slopes *= amplitude
@@ -216,6 +220,13 @@ class CustomPropagator:
             )
         return values
 
+    def movement(self, params: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, float]:
+        """The way from each kernel's centre of mass to its site, and a guess of how far a kernel reaches."""
+        points, weights = self._grid.points, np.abs(self.kernel(params, sites, self._grid.points))
+        return sites - weights @ points / weights.sum(axis=1, keepdims=True), np.ptp(
+            self._grid.bounds, axis=1
+        ).min() / 3
+
     def transition(self, params: np.ndarray) -> np.ndarray:
         """M at one set of parameters."""
         grid, values = self._grid, self._grid.values.reshape(len(self._grid.points), -1)
@@ -230,9 +241,8 @@ class CustomPropagator:
             cells = grid.get(pulled[rows] @ values.mT)
             for i, scale in enumerate(self.scale):
                 step = 6e-6 * max(abs(params[i]), 1e-3 * scale) * (np.arange(len(params)) == i)
-                out[i] += np.vdot(cells, self._weighted(params + step, rows) - self._weighted(params - step, rows)) / (
-                    2 * step[i]
-                )
+                change = self._weighted(params + step, rows) - self._weighted(params - step, rows)
+                out[i] += np.vdot(cells, change) / (2 * step[i])
         return out
 
     def _rows(self) -> list[slice]:
@@ -240,3 +250,6 @@ class CustomPropagator:
 
     def _weighted(self, params: np.ndarray, rows: slice) -> np.ndarray:
         return self.kernel(params, self._grid.points[rows], self._grid.points) * self._grid.weights
+
+
+Propagator = GaussianPropagator | CustomPropagator

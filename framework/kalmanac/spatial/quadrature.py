@@ -67,9 +67,8 @@ class Axis:
                 cut = (_cell_moments(_AROUND - distance[:, [end]], widths, 5) * self._shares[origins]).sum(axis=(2, 3))
                 parts[:, :, end] += sign * cut * np.array([[1], [-1], [1]])
         value, by_centre, curvature = parts
-        return Weights(
-            self.step * value, by_centre, (value / (2 * widths) + curvature / 4) / self.step
-        )  # heat equation
+        by_width = (value / (2 * widths) + curvature / 4) / self.step  # by the heat equation
+        return Weights(self.step * value, by_centre, by_width)
 
 
 def _cell_moments(distance: np.ndarray, width: np.ndarray, count: int) -> np.ndarray:

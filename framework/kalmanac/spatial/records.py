@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError
+from kalmanac.base.errors import DataError, ModelError
 from kalmanac.data import times
 
 
@@ -40,19 +40,30 @@ class Records:
         )
 
 
-def as_table(data: Any, value: str) -> pd.DataFrame:
-    """A long table from itself, from an xarray object, or from the path of a file."""
-    if isinstance(data, str) or hasattr(data, "__fspath__"):
-        from kalmanac.readers.reader import read_table
+class Columns(NamedTuple):
+    """Which column of a long table holds what."""
 
-        return read_table(data, layout="spatial")
-    if hasattr(data, "dims"):
-        data = data.to_dataframe() if hasattr(data, "data_vars") else data.to_dataframe(name=value)
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(
-            "IDEM data are a long table of time, coordinates and value, an xarray object, or a file's path."
-        )
-    return data.reset_index() if any(name is not None and name not in data for name in data.index.names) else data
+    time: str
+    coordinates: tuple[str, ...]
+    value: str
+    covariates: tuple[str, ...]
+    variance: str | None
+
+    def site_table(self, sites: Any) -> pd.DataFrame:
+        """Sites as a table of the coordinates, which are s1 and s2 if they have no names yet."""
+        if isinstance(sites, pd.DataFrame):
+            return sites
+        try:
+            array = np.array(sites, float).reshape(len(sites), -1)
+            return pd.DataFrame(array, columns=list(self.coordinates or ("s1", "s2")[: array.shape[1]]))
+        except (TypeError, ValueError):
+            raise DataError(f"Sites are a table, or an array with a column for each of {self.coordinates}.") from None
+
+    def table(self, records: Records) -> pd.DataFrame:
+        """The reverse of `read_records`."""
+        columns = {self.time: records.times[records.step]} | dict(zip(self.coordinates, records.sites.T, strict=True))
+        columns |= {self.value: records.z} | dict(zip(self.covariates, records.regressors.T[1:], strict=True))
+        return pd.DataFrame(columns | ({self.variance: records.variances} if self.variance else {}))
 
 
 def numbers(table: pd.DataFrame, names: Sequence[str], role: str) -> np.ndarray:
@@ -62,11 +73,8 @@ def numbers(table: pd.DataFrame, names: Sequence[str], role: str) -> np.ndarray:
     values = np.empty((len(table), len(names)))
     for k, name in enumerate(names):
         column = table[name]
-        values[:, k] = (
-            np.nan
-            if column.dtype.kind in "Mm"
-            else pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-        )
+        is_time = column.dtype.kind in "Mm"
+        values[:, k] = np.nan if is_time else pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
         if not (finite := np.isfinite(values[:, k])).all():
             row = finite.argmin()
             raise DataError(
@@ -80,31 +88,41 @@ def regressors_of(table: pd.DataFrame, covariates: Sequence[str]) -> np.ndarray:
     return np.column_stack([np.ones(len(table)), numbers(table, covariates, "the covariates")])
 
 
-def read_records(table: pd.DataFrame, model: Any, after: pd.Index | None = None) -> Records:
-    """The columns that a model with resolved names uses. With `after`, the times continue that index."""
-    for role in ("time", "value"):
-        if getattr(model, role) not in table:
-            raise DataError(
-                f"The table has no column {getattr(model, role)!r}: name its {role} with {role}=; it has {list(table)}."
-            )
-    index, step = (
-        times.lattice(table[model.time]) if after is None else times.following(after, pd.Index(table[model.time]))
-    )
-    seen = table[model.value].notna().to_numpy()
+def read_records(table: pd.DataFrame, columns: Columns, after: pd.Index | None = None) -> Records:
+    """The rows of a table that have a value. With `after`, the times continue that index."""
+    for role, name in (("time", columns.time), ("value", columns.value)):
+        if name not in table:
+            raise DataError(f"The table has no column {name!r}: name its {role} with {role}=; it has {list(table)}.")
+    row_times = table[columns.time]
+    index, step = times.lattice(row_times) if after is None else times.following(after, pd.Index(row_times))
+    seen = table[columns.value].notna().to_numpy()
     if not seen.any():
-        raise DataError(f"Column {model.value!r} has no observed value.")
+        raise DataError(f"Column {columns.value!r} has no observed value.")
     table, step = table if seen.all() else table[seen], step[seen]
     order = np.argsort(step, kind="stable")
-    variances = None if model.variance is None else numbers(table, [model.variance], "the variances")[:, 0]
+    variances = None if columns.variance is None else numbers(table, [columns.variance], "the variances")[:, 0]
     if variances is not None and variances.min() <= 0:
         raise DataError(
-            f"Column {model.variance!r} has a variance that is not positive at row {table.index[variances.argmin()]}."
+            f"Column {columns.variance!r} has a variance that is not positive at row {table.index[variances.argmin()]}."
         )
     return Records(
-        index.rename(model.time),
+        index.rename(columns.time),
         step[order],
-        numbers(table, model.coordinates, "the coordinates")[order],
-        numbers(table, [model.value], "the values")[order, 0],
-        regressors_of(table, model.covariates)[order],
+        numbers(table, columns.coordinates, "the coordinates")[order],
+        numbers(table, [columns.value], "the values")[order, 0],
+        regressors_of(table, columns.covariates)[order],
         None if variances is None else variances[order],
     )
+
+
+def require_inside(sites: np.ndarray, bounds: np.ndarray, coordinates: tuple[str, ...], margin: float = 0.05) -> None:
+    """Refuse sites (S, dimensions) further outside the domain than a `margin` of its size."""
+    if sites.shape[1] != len(bounds):
+        raise ModelError(f"bounds has {len(bounds)} axes, but the sites have the coordinates {list(coordinates)}.")
+    slack = margin * np.ptp(bounds, axis=1)
+    if (outside := (sites < bounds[:, 0] - slack) | (sites > bounds[:, 1] + slack)).any():
+        row, axis = np.argwhere(outside)[0]
+        raise DataError(
+            f"A site has {coordinates[axis]} = {sites[row, axis]:g}, outside the model's bounds "
+            f"{bounds[axis].tolist()}. Fit with wider bounds."
+        )

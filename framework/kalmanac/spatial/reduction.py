@@ -6,6 +6,7 @@ from scipy.linalg import lapack, solve_triangular
 from kalmanac.base.errors import DataError
 from kalmanac.spatial.bases import Basis
 from kalmanac.spatial.records import Records
+from kalmanac_backends.devices import single_thread
 
 
 class Reduced:
@@ -16,7 +17,9 @@ class Reduced:
     its least-squares fit, and the regressors made orthogonal, so that large offsets cost no digits.
     """
 
+    @single_thread()
     def __init__(self, records: Records, basis: Basis, bounds: np.ndarray) -> None:
+        self.basis, self.bounds, self._known_noise = basis, bounds, records.variances is not None
         steps, m = len(records.times), basis.count(len(bounds))
         rows = min(m, int(np.bincount(records.step).max()))
         columns = self._centred(records)
@@ -37,17 +40,24 @@ class Reduced:
         varies = any(design is not designs[step] for design in designs.values())
         self.design = np.zeros((steps if varies else 1, rows, m))
         for step, design in designs.items():
-            self.design[step * varies, : len(design)] = design
+            self.design[step if varies else 0, : len(design)] = design
         self.rest_count = len(records.z) - int((~np.isnan(self.columns[..., -1])).sum())
 
+    @property
+    def noise_guess(self) -> float:
+        """A first guess of the noise variance: what the basis cannot explain, if enough rows show that."""
+        total, kept = self.variance or 1.0, (~np.isnan(self.columns[..., -1])).sum()
+        guess = self.rest[-1, -1] / self.rest_count if self.rest_count > 0.2 * kept else 0.1 * total
+        return 1.0 if self._known_noise else max(guess, 1e-8 * total)
+
     def _centred(self, records: Records) -> np.ndarray:
-        """Sets `fit`, the least-squares beta, and `triangle`, which maps beta - fit to the orthogonal regressors."""
+        """Sets the least-squares `beta`, and `triangle`, which maps a change in it to the orthogonal regressors."""
         orthogonal, triangle = np.linalg.qr(records.regressors)
         count, lengths = len(records.z), np.linalg.norm(records.regressors, axis=0)
         if count < len(lengths) or (np.abs(np.diag(triangle)) <= 1e-11 * lengths).any():
             raise DataError("The covariates are constant or collinear (an intercept is always included); drop one.")
-        self.triangle, self.fit = triangle / np.sqrt(count), solve_triangular(triangle, orthogonal.T @ records.z)
-        residual = records.z - records.regressors @ self.fit
+        self.triangle, self.beta = triangle / np.sqrt(count), solve_triangular(triangle, orthogonal.T @ records.z)
+        residual = records.z - records.regressors @ self.beta
         self.variance = float(np.mean(residual**2))
         return np.column_stack([orthogonal * np.sqrt(count), residual])
 

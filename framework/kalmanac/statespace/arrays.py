@@ -1,6 +1,5 @@
 """Check a user's system arrays, and give each its batch and time axes."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base.arrays import correlations, in_units
-from kalmanac.base.errors import KalmanacWarning, ModelError
+from kalmanac.base.errors import ModelError, warn
 from kalmanac_backends.linalg import diagonal, symmetric
 from kalmanac_backends.system import TIMED, System
 
@@ -102,15 +101,15 @@ def check_covariance(name: str, cov: np.ndarray) -> np.ndarray:
         if cells.any():
             *where, i, j = np.argwhere(cells)[0]
             raise ModelError(f"{name} is not a covariance{_slice(cov, where)}: cell [{i}, {j}] {fault}.")
-    least = np.linalg.eigvalsh(correlation)[..., 0]
-    if (least < -_SLACK).any():
-        where = list(np.argwhere(least < -_SLACK)[0])
+    smallest_root = np.linalg.eigvalsh(correlation)[..., 0]
+    if (smallest_root < -_SLACK).any():
+        where = list(np.argwhere(smallest_root < -_SLACK)[0])
         raise ModelError(
             f"{name} is not positive semi-definite{_slice(cov, where)}: as a correlation matrix its smallest "
-            f"eigenvalue is {least[*where]:.3g}. Weaken its covariances or raise its variances."
+            f"eigenvalue is {smallest_root[*where]:.3g}. Weaken its covariances or raise its variances."
         )
-    if (least < -256 * _EPS).any() or (variances < 0).any():
-        warnings.warn(f"{name} was indefinite by rounding; the nearest covariance is used.", KalmanacWarning, 4)
+    if (smallest_root < -256 * _EPS).any() or (variances < 0).any():
+        warn(f"{name} was indefinite by rounding; the nearest covariance is used.")
         return nearest_covariance(cov, np.sqrt(np.maximum(variances, 0)))
     return symmetric(cov * alive)
 
@@ -157,3 +156,24 @@ def _check_agreement(what: str, lengths: dict[str, int]) -> None:
     if len(set(varying.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in varying.items())
         raise ModelError(f"The arrays differ in their number of {what}: {listed}.")
+
+
+def during(system: System, start: int, stop: int | None = None) -> System:
+    """The system with its time-varying arrays cut to some steps. Its initial state is left as it is."""
+    varying = (name for name in TIMED if getattr(system, name).shape[1] > 1)
+    return system._replace(**{name: getattr(system, name)[:, start:stop] for name in varying})
+
+
+def noise_variances(system: System) -> np.ndarray:
+    """The diagonal of obs_cov."""
+    return system.obs_cov if system.diagonal_noise else diagonal(system.obs_cov)
+
+
+def with_unit_noise(system: System) -> System:
+    """The system with the identity for obs_cov, for questions that concern its structure alone."""
+    return system._replace(obs_cov=np.ones((1, 1, system.design.shape[2])))
+
+
+def varying_steps(system: System) -> int:
+    """How many steps the time-varying arrays cover; 1 if none varies."""
+    return max(getattr(system, name).shape[1] for name in TIMED)

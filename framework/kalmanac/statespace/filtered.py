@@ -1,14 +1,44 @@
 """The result of filtering."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from kalmanac.data.labels import Labelled
 from kalmanac.statespace.arrays import full_noise
-from kalmanac.statespace.conditioned import Conditioned, StateEstimates
+from kalmanac.statespace.estimates import StateEstimates
+from kalmanac.statespace.marginals import Marginals, SystemAndData
 from kalmanac.statespace.moments import Moments
 from kalmanac_backends import Request
+
+
+class Filter:
+    """One pass of the filter, as plain arrays."""
+
+    def __init__(self, source: SystemAndData) -> None:
+        self._source, self._result = source, source.run(Request(filtered=True))
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        """The states given the data up to each step."""
+        result = self._result
+        assert result.filtered is not None and result.running_evidence is not None
+        moments = Moments.of(result.filtered, result.running_evidence, self._source.system, result)
+        return Marginals(self._source, result, moments)
+
+    @cached_property
+    def predicted(self) -> Moments:
+        """The states given the data before each step."""
+        result, evidence = self._result, self._result.running_evidence
+        assert result.predicted is not None and evidence is not None
+        before = np.concatenate([np.zeros_like(evidence[:, :1]), evidence[:, :-1]], axis=1)
+        return Moments.of(result.predicted, before, self._source.system, result)
+
+    @cached_property
+    def predicted_y(self) -> Moments:
+        """y given the data before each step."""
+        system = full_noise(self._source.system)
+        return self.predicted.mapped(system.design, system.obs_intercept, system.obs_cov)
 
 
 class Filtered(StateEstimates):
@@ -18,45 +48,33 @@ class Filtered(StateEstimates):
     A batch adds a leading axis to every shape, and labelled data give labelled results.
     """
 
-    def __init__(self, source: Conditioned) -> None:
-        super().__init__(source, source.run(Request(filtered=True)))
-        result = self._pass
-        assert result.filtered is not None and result.running_evidence is not None
-        self._evidence = result.running_evidence
-        self._moments = Moments.of(result.filtered, self._evidence, source.system, result)
+    _status_steps = slice(-1, None)
+
+    def __init__(self, source: SystemAndData) -> None:
+        self._filter = Filter(source)
+        super().__init__(self._filter.marginals)
 
     @property
-    def predicted_mean(self) -> Any:
+    def predicted_mean(self) -> Labelled:
         """(T, m) means of the states given the data before each step."""
-        return self._by_state(self._predicted.mean)
+        return self._by_state(self._filter.predicted.mean)
 
     @property
-    def predicted_cov(self) -> Any:
+    def predicted_cov(self) -> Labelled:
         """(T, m, m) their covariances."""
-        return self._state_matrices(self._predicted.cov)
+        return self._state_matrices(self._filter.predicted.cov)
 
     @property
-    def predictions(self) -> Any:
+    def predictions(self) -> Labelled:
         """The mean of y given the data before each step, shaped as y."""
-        return self._labels.like_y(self._predicted_y.mean)
+        return self._labels.like_y(self._filter.predicted_y.mean)
 
     @property
-    def innovations(self) -> Any:
+    def innovations(self) -> Labelled:
         """y less its prediction."""
-        return self._labels.like_y(self._source.y - self._predicted_y.mean)
+        return self._labels.like_y(self._source.y - self._filter.predicted_y.mean)
 
     @property
-    def innovation_cov(self) -> Any:
+    def innovation_cov(self) -> Labelled:
         """(T, n, n) covariances of the innovations."""
-        return self._labels.matrices(self._predicted_y.cov, self._labels.series, "series")
-
-    @cached_property
-    def _predicted(self) -> Moments:
-        assert self._pass.predicted is not None
-        before = np.concatenate([np.zeros_like(self._evidence[:, :1]), self._evidence[:, :-1]], axis=1)
-        return Moments.of(self._pass.predicted, before, self._source.system, self._pass)
-
-    @cached_property
-    def _predicted_y(self) -> Moments:
-        system = full_noise(self._source.system)
-        return self._predicted.mapped(system.design, system.obs_intercept, system.obs_cov)
+        return self._labels.matrices(self._filter.predicted_y.cov, self._labels.series, "series")

@@ -1,21 +1,15 @@
-"""The diffuse and the marginal likelihood, and why a series can fail to have one."""
+"""The diffuse and the marginal likelihood."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from kalmanac.base.errors import ModelError
-from kalmanac_backends import Backend, Failure, Pass, Request, System
+from kalmanac_backends import Backend, Pass, Request, System
 from kalmanac_backends.dispatch import LOG_2PI
 from kalmanac_backends.system import zeros_with_gaps
 
 KINDS = ("diffuse", "marginal")
-FAILURES = {
-    Failure.IMPOSSIBLE: "the data are impossible: a value that has no variance differs from its prediction",
-    Failure.SINGULAR: "this filter form needs an inverse that does not exist; method='sequential' needs none",
-    Failure.OVERFLOW: "the filter overflowed: the states grow beyond the range of floating-point numbers",
-    Failure.INDEFINITE: "rounding made a variance negative; try method='sqrt' or dtype='float64'",
-}
 
 
 def check_kind(kind: str) -> str:

@@ -1,9 +1,11 @@
 """Means and covariances in which some directions may be undetermined by the data."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.base.checks import normal_quantile
 from kalmanac_backends import Pass, System, diffuse
 from kalmanac_backends.linalg import diagonal
 from kalmanac_backends.system import Augmented
@@ -11,12 +13,24 @@ from kalmanac_backends.system import Augmented
 _CANCELLED = 1e-9
 
 
+class MeanVar(NamedTuple):
+    """The mean and variance of each entry of an array."""
+
+    mean: np.ndarray
+    var: np.ndarray
+
+    def band(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, and the ends of its central normal interval."""
+        reach = normal_quantile(level) * np.sqrt(self.var)
+        return self.mean, self.mean - reach, self.mean + reach
+
+
 @dataclass(frozen=True)
 class Moments:
     """A normal distribution per series and step, flat along the columns of `open`."""
 
-    centre: np.ndarray  # (N, T, k)
-    spread: np.ndarray  # (N, T, k, k)
+    centre: np.ndarray  # (N, T, k) the mean, where it is determined
+    spread: np.ndarray  # (N, T, k, k) the covariance, likewise
     open: np.ndarray | None = None  # (N, T or fewer, k, d): later steps are determined
 
     @classmethod
@@ -63,12 +77,21 @@ class Moments:
         centre = intercept + (matrix @ self.centre[..., None])[..., 0]
         return Moments(centre, matrix @ self.spread @ matrix.mT + noise, self._open_after(matrix))
 
-    def marginals(self, matrix: np.ndarray, intercept: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    def project(self, matrix: np.ndarray, intercept: np.ndarray | float = 0.0) -> MeanVar:
         """The mean and variance of intercept + matrix @ x, without forming its covariances."""
         mean = intercept + (matrix @ self.centre[..., None])[..., 0]
         var = np.maximum(((matrix @ self.spread) * matrix).sum(axis=-1), 0.0)
         flags = Moments(mean, var, self._open_after(matrix)).undetermined
-        return np.where(flags, np.nan, mean), np.where(flags, np.inf, var)
+        return MeanVar(np.where(flags, np.nan, mean), np.where(flags, np.inf, var))
+
+    def entries(self, which: np.ndarray) -> "Moments":
+        """The moments of some entries."""
+        directions = None if self.open is None else self.open[..., which, :]
+        return Moments(self.centre[..., which], self.spread[..., which[:, None], which], directions)
+
+    def during(self, steps: slice) -> "Moments":
+        """The moments at some steps, counted from the first."""
+        return Moments(self.centre[:, steps], self.spread[:, steps], None if self.open is None else self.open[:, steps])
 
     def failing(self, failed: np.ndarray) -> "Moments":
         """The same with NaN for the series that failed."""

@@ -1,32 +1,35 @@
 """Simulation, and draws of the states given data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kalmanac.base.limits import require_memory
-from kalmanac.statespace.smoothed import Smoothed
+from kalmanac.data.labels import Labelled
+from kalmanac.statespace.marginals import Marginals
 from kalmanac_backends import Backend, System
 
 
 class Simulation(NamedTuple):
     """Simulated data and the states behind them."""
 
-    y: Any
-    states: Any
+    y: Labelled
+    states: Labelled
 
 
-def simulate(backend: Backend, system: System, steps: int, rng: np.random.Generator, draws: int = 1) -> Simulation:
+def simulate(
+    backend: Backend, system: System, steps: int, rng: np.random.Generator, draws: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
     """Data (N, draws, T, n) and states (N, draws, T, m)."""
     n, m = system.design.shape[2:]
     require_memory(32.0 * system.batch * steps * (m + n) * draws, f"Simulating {draws:,} x {steps:,} steps")
     states, y = backend.simulate(system, rng.standard_normal((system.batch, steps, m + n, draws)))
-    return Simulation(np.moveaxis(y, -1, 1), np.moveaxis(states, -1, 1))
+    return np.moveaxis(y, -1, 1), np.moveaxis(states, -1, 1)
 
 
-def sample(smoothed: Smoothed, draws: int, rng: np.random.Generator) -> np.ndarray:
+def sample(smoothed: Marginals, draws: int, rng: np.random.Generator) -> np.ndarray:
     """(N, draws, T, m) paths of the states given y; NaN for a state that the data leave open."""
-    source, mean = smoothed._source, smoothed._moments.mean
+    source, mean = smoothed.source, smoothed.moments.mean
     require_memory(24.0 * mean.size * draws, f"{draws:,} draws of {mean.shape[1]:,} steps", "Ask for fewer.")
     errors = source.backend.posterior_chain(source.system, source.y).draw(rng.standard_normal((*mean.shape, draws)))
     return np.moveaxis(mean[..., None] + errors, -1, 1)

@@ -10,16 +10,18 @@ from kalmanac.base.arrays import frozen
 from kalmanac.base.checks import check_count
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.base.seeds import generator
+from kalmanac.data.labels import PerSeries
 from kalmanac.data.observations import as_batch
 from kalmanac.statespace import random
-from kalmanac.statespace.arrays import check_arrays, compact_noise, diffuse_columns, full_noise
-from kalmanac.statespace.conditioned import Conditioned
+from kalmanac.statespace.arrays import check_arrays, compact_noise, diffuse_columns, during, full_noise, varying_steps
 from kalmanac.statespace.filtered import Filtered
-from kalmanac.statespace.forecast import Forecast, during
+from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.likelihood import check_kind, evaluate
+from kalmanac.statespace.marginals import SystemAndData
 from kalmanac.statespace.moments import blank
+from kalmanac.statespace.prediction import LastState
 from kalmanac.statespace.random import Simulation
-from kalmanac.statespace.smoothed import Smoothed
+from kalmanac.statespace.smoothed import Smoothed, smooth
 from kalmanac.statespace.start import automatic_start_adjoint, start_automatically
 from kalmanac_backends import Backend, Failure, Request, System
 from kalmanac_backends.system import DIFFERENTIABLE, TIMED
@@ -33,7 +35,7 @@ class Score:
     covariance changes the likelihood by sum(G * dS).
     """
 
-    loglik: Any
+    loglik: PerSeries
     transition: np.ndarray
     state_cov: np.ndarray
     design: np.ndarray
@@ -50,7 +52,7 @@ class _SystemArray:
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, system: "StateSpace", owner: type) -> Any:
+    def __get__(self, system: "StateSpace", owner: type) -> np.ndarray:
         if system is None:
             return self
         array = getattr(full_noise(system._arrays) if self._name == "obs_cov" else system._arrays, self._name)
@@ -129,21 +131,9 @@ class StateSpace:
         except ValueError:
             raise ModelError("The time-varying arrays of the systems differ in length.") from None
         flags = np.concatenate([member.diffuse.any(axis=-1) for member in members])
-        stacked = cls._of(System(*arrays, diffuse_columns(flags)), systems[0].states)  # type: ignore[call-arg]
+        stacked = wrap(System(*arrays, diffuse_columns(flags)), systems[0].states)  # type: ignore[call-arg]
         stacked._automatic = all(system._automatic for system in systems)
         return stacked
-
-    @classmethod
-    def _of(cls, arrays: System, states: Sequence[str] | None = None) -> "StateSpace":
-        """Wrap arrays that need no check."""
-        system = cls.__new__(cls)
-        system._automatic = False
-        leading = {
-            name: 1 + (name in TIMED) if len(array) > 1 else int(name in TIMED and array.shape[1] > 1)
-            for name, array in zip(DIFFERENTIABLE, arrays, strict=False)
-        }
-        system._adopt(arrays, states, leading)
-        return system
 
     def _adopt(self, arrays: System, states: Sequence[str] | None, leading: dict[str, int]) -> None:
         m = arrays.transition.shape[-1]
@@ -170,26 +160,26 @@ class StateSpace:
 
     def loglik(
         self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
-    ) -> Any:
+    ) -> PerSeries:
         """The "diffuse" or "marginal" log-likelihood with all constants; -inf for impossible data."""
-        source = self._given(y, Backend.of(backend, dtype, method), copy=False)
+        source = with_data(self, y, Backend.of(backend, dtype, method), copy=False)
         result = evaluate(source.backend, source.system, source.y, Request(), check_kind(kind))
         source.check(result, allow=Failure.IMPOSSIBLE)
         return source.labels.each(result.loglik)
 
     def filter(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Filtered:
         """The states given the data up to each step."""
-        return Filtered(self._given(y, Backend.of(backend, dtype, method)))
+        return Filtered(with_data(self, y, Backend.of(backend, dtype, method)))
 
     def smooth(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Smoothed:
         """The states given all of the data."""
-        return Smoothed(self._given(y, Backend.of(backend, dtype, method)))
+        return Smoothed(smooth(with_data(self, y, Backend.of(backend, dtype, method))))
 
     def score(
         self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> Score:
         """The exact gradient of `loglik` for every array, through an automatic start too."""
-        source = self._given(y, Backend.of(backend, dtype, method), copy=False)
+        source = with_data(self, y, Backend.of(backend, dtype, method), copy=False)
         system = full_noise(source.system)
         result = evaluate(source.backend, system, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
         source.check(result)
@@ -205,9 +195,11 @@ class StateSpace:
         self, y: Any, steps: int, *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> Forecast:
         """The next `steps` values of y. A time-varying array must cover them too."""
-        source = self._given(y, Backend.of(backend, dtype, method), ahead=check_count("steps", steps))
-        y = np.pad(source.y, ((0, 0), (0, steps), (0, 0)), constant_values=np.nan)
-        return Forecast.beyond(replace(source, y=y), source.y.shape[1], source.labels.following(steps))
+        source = with_data(self, y, Backend.of(backend, dtype, method), ahead=check_count("steps", steps))
+        (batch, seen, n), labels = source.y.shape, source.labels.following(steps)
+        last, _ = LastState.of(replace(source, system=during(source.system, 0, seen)))
+        future = replace(source, system=during(source.system, seen - 1), y=np.full((batch, steps, n), np.nan))
+        return Forecast(last.predict(future), labels, source.y, source.labels)
 
     def sample(
         self,
@@ -220,9 +212,9 @@ class StateSpace:
         method: str = "auto",
     ) -> np.ndarray:
         """(draws, T, m) paths of the states given y; (N, draws, T, m) for a batch."""
-        smoothed = self.smooth(y, backend=backend, dtype=dtype, method=method)
+        smoothed = smooth(with_data(self, y, Backend.of(backend, dtype, method)))
         paths = random.sample(smoothed, check_count("draws", draws), generator(seed))
-        return paths[0] if smoothed._labels.keys is None else paths
+        return paths[0] if smoothed.source.labels.keys is None else paths
 
     def simulate(
         self,
@@ -238,38 +230,58 @@ class StateSpace:
 
         Diffuse states start at their `initial_mean`. `steps` defaults to the length of a time-varying array.
         """
-        steps = check_count("steps", steps if steps is not None or self._steps == 1 else self._steps)
-        if 1 < self._steps < steps:
-            raise ModelError(f"The time-varying arrays cover {self._steps} steps, not {steps}.")
+        covered = varying_steps(self._arrays)
+        steps = check_count("steps", covered if steps is None and covered > 1 else steps)
+        if 1 < covered < steps:
+            raise ModelError(f"The time-varying arrays cover {covered} steps, not {steps}.")
         count = 1 if draws is None else check_count("draws", draws)
         chosen, system = Backend.of(backend, dtype, method), during(self._arrays, 0, steps)
         part = (slice(None) if system.batch > 1 else 0, 0 if draws is None else slice(None))
         return Simulation(*(a[part] for a in random.simulate(chosen, system, steps, generator(seed), count)))
 
-    @property
-    def _steps(self) -> int:
-        return max(getattr(self._arrays, name).shape[1] for name in TIMED)
-
-    def _given(self, y: Any, backend: Backend, *, copy: bool = True, ahead: int = 0) -> Conditioned:
-        values, labels = as_batch(y, copy=copy)
-        (batch, steps, n), system = values.shape, self._arrays
-        if n != system.design.shape[2]:
-            raise DataError(
-                f"y has {n} series (shape {np.shape(y)}) but the design has {system.design.shape[2]} rows. "
-                "Time is the first axis of a series, and a batch is (N, T, n)."
-            )
-        for name in TIMED:
-            length = getattr(system, name).shape[1]
-            if length != steps + ahead and (length > 1 or self._leading[name] == 1):
-                needed = f"y has {steps}" + (f" and the forecast {ahead} more" if ahead else "")
-                raise DataError(f"{name} varies over {length} steps, but {needed}.")
-        if system.batch > 1 and labels.keys is None:
-            labels = replace(labels, keys=tuple(range(system.batch)), flat=False)
-        elif system.batch not in (1, batch):
-            raise DataError(f"There are systems for {system.batch} series, but y has {batch}.")
-        return Conditioned(system, values, backend, labels, self._states)
-
     def __repr__(self) -> str:
         n, m = self._arrays.design.shape[2:]
-        varying = f", varying over {self._steps} steps" if self._steps > 1 else ""
+        varying = f", varying over {steps} steps" if (steps := varying_steps(self._arrays)) > 1 else ""
         return f"<StateSpace: {m} states ({self._arrays.diffuse.shape[2]} diffuse), {n} series{varying}>"
+
+
+# The rest of Kalmanac reaches the arrays through these functions, so that they do not become public.
+
+
+def arrays_of(system: StateSpace) -> System:
+    """The arrays, each with its batch and time axes."""
+    return system._arrays
+
+
+def wrap(arrays: System, states: Sequence[str]) -> StateSpace:
+    """The `StateSpace` of arrays that need no check."""
+    leading = {}
+    for name, array in zip(DIFFERENTIABLE, arrays, strict=False):
+        has_time = name in TIMED
+        leading[name] = 1 + has_time if len(array) > 1 else int(has_time and array.shape[1] > 1)
+    system = StateSpace.__new__(StateSpace)
+    system._automatic = False
+    system._adopt(arrays, states, leading)
+    return system
+
+
+def with_data(system: StateSpace, y: Any, backend: Backend, *, copy: bool = True, ahead: int = 0) -> SystemAndData:
+    """Pair a system with a user's y, refusing shapes that disagree. The arrays must cover `ahead` more steps."""
+    values, labels = as_batch(y, copy=copy)
+    (batch, steps, n), arrays = values.shape, system._arrays
+    if n != arrays.design.shape[2]:
+        raise DataError(
+            f"y has {n} series (shape {np.shape(y)}) but the design has {arrays.design.shape[2]} rows. "
+            "Time is the first axis of a series, and a batch is (N, T, n)."
+        )
+    for name in TIMED:
+        length = getattr(arrays, name).shape[1]
+        varies = length > 1 or system._leading[name] == 1
+        if varies and length != steps + ahead:
+            needed = f"y has {steps}" + (f" and the forecast {ahead} more" if ahead else "")
+            raise DataError(f"{name} varies over {length} steps, but {needed}.")
+    if arrays.batch > 1 and labels.keys is None:
+        labels = replace(labels, keys=tuple(range(arrays.batch)), flat=False)
+    elif arrays.batch not in (1, batch):
+        raise DataError(f"There are systems for {arrays.batch} series, but y has {batch}.")
+    return SystemAndData(arrays, values, backend, labels, system.states)

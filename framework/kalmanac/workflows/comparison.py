@@ -38,8 +38,7 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], criterion: str = "aicc") ->
     rows = [
         {"model": repr(fit.model)} | {column: getattr(fit, column) for column in _COLUMNS} for fit in named.values()
     ]
-    table = pd.DataFrame(rows, pd.Index(list(named), name="fit", tupleize_cols=False)).sort_values(
-        criterion, kind="stable"
-    )
+    index = pd.Index(list(named), name="fit", tupleize_cols=False)
+    table = pd.DataFrame(rows, index).sort_values(criterion, kind="stable")
     delta = table[criterion] - table[criterion].min()
     return table.assign(delta=delta, weight=np.exp(-delta / 2) / np.exp(-delta / 2).sum())

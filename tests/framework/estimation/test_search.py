@@ -4,10 +4,13 @@ from scipy.optimize import minimize, rosen, rosen_der
 
 import kalmanac as km
 from kalmanac.base import checkpoint
-from kalmanac.estimation.climb import Outcome, climb
-from kalmanac.estimation.loop import maximise
-from kalmanac.estimation.settings import Settings
+from kalmanac.base.status import Outcome
+from kalmanac.data.observations import observe
+from kalmanac.engines.options import FitOptions
+from kalmanac.estimation.maximise import choose_start, maximise
+from kalmanac.estimation.quasi_newton import quasi_newton
 from kalmanac.estimation.surface import Surface
+from kalmanac.models.base import bind
 from support.dense import assert_close
 
 NILE = km.dataset("nile")
@@ -25,21 +28,21 @@ def test_each_row_climbs_as_it_would_alone():
         surface(lambda x: -rosen(x), lambda x: -rosen_der(x), 3),
         np.random.default_rng(0).normal(size=(5, 3)),
     )
-    together = climb(valley, starts, 1e-12, 500)
+    together = quasi_newton(valley, starts, 1e-12, 500)
     assert (together.outcome == Outcome.CONVERGED).all()
     assert_close(together.x, np.ones((5, 3)), 1e-5)
-    np.testing.assert_array_equal(climb(valley, starts[3:4], 1e-12, 500).x[0], together.x[3])
+    np.testing.assert_array_equal(quasi_newton(valley, starts[3:4], 1e-12, 500).x[0], together.x[3])
 
 
 def test_a_saddle_is_not_a_maximum():
     saddle = surface(lambda x: x[0] ** 2 - x[0] ** 4 - x[1] ** 2, lambda x: [2 * x[0] - 4 * x[0] ** 3, -2 * x[1]], 2)
-    assert climb(saddle, np.zeros((1, 2)), 1e-10, 0).outcome[0] == Outcome.EXHAUSTED
-    assert climb(saddle, np.zeros((1, 2)), 1e-10, 50).value[0] == pytest.approx(0.25)
+    assert quasi_newton(saddle, np.zeros((1, 2)), 1e-10, 0).outcome[0] == Outcome.MAX_ITER
+    assert quasi_newton(saddle, np.zeros((1, 2)), 1e-10, 50).value[0] == pytest.approx(0.25)
 
 
 def test_a_gradient_that_contradicts_its_function_stalls():
     assert (
-        climb(surface(lambda x: -x @ x, lambda x: 5 - 2 * x, 1), np.zeros((1, 1)), 1e-8, 50).outcome[0]
+        quasi_newton(surface(lambda x: -x @ x, lambda x: 5 - 2 * x, 1), np.zeros((1, 1)), 1e-8, 50).outcome[0]
         == Outcome.STALLED
     )
 
@@ -49,8 +52,11 @@ def test_a_batch_equals_the_loop_and_flags_only_the_constant_series():
     y = rng.normal(size=(10_000, 30, 1)).cumsum(axis=1) + rng.normal(size=(10_000, 30, 1))
     y[77] = 3.0
     model = km.Structural()
-    estimate = maximise(model._bind(model._observe(y, None), Settings(), pooled=False))
-    assert list(np.flatnonzero(~estimate.converged)) == [77] and "unbounded" in estimate.status[77]
+    objective = bind(model, observe(y), FitOptions(), pooled=False)
+    estimate = maximise(objective, choose_start(objective))
+    assert {row: status.outcome for row, status in enumerate(estimate.status) if not status.converged} == {
+        77: Outcome.UNBOUNDED
+    }
     for row in (0, 76, 78, 9_999):
         np.testing.assert_array_equal(estimate.params[row], model.fit(y[row]).params)
 

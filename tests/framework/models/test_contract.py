@@ -9,6 +9,7 @@ import pytest
 
 import kalmanac as km
 from kalmanac.models.base import MODELS
+from kalmanac.results.fit import parts_of
 from support.dense import assert_close, central_difference
 from support.examples import BUILT_IN, EXAMPLES, build_ar, example
 
@@ -77,7 +78,7 @@ def test_a_saved_fit_forecasts_identically(name, tmp_path):
 def test_appending_equals_one_pass(name):
     _, y, future, fit = fitted(name)
     longer = fit.append(future)
-    whole = fit._resolved.fit(pd.concat([y, future]), start=fit.params, max_iter=0, draws=200)
+    whole = parts_of(fit).resolved.fit(pd.concat([y, future]), start=fit.params, max_iter=0, draws=200)
     assert longer.loglik == pytest.approx(whole.loglik, abs=1e-8) and longer.n_obs == whole.n_obs > fit.n_obs
     assert_close(longer.states.mean, whole.states.mean)
     score = fit.forecast_score(future)

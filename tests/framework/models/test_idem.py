@@ -10,6 +10,7 @@ from scipy.special import erf
 import kalmanac as km
 from kalmanac.idem import Bisquare, Cosine, Gaussian, Kernel
 from kalmanac.parameters import Positive
+from kalmanac.results.fit import parts_of
 from kalmanac.spatial.bases import lattice_points
 from support.dense import assert_close, central_difference, condition
 
@@ -164,7 +165,7 @@ def test_a_coarse_grid_is_refined_or_reported(monkeypatch):
     monkeypatch.setattr("kalmanac.models.idem.model.default_grid", lambda *_: (17,))
     with pytest.warns(km.KalmanacWarning, match="too coarse for the basis"):
         refined = km.IDEM(Cosine(12)).fit(rows)
-    assert refined._resolved.grid > (17,) and refined.converged
+    assert parts_of(refined).resolved.grid > (17,) and refined.converged
     assert abs(km.IDEM(Cosine(12), grid=400).loglik(rows, refined.params) - refined.loglik) < 1
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import kalmanac as km
+from kalmanac.results.fit import parts_of
 from support import reference
 
 
@@ -24,7 +25,7 @@ def test_the_default_radar_fit_finds_the_flow_and_forecasts_the_last_frame(share
     rows = km.read_table(shared / "data" / "sydney_radar.csv")
     fit = km.IDEM().fit(rows)
     assert fit.converged and np.abs(fit.params[["offset_x", "offset_y"]] - [-1.8, -5.4]).max() < 0.2
-    finer = km.IDEM(grid=[2 * count for count in fit._resolved.grid])
+    finer = km.IDEM(grid=[2 * count for count in parts_of(fit).resolved.grid])
     assert abs(finer.loglik(rows, fit.params) - fit.loglik) < 1
     frames, last = (
         rows.pivot(index="time", columns=["s1", "s2"], values="z").to_numpy(),

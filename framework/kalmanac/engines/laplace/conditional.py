@@ -2,112 +2,83 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from kalmanac.base.arrays import digest
-from kalmanac.base.errors import ModelError
-from kalmanac.base.seeds import generator
-from kalmanac.data.frontier import joined
+from kalmanac.data.frontier import Frontier
 from kalmanac.data.observations import Observations, Window
-from kalmanac.engines.laplace.importance import Sample
-from kalmanac.engines.laplace.mode import Laplace
-from kalmanac.engines.laplace.objective import DRAWS, NonGaussianProblem
-from kalmanac.engines.laplace.weighted import Predictive, Weighted, require_mode
-from kalmanac.families.density import Density
-from kalmanac.inference import residuals
-from kalmanac.results.posterior import Posterior, bands
+from kalmanac.data.splitting import joined
+from kalmanac.engines.bound import BoundModel
+from kalmanac.engines.laplace.expectations import family_of
+from kalmanac.engines.laplace.prediction import Predictive, SampledPrediction
+from kalmanac.engines.laplace.weighted import ImportanceSmoothing, Weighted
+from kalmanac.engines.options import DRAWS
+from kalmanac.engines.protocols import Conditional, Objective, on_other_data
+from kalmanac.statespace.estimates import StateEstimates
+from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.marginals import Marginals, SystemAndData
+from kalmanac.statespace.prediction import Prediction
 
 
-class NonGaussianPosterior(Posterior):
-    """States and forecasts come from importance sampling, and residuals from the approximating model."""
+class LaplaceConditional:
+    """States and predictions come from importance sampling, and residuals from the approximating model."""
 
-    _base: NonGaussianProblem
+    forecast_type: type[Forecast] = Predictive
+
+    def __init__(self, objective: Objective, params: np.ndarray, loglik: float) -> None:
+        self.objective, self.params, self.loglik, self._model = objective, params, loglik, objective.model
+        self.dynamics, self.n_obs = objective.model.dynamics, int(objective.model.n_obs.sum())
 
     @cached_property
-    def _laplace(self) -> Laplace:
-        source = self.source
-        laplace = Laplace(source.backend, source.system, self._density(self._base.data, 0), len(source.y))
-        return require_mode(laplace, source.labels)
+    def frontier(self) -> Frontier:
+        return Frontier.of(self._model.observed.rows)
 
     @cached_property
-    def states(self) -> Weighted:
-        return self._weighted(self._base.draws)
+    def source(self) -> SystemAndData:
+        return self._model.at(self.params)
 
-    @property
-    def initial_state(self) -> Any:
-        raise ModelError("The state at time 0 is only available for Gaussian data.")
-
-    def fitted_bands(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        signals = np.stack(bands(self.states._signal, level), axis=-1)
-        with np.errstate(all="ignore"):
-            curves = self._laplace.density.each(lambda family, _, x: family.curve(x), signals)
-        return curves[..., 0], curves[..., 1], curves[..., 2]
-
-    def residuals(self, kind: str, standardize: bool) -> np.ndarray:
-        """Those of the approximating model, without the values at which the density is not log-concave."""
-        pseudo = self._laplace.pseudo
+    @cached_property
+    def gaussian_form(self) -> SystemAndData:
+        """Without the values at which the density is not log-concave."""
+        pseudo = self._smoothing.laplace.pseudo
         usable = pseudo.curvature > 1e-12 * pseudo.curvature.max(axis=1, keepdims=True)
         system = pseudo.system._replace(obs_cov=np.abs(pseudo.system.obs_cov))
-        return residuals.gaussian(
-            replace(self.source, system=system, y=np.where(usable, pseudo.y, np.nan)), kind, standardize
-        )
-
-    def expected_information(self, points: np.ndarray) -> np.ndarray:
-        raise ModelError("Harvey's form of the information is for Gaussian data; use method='observed'.")
+        return replace(self.source, system=system, y=np.where(usable, pseudo.y, np.nan))
 
     @cached_property
-    def comparison_key(self) -> str:
-        source = self.source
-        start = self._diffuse_part(
-            replace(source, system=source.system._replace(obs_cov=np.ones((1, 1, source.y.shape[2]))))
-        )
-        discrete = any(family.discrete for family, _ in self._density(self._base.data, 0).groups)
-        return f"{digest(source.y)}{'-counts' * discrete} {start}"
+    def marginals(self) -> Marginals:
+        return self._smoothing.marginals
 
-    def simulate(self, rng: np.random.Generator, anchored: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        signal, states = super().simulate(rng, anchored)
-        density = self._density(self._base.data, 0)
-        return density.each(lambda family, _, x: family.sample(rng, x), signal[..., None])[..., 0], states
+    def states(self) -> StateEstimates:
+        return Weighted(self._smoothing)
 
-    def replica(self, rng: np.random.Generator, kind: str) -> np.ndarray:
-        if kind != "parametric":
-            raise ModelError("A model with a family has no innovations to resample; use kind='parametric'.")
-        return super().replica(rng, kind)
+    def fitted(self, level: float) -> np.ndarray:
+        signals = np.stack(self.marginals.signal.band(level), axis=-1)
+        with np.errstate(all="ignore"):
+            curves = self._smoothing.laplace.density.each(lambda family, _, x: family.curve(x), signals)
+        return np.moveaxis(curves, -1, 0)
 
-    def forecast(self, steps: int, covariates: Any, names: tuple[str, ...]) -> Predictive:
-        problem, future = self._base, self._frontier.empty(steps, covariates, names)
-        longer = NonGaussianPosterior(problem.with_data(joined([problem.data, future])), self.params, np.nan)
-        history, rng = (problem.data.y, problem.data.labels), generator(problem.settings.seed, 1)
-        density = self._density(future, problem.data.steps)
-        return Predictive(longer._weighted(problem.draws or DRAWS), density, future.labels, history, rng)
+    def predict(self, future: Observations) -> Prediction:
+        empty = replace(future, y=np.full(future.y.shape, np.nan))
+        longer = self._model.with_data(joined([self._model.observed.rows, empty]))
+        return SampledPrediction(self._smooth(longer, longer.options.n_draws or DRAWS), future.steps)
 
-    def append(self, y: Any, covariates: Any, names: tuple[str, ...]) -> Posterior:
+    def update(self, later: Observations) -> Conditional:
         """The mode moves at every step, so this costs a pass over all the data."""
-        future = self._later(y, covariates, names)
-        window = Window(self._base.data.steps, future.covariates[:, : future.steps])
-        self._base.assignment.check(future.y, window, future.labels)
-        return self._recomputed(future)
+        rows = self._model.observed.rows
+        family_of(self._model).check(later.y, Window(rows.steps, later.window.covariates), later.labels)
+        return on_other_data(self, joined([rows, later]))
 
     def facts(self) -> dict[str, str]:
-        sample = self.states._sample
-        if sample is None:
+        if (sample := self._smoothing.sample) is None:
             return {"Likelihood": "Laplace's approximation"}
-        error, draws = np.linalg.norm(sample.loglik_se), 2 * sample.pairs
-        return {
-            "Monte Carlo": f"error {error:.2g} in the log-likelihood; {sample.ess.min():.0f} of {draws} draws effective"
-        }
+        error, effective = np.linalg.norm(sample.loglik_se), f"{sample.ess.min():.0f} of {2 * sample.pairs}"
+        return {"Monte Carlo": f"error {error:.2g} in the log-likelihood; {effective} draws effective"}
 
-    def warn(self) -> None:
-        _ = self.states
+    @cached_property
+    def _smoothing(self) -> ImportanceSmoothing:
+        return self._smooth(self._model, self._model.options.n_draws)
 
-    def _weighted(self, draws: int) -> Weighted:
-        if not draws:
-            return Weighted(self.source, self._laplace, None)
-        return Weighted(
-            self.source, self._laplace, Sample(self._laplace, draws, generator(self._base.settings.seed)).warn()
-        )
-
-    def _density(self, data: Observations, first: int) -> Density:
-        return self._base.assignment.density(data.y, Window(first, data.covariates[:, : data.steps]), self.params[None])
+    def _smooth(self, model: BoundModel, draws: int) -> ImportanceSmoothing:
+        density = family_of(model).density(model.observed.rows.y, model.observed.rows.window, self.params)
+        return ImportanceSmoothing(model.at(self.params), density, draws, model.options.seed)

@@ -1,11 +1,10 @@
 """Importance sampling around the mode, with antithetic pairs and common random numbers."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 
-from kalmanac.base.errors import KalmanacWarning
+from kalmanac.base.errors import warn
 from kalmanac.base.limits import require_memory
 from kalmanac.engines.laplace.mode import Laplace
 
@@ -43,19 +42,19 @@ class Sample:
         return self.laplace.loglik + self.correction
 
     @cached_property
-    def even(self) -> np.ndarray:
+    def pair_sums(self) -> np.ndarray:
         """(N, pairs) the weight of each pair."""
         return self.weights[:, : self.pairs] + self.weights[:, self.pairs :]
 
     @cached_property
-    def odd(self) -> np.ndarray:
+    def pair_differences(self) -> np.ndarray:
         """(N, pairs) the weight of a draw less that of its mirror image."""
         return self.weights[:, : self.pairs] - self.weights[:, self.pairs :]
 
     @property
     def loglik_se(self) -> np.ndarray:
         """(N,) the Monte Carlo error of `loglik`; the pairs are independent."""
-        return self.even.std(axis=1, ddof=1) * np.sqrt(self.pairs)
+        return self.pair_sums.std(axis=1, ddof=1) * np.sqrt(self.pairs)
 
     @property
     def ess(self) -> np.ndarray:
@@ -64,9 +63,8 @@ class Sample:
 
     def signals(self, steps: slice = slice(None)) -> np.ndarray:
         """(N, T, n, draws)."""
-        return self.laplace.mode[:, steps, :, None] + np.concatenate(
-            [self._moves[:, steps], -self._moves[:, steps]], -1
-        )
+        moves = self._moves[:, steps]
+        return self.laplace.mode[:, steps, :, None] + np.concatenate([moves, -moves], axis=-1)
 
     def given_state_before(self, steps: slice) -> tuple[np.ndarray, np.ndarray]:
         """For final steps without data: the signal's mean given each draw of the state before them, and its sd."""
@@ -89,11 +87,14 @@ class Sample:
 
     def shift(self, errors: np.ndarray) -> np.ndarray:
         """The weighted mean of a linear function (N, T, k, pairs) of the errors."""
-        return (errors @ self.odd[:, None, :, None])[..., 0]
+        return (errors @ self.pair_differences[:, None, :, None])[..., 0]
 
     def shift_se(self, errors: np.ndarray) -> np.ndarray:
         """The Monte Carlo error of `shift`."""
-        parts = errors * self.odd[:, None, None] - self.shift(errors)[..., None] * self.even[:, None, None]
+        parts = (
+            errors * self.pair_differences[:, None, None]
+            - self.shift(errors)[..., None] * self.pair_sums[:, None, None]
+        )
         return np.sqrt((parts * parts).sum(axis=-1))
 
     def cov_change(self) -> np.ndarray:
@@ -101,7 +102,7 @@ class Sample:
 
         The unweighted sample is a control variate, so equal weights change nothing.
         """
-        excess, shift = (self.even - 1 / self.pairs)[:, None, None], self.shift(self.errors)
+        excess, shift = (self.pair_sums - 1 / self.pairs)[:, None, None], self.shift(self.errors)
         return (self.errors * excess) @ self.errors.mT - shift[..., None] * shift[..., None, :]
 
     def stein(self) -> tuple[np.ndarray, np.ndarray]:
@@ -113,36 +114,22 @@ class Sample:
         laplace, weights = self.laplace, np.split(self.weights[:, None, None], 2, axis=-1)
         curvature = laplace.curvature
         curved = curvature[..., None] * self._moves if curvature.ndim == 3 else curvature @ self._moves
-        up, down = (
-            weight
-            * (
-                laplace.density.slopes(laplace.mode[..., None] + sign * self._moves)
-                - laplace.gradient[..., None]
-                + sign * curved
-            )
-            for sign, weight in zip((1, -1), weights, strict=True)
-        )
+        mode, gradient = laplace.mode[..., None], laplace.gradient[..., None]
+        up = weights[0] * (laplace.density.slopes(mode + self._moves) - gradient + curved)
+        down = weights[1] * (laplace.density.slopes(mode - self._moves) - gradient - curved)
         slopes = np.concatenate([(up + down).sum(axis=-1, keepdims=True), up - down], axis=-1)
         responses = self._chain.cov_times(laplace.system.design.mT @ slopes)
         return responses[..., :1], responses[..., 1:]
 
-    def doubt(self) -> str | None:
-        """Why the weights cannot be trusted: too few carry them, or their tail (by Hill's estimator) is too heavy."""
-        usable = np.isfinite(self.laplace.loglik)
+    def warn_if_unreliable(self) -> None:
+        """Warn if too few draws carry the weight, or if its tail is too heavy by Hill's estimator."""
+        usable, draws = np.isfinite(self.laplace.loglik), 2 * self.pairs
         if not usable.any():
-            return None
-        draws = 2 * self.pairs
+            return
         top = np.sort(self._log_weights[usable], axis=1)[:, -max(3, int(min(draws / 5, 3 * draws**0.5))) :]
         tail, ess = float((top[:, 1:] - top[:, :1]).mean(axis=1).max()), float(self.ess[usable].min())
-        if tail <= 0.7 and ess >= 0.05 * draws:
-            return None
-        return (
-            f"The importance weights are unreliable (effective sample size {ess:.0f} of {draws}, tail index "
-            f"{tail:.2f}), so the Monte Carlo errors are understated. Use more draws, or compare several seeds."
-        )
-
-    def warn(self) -> "Sample":
-        """Pass `doubt` on to the user."""
-        if message := self.doubt():
-            warnings.warn(message, KalmanacWarning, 4)
-        return self
+        if not (tail <= 0.7 and ess >= 0.05 * draws):
+            warn(
+                f"The importance weights are unreliable (effective sample size {ess:.0f} of {draws}, tail index "
+                f"{tail:.2f}), so the Monte Carlo errors are understated. Use more draws, or compare several seeds."
+            )

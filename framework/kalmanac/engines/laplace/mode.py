@@ -11,16 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from kalmanac.families.density import Density
-from kalmanac_backends import Backend, Pass, Request, System
+from kalmanac_backends import Backend, Failure, Pass, Request, System
 from kalmanac_backends.dispatch import LOG_2PI
 from kalmanac_backends.linalg import diagonal
-
-FOUND, NO_MODE, NOT_FOUND = range(3)
-FAILURES = {
-    NO_MODE: "no finite mode exists: the posterior keeps rising as the signal runs off to infinity, as when a diffuse "
-    "state sees only zeros; give that state a proper prior",
-    NOT_FOUND: "the search for the posterior mode failed: the density or its derivatives are not finite, or disagree",
-}
 
 _EPS = np.finfo(float).eps
 _STEP = Request(mean=True, score=("state_intercept", "initial_mean"), per_step=("state_intercept",), signed=True)
@@ -28,7 +21,7 @@ _MOST_STEPS = 200
 
 
 @dataclass(frozen=True)
-class Pseudo:
+class PseudoObservations:
     """The Gaussian model with a given gradient and curvature in the signal."""
 
     system: System
@@ -39,13 +32,13 @@ class Pseudo:
     @classmethod
     def at(
         cls, system: System, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, concave: np.ndarray
-    ) -> "Pseudo":
+    ) -> "PseudoObservations":
         """The series flagged `concave` take the size of each curvature, which always gives an ascent direction."""
         axes = None
         if curvature.ndim == 4:
             curvature, axes = np.linalg.eigh(np.nan_to_num(curvature))
             curvature = curvature * (np.abs(curvature) > 16 * _EPS * np.abs(curvature).max(axis=-1, keepdims=True))
-            x, gradient, intercept = (_turn(axes.mT, vector) for vector in (x, gradient, system.obs_intercept))
+            x, gradient, intercept = (_times(axes.mT, vector) for vector in (x, gradient, system.obs_intercept))
             system = system._replace(design=axes.mT @ system.design, obs_intercept=intercept)
         curvature = np.where(concave[:, None, None], np.abs(curvature), curvature)
         # Without curvature the density is a pure tilt. A variance this vast gives that to every digit.
@@ -59,16 +52,15 @@ class Pseudo:
 
     def is_proper(self, result: Pass) -> np.ndarray:
         """Whether the posterior precision is positive definite, by Sylvester's law of inertia."""
-        return (result.negatives == (self.curvature < 0).sum(axis=(1, 2))) & (diagonal(result.evidence) >= 0).all(
-            axis=1
-        )
+        signs_agree = result.negatives == (self.curvature < 0).sum(axis=(1, 2))
+        return signs_agree & (diagonal(result.evidence) >= 0).all(axis=1) & (result.failure == Failure.NONE)
 
     def tilted(self, tilt: np.ndarray) -> np.ndarray:
         """The pseudo-observations if the gradient were larger by `tilt`."""
-        return self.y + (tilt if self.axes is None else _turn(self.axes.mT, tilt)) / self.curvature
+        return self.y + (tilt if self.axes is None else _times(self.axes.mT, tilt)) / self.curvature
 
 
-def _turn(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return (matrix @ vector[..., None])[..., 0]
 
 
@@ -76,87 +68,91 @@ def signal_of(system: System, states: np.ndarray) -> np.ndarray:
     """(N, T, n) from states (N, T, m)."""
     if system.design.shape[1] == 1:
         return system.obs_intercept + states @ system.design[:, 0].mT
-    return system.obs_intercept + _turn(system.design, states)
+    return system.obs_intercept + _times(system.design, states)
 
 
-def _prior_penalty(system: System, pulls: np.ndarray) -> np.ndarray:
-    """Minus the log prior of a path whose noise is cov @ pulls, (N, 1 + T, m), without its constant."""
-    first, later = pulls[:, 0], pulls[:, 1:]
-    spread = later @ system.state_cov[:, 0] if system.state_cov.shape[1] == 1 else _turn(system.state_cov, later)
-    return 0.5 * ((first * _turn(system.initial_cov, first)).sum(axis=1) + (later * spread).sum(axis=(1, 2)))
+def _prior_penalty(system: System, noise_scores: np.ndarray) -> np.ndarray:
+    """Minus the log prior of a path whose noise is cov @ noise_scores, (N, 1 + T, m), without its constant."""
+    first, later = noise_scores[:, 0], noise_scores[:, 1:]
+    spread = later @ system.state_cov[:, 0] if system.state_cov.shape[1] == 1 else _times(system.state_cov, later)
+    return 0.5 * ((first * _times(system.initial_cov, first)).sum(axis=1) + (later * spread).sum(axis=(1, 2)))
 
 
-def _pulls(result: Pass) -> np.ndarray:
+def _noise_scores(result: Pass) -> np.ndarray:
     return np.concatenate([result.score["initial_mean"][:, None], result.score["state_intercept"]], axis=1)
 
 
 def find_mode(backend: Backend, system: System, density: Density, batch: int) -> tuple[np.ndarray, np.ndarray]:
-    """The signal (N, T, n) at the joint posterior mode, by Newton steps with step halving, and each one's status."""
+    """The signal (N, T, n) at the joint posterior mode, by Newton steps with step halving, and each one's failure."""
     x = np.nan_to_num(density.guess()) + np.zeros((batch, 1, 1))
     curvature = np.abs(density.derivatives(x)[1])
     curvature = np.nan_to_num(curvature if curvature.ndim == 3 else diagonal(curvature)).max(axis=1, keepdims=True)
     unit = np.where(curvature > 0, curvature, 1.0) ** -0.5
-    pulls = np.zeros((batch, 1 + x.shape[1], system.transition.shape[-1]))
-    value, status, rows = np.full(batch, -np.inf), np.full(batch, NOT_FOUND), np.arange(batch)
+    noise_scores = np.zeros((batch, 1 + x.shape[1], system.transition.shape[-1]))
+    value, failure, rows = np.full(batch, -np.inf), np.full(batch, Failure.MODE_NOT_FOUND), np.arange(batch)
     for iteration in range(_MOST_STEPS):
         own_system, own_density = (system, density) if len(rows) == batch else (system.take(rows), density.take(rows))
-        target, target_pulls = _newton_step(backend, own_system, own_density, x[rows], first=iteration == 0)
+        target, target_noise_scores = _newton_step(backend, own_system, own_density, x[rows], first=iteration == 0)
         step = (np.maximum(np.abs(target - x[rows]) - 1e-12 * np.abs(target), 0) / unit[rows]).max(axis=(1, 2))
         share = np.ones((len(rows), 1, 1))
         for _ in range(40):
-            trial, trial_pulls = (
-                target + (1 - share) * (x[rows] - target),
-                share * target_pulls + (1 - share) * pulls[rows],
-            )
-            reached = own_density.total(trial[..., None])[:, 0] - _prior_penalty(own_system, trial_pulls)
+            trial = target + (1 - share) * (x[rows] - target)
+            trial_noise_scores = share * target_noise_scores + (1 - share) * noise_scores[rows]
+            reached = own_density.total(trial[..., None])[:, 0] - _prior_penalty(own_system, trial_noise_scores)
             worse = ~(reached >= value[rows] - 1e-11 * (1 + np.abs(reached))) & (step > 1e-4) & (iteration > 0)
             if not worse.any():
                 break
             share[worse] /= 2
         gain = reached - value[rows]
-        x[rows], pulls[rows], value[rows] = trial, trial_pulls, np.nan_to_num(reached, nan=-np.inf, neginf=-np.inf)
-        found, running_away = (
-            (step < 1e-6) & (iteration > 0),
-            (step > 0.1) & (share[:, 0, 0] == 1) & (np.abs(gain) < 1e-8),
+        x[rows], noise_scores[rows], value[rows] = (
+            trial,
+            trial_noise_scores,
+            np.nan_to_num(reached, nan=-np.inf, neginf=-np.inf),
         )
-        status[rows[found]], status[rows[running_away]] = FOUND, NO_MODE
+        found = (step < 1e-6) & (iteration > 0)
+        running_away = (step > 0.1) & (share[:, 0, 0] == 1) & (np.abs(gain) < 1e-8)  # a long, full step for nothing
+        failure[rows[found]], failure[rows[running_away]] = Failure.NONE, Failure.NO_MODE
         rows = rows[~(found | running_away | worse | np.isnan(step))]
         if not len(rows):
             break
-    return x, status
+    return x, failure
 
 
 def _newton_step(
     backend: Backend, system: System, density: Density, x: np.ndarray, first: bool
 ) -> tuple[np.ndarray, ...]:
     derivatives = density.derivatives(x)
-    pseudo = Pseudo.at(system, x, *derivatives, np.full(len(x), first))
+    pseudo = PseudoObservations.at(system, x, *derivatives, np.full(len(x), first))
     result = backend.run(pseudo.system, pseudo.y, _STEP)
-    if not (proper := pseudo.is_proper(result) & (result.failure == 0)).all() and not first:
-        pseudo = Pseudo.at(system, x, *derivatives, ~proper)
+    if not (proper := pseudo.is_proper(result)).all() and not first:
+        pseudo = PseudoObservations.at(system, x, *derivatives, ~proper)
         result = backend.run(pseudo.system, pseudo.y, _STEP)
     assert result.mean is not None
-    return np.where(result.failure[:, None, None] == 0, signal_of(system, result.mean), np.nan), _pulls(result)
+    return np.where(result.failure[:, None, None] == 0, signal_of(system, result.mean), np.nan), _noise_scores(result)
 
 
 class Laplace:
     """The approximation at the mode, for a batch. Series without a mode have NaN for `loglik`."""
 
     def __init__(self, backend: Backend, system: System, density: Density, batch: int) -> None:
+        if (outside := density.outside()).any():  # NaN ends their search at its first step
+            system = system._replace(initial_mean=system.initial_mean + np.where(outside, np.nan, 0.0)[:, None])
         self.backend, self.system, self.density = backend, system, density
         with np.errstate(all="ignore"):
-            mode, self.status = find_mode(backend, system, density, batch)
-            self.mode = np.where(self.status[:, None, None] == FOUND, mode, 0.0)
+            mode, self.failure = find_mode(backend, system, density, batch)
+            self.mode = np.where(self.failure[:, None, None] == Failure.NONE, mode, 0.0)
             self.gradient, self.curvature = density.derivatives(self.mode)
-            self.pseudo = pseudo = Pseudo.at(system, self.mode, self.gradient, self.curvature, np.zeros(batch, bool))
-            self.result = result = backend.run(pseudo.system, pseudo.y, replace(_STEP, cov=True))
-            self.status[(self.status == FOUND) & ~(pseudo.is_proper(result) & (result.failure == 0))] = NOT_FOUND
-            self.log_density = density.total(self.mode[..., None])[:, 0]
-            volume = result.constant + 0.5 * (
-                result.count * LOG_2PI - np.log(np.abs(pseudo.curvature)).sum(axis=(1, 2))
+            self.pseudo = pseudo = PseudoObservations.at(
+                system, self.mode, self.gradient, self.curvature, np.zeros(batch, bool)
             )
-            loglik = self.log_density - _prior_penalty(system, _pulls(result)) + volume
-        self.loglik = np.where(self.status == FOUND, loglik, np.nan)
+            self.result = result = backend.run(pseudo.system, pseudo.y, replace(_STEP, cov=True))
+            self.failure[(self.failure == Failure.NONE) & ~pseudo.is_proper(result)] = Failure.MODE_NOT_FOUND
+            result.failure = self.failure
+            self.log_density = density.total(self.mode[..., None])[:, 0]
+            log_curvature = np.log(np.abs(pseudo.curvature)).sum(axis=(1, 2))
+            volume = result.constant + 0.5 * (result.count * LOG_2PI - log_curvature)
+            loglik = self.log_density - _prior_penalty(system, _noise_scores(result)) + volume
+        self.loglik = np.where(self.failure == Failure.NONE, loglik, np.nan)
 
     @cached_property
     def _signal_cov(self) -> np.ndarray:
@@ -200,7 +196,7 @@ class Laplace:
         score = {name: here.score[name] + (up.score[name] - down.score[name]) / 2 for name in wanted}
         if pseudo.axes is not None:
             for name in set(wanted) & {"design", "obs_intercept"}:
-                turned = pseudo.axes @ score[name] if name == "design" else _turn(pseudo.axes, score[name])
+                turned = pseudo.axes @ score[name] if name == "design" else _times(pseudo.axes, score[name])
                 score[name] = turned if getattr(self.system, name).shape[1] > 1 else turned.sum(axis=1, keepdims=True)
         score["obs_cov"] = np.zeros((len(self.mode), *self.system.obs_cov.shape[1:]))
         assert up.mean is not None and down.mean is not None

@@ -8,14 +8,14 @@ import numpy as np
 from kalmanac.base.checks import check_count
 from kalmanac.base.errors import ModelError
 from kalmanac.base.seeds import generator
+from kalmanac.data.labels import Labelled, PerSeries
 from kalmanac.data.observations import Window
-from kalmanac.engines.laplace.importance import Sample
-from kalmanac.engines.laplace.mode import Laplace
-from kalmanac.engines.laplace.weighted import Predictive, Weighted, require_mode
+from kalmanac.engines.laplace.prediction import Predictive, SampledPrediction
+from kalmanac.engines.laplace.weighted import ImportanceSmoothing, MonteCarlo, Weighted
 from kalmanac.families.assignment import Assignment, parse_family
-from kalmanac.statespace.conditioned import Conditioned
+from kalmanac.statespace.marginals import SystemAndData
 from kalmanac.statespace.random import Simulation
-from kalmanac.statespace.system import StateSpace
+from kalmanac.statespace.system import StateSpace, with_data
 from kalmanac_backends import Backend
 
 
@@ -43,59 +43,45 @@ class NonGaussian:
             raise ModelError("NonGaussian needs a StateSpace without obs_cov: the family describes the noise.")
         object.__setattr__(self, "family", parse_family(self.family))
 
-    def mode(self, y: Any, *, backend: str = "numpy") -> Any:
+    def mode(self, y: Any, *, backend: str = "numpy") -> Labelled:
         """The signal at the joint posterior mode, shaped as y."""
         return self.smooth(y, draws=0, backend=backend).signal_mode
 
-    def loglik(self, y: Any, draws: int = 0, seed: int = 0, *, backend: str = "numpy") -> Any:
+    def loglik(self, y: Any, draws: int = 0, seed: int = 0, *, backend: str = "numpy") -> MonteCarlo | PerSeries:
         """The Laplace log-likelihood or, with draws, the sampled one: a float that also has `se` and `ess`."""
         return self.smooth(y, draws, seed, backend=backend).loglik
 
     def smooth(self, y: Any, draws: int = 1000, seed: int = 0, *, backend: str = "numpy") -> Weighted:
         """The posterior moments and weighted draws of the states and the signal."""
-        return self._smooth(self.system._given(y, Backend.of(backend)), draws, seed)
+        return Weighted(self._smooth(with_data(self.system, y, Backend.of(backend)), draws, seed))
 
     def sample(self, y: Any, draws: int = 100, seed: int = 0, *, backend: str = "numpy") -> np.ndarray:
         """(draws, T, m) equally weighted paths of the states, resampled from ten times as many."""
         smoothed = self.smooth(y, 10 * check_count("draws", draws), seed, backend=backend)
-        paths, weights = np.reshape(smoothed.draws, (-1, *smoothed.draws.shape[-3:])), smoothed._drawn.weights
+        paths, weights = np.reshape(smoothed.draws, (-1, *smoothed.draws.shape[-3:])), np.atleast_2d(smoothed.weights)
         ranks = generator(seed, 1).random(draws)
         chosen = np.stack(
             [path[np.searchsorted(w.cumsum()[:-1], ranks)] for path, w in zip(paths, weights, strict=True)]
         )
-        return chosen if smoothed._labels.keys else chosen[0]
+        return chosen if smoothed.weights.ndim > 1 else chosen[0]
 
     def forecast(self, y: Any, steps: int, draws: int = 1000, seed: int = 0, *, backend: str = "numpy") -> Predictive:
         """The distribution of the next steps. Arrays that vary in time, the family's too, must cover them."""
-        source = self.system._given(y, Backend.of(backend), ahead=check_count("steps", steps))
-        future, seen = np.full((len(source.y), steps, source.y.shape[2]), np.nan), source.y.shape[1]
-        smoothed = self._smooth(
-            replace(source, y=np.concatenate([source.y, future], axis=1)), check_count("draws", draws), seed
-        )
-        density = Assignment(self.family, source.labels.series).density(future, _window(seen, steps))
-        return Predictive(
-            smoothed, density, source.labels.following(steps), (source.y, source.labels), generator(seed, 1)
-        )
+        source = with_data(self.system, y, Backend.of(backend), ahead=check_count("steps", steps))
+        longer = replace(source, y=np.pad(source.y, ((0, 0), (0, steps), (0, 0)), constant_values=np.nan))
+        prediction = SampledPrediction(self._smooth(longer, check_count("draws", draws), seed), steps)
+        return Predictive(prediction, source.labels.following(steps), source.y, source.labels)
 
     def simulate(self, steps: int | None = None, seed: int = 0) -> Simulation:
         """Data (T, n) and states (T, m). Diffuse states start at their `initial_mean`."""
-        signal, states = self.system.simulate(steps, seed)
+        signal, states = map(np.asarray, self.system.simulate(steps, seed))
         x, rng = signal.reshape(-1, *signal.shape[-2:]), generator(seed, 1)
-        density = Assignment(self.family, [""] * x.shape[2]).density(x, _window(0, x.shape[1]))
-        return Simulation(
-            density.each(lambda family, _, x: family.sample(rng, x), x[..., None]).reshape(signal.shape), states
+        density = Assignment(self.family, [""] * x.shape[2]).density(x, Window(0, x[..., :0]))
+        return Simulation(density.sample(rng, x[..., None]).reshape(signal.shape), states)
+
+    def _smooth(self, source: SystemAndData, draws: int, seed: int) -> ImportanceSmoothing:
+        family, no_covariates = Assignment(self.family, source.labels.series), Window(0, source.y[..., :0])
+        family.check(source.y, no_covariates, source.labels)
+        return ImportanceSmoothing(
+            source, family.density(source.y, no_covariates), check_count("draws", draws, 0), seed
         )
-
-    def _smooth(self, source: Conditioned, draws: int, seed: int) -> Weighted:
-        assignment, window = Assignment(self.family, source.labels.series), _window(0, source.y.shape[1])
-        assignment.check(source.y, window, source.labels)
-        batch = max(source.system.batch, len(source.y))
-        laplace = require_mode(
-            Laplace(source.backend, source.system, assignment.density(source.y, window), batch), source.labels
-        )
-        sample = Sample(laplace, draws, generator(seed)).warn() if check_count("draws", draws, 0) else None
-        return Weighted(source, laplace, sample)
-
-
-def _window(first: int, steps: int) -> Window:
-    return Window(first, np.empty((1, steps, 0)))

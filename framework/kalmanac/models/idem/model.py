@@ -1,31 +1,35 @@
 """The integro-difference equation model."""
 
 import math
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.base.checks import check_count
 from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, KalmanacWarning, ModelError
+from kalmanac.base.errors import DataError, ModelError, warn
 from kalmanac.base.limits import memory_limit, require_memory
 from kalmanac.base.seeds import generator
-from kalmanac.estimation.loop import Estimate
-from kalmanac.estimation.mapping import SystemMap
-from kalmanac.estimation.problem import Problem
-from kalmanac.estimation.settings import Settings
-from kalmanac.models.base import Model, names_of
-from kalmanac.models.idem.problem import IDEMProblem
+from kalmanac.engines.choice import objective_for
+from kalmanac.engines.options import FitOptions
+from kalmanac.engines.protocols import Conditional, Objective, loglik_at
+from kalmanac.engines.sites import ObservedSites
+from kalmanac.estimation.maximise import Estimate
+from kalmanac.models.base import Model, Search
+from kalmanac.models.idem.dynamics import FieldDynamics
+from kalmanac.models.idem.view import FieldView
+from kalmanac.models.options import names_of
 from kalmanac.readers.roles import find_coordinates
+from kalmanac.readers.sites import as_table
+from kalmanac.results.view import View, simulation
 from kalmanac.spatial.bases import BASES, Basis, Bisquare
-from kalmanac.spatial.grid import default_grid, grid_bytes
+from kalmanac.spatial.grid import Grid, default_grid, grid_bytes
 from kalmanac.spatial.propagators import Kernel
 from kalmanac.spatial.quadrature import RULES
-from kalmanac.spatial.records import Records, as_table, read_records
+from kalmanac.spatial.records import Columns, Records, read_records, require_inside
+from kalmanac.spatial.reduction import Reduced
 from kalmanac.statespace.random import Simulation
 
 _SHAPE_BASES = ("offset_basis", "amplitude_basis", "width_basis")
@@ -74,7 +78,7 @@ class IDEM(Model):
         known noise variances, which replace obs_var.
     """
 
-    kind: ClassVar[str] = "idem"
+    kind = "idem"
 
     basis: Any = None
     offset_basis: Any = None
@@ -103,13 +107,11 @@ class IDEM(Model):
         for name, choices in (("rule", RULES), ("process_noise", ("scalar", "diagonal", "gram"))):
             if getattr(self, name) not in choices:
                 raise ModelError(f"{name} is one of {', '.join(choices)}; it is {getattr(self, name)!r}.")
-        if self.initial_var not in (None, "flat") and not (
-            isinstance(self.initial_var, int | float) and self.initial_var >= 0
-        ):
+        is_variance = isinstance(self.initial_var, int | float) and self.initial_var >= 0
+        if not is_variance and self.initial_var not in (None, "flat"):
             raise ModelError(f"initial_var is a variance or 'flat'; it is {self.initial_var!r}.")
-        if self.kernel is not None and (
-            not isinstance(self.kernel, Kernel) or any(getattr(self, b) for b in _SHAPE_BASES)
-        ):
+        has_shapes = any(getattr(self, name) for name in _SHAPE_BASES)
+        if self.kernel is not None and (has_shapes or not isinstance(self.kernel, Kernel)):
             raise ModelError(
                 "kernel is a kalmanac.idem.Kernel, and takes the place of the offset, amplitude and width bases."
             )
@@ -122,6 +124,13 @@ class IDEM(Model):
     def covariate_names(self) -> tuple[str, ...]:
         """The covariate columns that the model uses."""
         return tuple(self.covariates)
+
+    @property
+    def reader_options(self) -> dict[str, Any]:
+        """The keywords with which `read_table` gives a table for this model."""
+        roles = ("time", "coordinates", "value")
+        named = {role: getattr(self, role) for role in roles if getattr(self, role) != getattr(IDEM, role)}
+        return {"layout": "spatial", "covariates": [*self.covariates, *filter(None, [self.variance])]} | named
 
     def simulate(
         self,
@@ -142,43 +151,95 @@ class IDEM(Model):
         if isinstance(sites, int):
             if self.bounds is None:
                 raise ModelError("To draw random sites the model needs its bounds.")
-            bounds = np.array(self.bounds)
-            sites = rng.uniform(bounds[:, 0], bounds[:, 1], (steps * check_count("sites", sites), len(bounds)))
-            table = self._site_table(sites)
-        else:
-            table = pd.concat(
-                [self._site_table(sites if covariates is None else covariates)] * steps, ignore_index=True
+            lower, upper = np.transpose(self.bounds)
+            table = self._columns.site_table(
+                rng.uniform(lower, upper, (steps * check_count("sites", sites), len(lower)))
             )
+        else:
+            table = self._columns.site_table(sites if covariates is None else covariates)
+            table = pd.concat([table] * steps, ignore_index=True)
         table = table.assign(**{self.time: np.arange(1, steps + 1).repeat(len(table) // steps), self.value: 0.0})
-        model = self if self.initial_var is not None else replace(self, initial_var=0.0)
-        return model._posterior(model._observe(table, None), params, Settings.of(**options)).simulation(
-            generator(seed), False
-        )
+        model: IDEM = self if self.initial_var is not None else replace(self, initial_var=0.0)
+        return simulation(model._view_at(table, None, params, FitOptions.of(**options)), seed, anchored=False)
 
-    def _site_table(self, sites: Any) -> pd.DataFrame:
-        """Sites as a table with the model's coordinate columns."""
-        if isinstance(sites, pd.DataFrame):
-            return sites
-        try:
-            array = np.array(sites, float).reshape(len(sites), -1)
-            return pd.DataFrame(array, columns=list(self.coordinates or ("s1", "s2")[: array.shape[1]]))
-        except (TypeError, ValueError):
-            raise DataError(f"Sites are a table, or an array with a column for each of {self.coordinates}.") from None
+    def dynamics(self, series: tuple[str, ...] = ()) -> FieldDynamics:
+        """The dynamics of the basis's coefficients.
 
-    def _observe(self, y: Any, covariates: Any) -> Any:
+        Parameters
+        ----------
+        series : tuple of str
+            Not used: a field moves in the same way wherever it is observed.
+
+        Returns
+        -------
+        Dynamics
+            They need `basis`, `bounds`, `grid` and `initial_var`, which a fit otherwise takes from the data.
+        """
+        if any(option is None for option in (self.basis, self.bounds, self.grid, self.initial_var)):
+            raise ModelError("Without data, an IDEM's dynamics need its basis, bounds, grid and initial_var.")
+        bounds = np.array(self.bounds)
+        grid = Grid(self.basis.placed(bounds, _MOST_FUNCTIONS), bounds, self._grid_shape(self.grid, bounds), self.rule)
+        shapes = {name.removesuffix("_basis"): getattr(self, name) for name in _SHAPE_BASES}
+        return FieldDynamics(grid, self.kernel or shapes, self.process_noise, self.initial_var)
+
+    @property
+    def _columns(self) -> Columns:
+        return Columns(self.time, self.coordinates, self.value, self.covariates, self.variance)
+
+    def _objective(self, y: Any, covariates: Any, options: FitOptions) -> tuple[Self, Objective]:
         if covariates is not None:
             raise DataError("An IDEM takes its covariates from the columns of the data table itself.")
         table = as_table(y, self.value)
-        return self._named(table), table
+        named: Self = self._named(table)
+        records = read_records(table, named._columns)
+        resolved: Self = named._placed(records)
+        return resolved, resolved._bind(records, options, pooled=True)
 
-    def _named(self, table: pd.DataFrame) -> "IDEM":
+    def _bind(self, data: Any, options: FitOptions, pooled: bool, prepared: bool = False) -> Objective:
+        return self._bind_reduced(data, Reduced(data, self.basis, np.array(self.bounds)), options)
+
+    def _bind_reduced(self, records: Records, reduced: Reduced, options: FitOptions) -> Objective:
+        dynamics = self.dynamics()
+        return objective_for(dynamics, ObservedSites(records, reduced, self._columns, dynamics.space), options, True)
+
+    def _view(self, conditional: Conditional) -> View:
+        return FieldView(conditional, self._columns)
+
+    def _refine(
+        self, resolved: Self, objective: Objective, estimate: Estimate, search: Search
+    ) -> tuple[Self, Objective, Estimate]:
+        """Check the result on a grid twice as fine, and refit there if it differs."""
+        sites, options = cast(ObservedSites, objective.model.observed), replace(objective.model.options, restarts=0)
+        for refinement in range(_REFINEMENTS + 1) if self.rule == "auto" and options.max_iter != 0 else ():
+            finer: Self = replace(resolved, grid=tuple(2 * count - 1 for count in resolved.grid))
+            if grid_bytes(finer.grid, len(objective.model.dynamics.states)) > memory_limit() / 2:
+                warn(f"There is too little memory to check the grid {resolved.grid} against a finer one.")
+                break
+            on_finer = finer._bind_reduced(sites.data, sites.reduced, options)
+            change = loglik_at(on_finer, estimate.params) - estimate.loglik[0]
+            if abs(change) < max(_GRID_TOLERANCE, objective.relative_error * abs(estimate.loglik[0])):
+                break
+            if self.grid is not None or refinement == _REFINEMENTS:
+                warn(f"The grid {resolved.grid} is too coarse: doubling it moves the log-likelihood by {change:.3g}.")
+                break
+            refined = search(on_finer, objective.model.space.label(estimate.params[0], "start"))
+            resolved, objective, estimate = finer, on_finer, estimate.continued_by(refined)
+        return resolved, objective, estimate
+
+    def _grid_shape(self, grid: Any, bounds: np.ndarray) -> tuple[int, ...]:
+        grid = tuple(grid) if isinstance(grid, tuple | np.ndarray) else (grid,) * len(bounds)
+        if len(grid) != len(bounds):
+            raise ModelError(f"grid needs a number of points for each of the {len(bounds)} axes; it is {self.grid}.")
+        return tuple(check_count("The points of grid", count, 6 if self.rule == "auto" else 2) for count in grid)
+
+    def _named(self, table: pd.DataFrame) -> Self:
         """The model with the columns that it takes from this table. Those that `read_table` found serve as defaults."""
         found, names = table.attrs, {}
         if self.time not in table and found.get("time") in table:
             names["time"] = found["time"]
         if self.value not in table and len(found.get("series", ())) == 1:
             names["value"] = found["series"][0]
-        named = replace(self, **names)
+        named: Self = replace(self, **names)
         return named if self.coordinates else replace(named, coordinates=named._find_coordinates(table))
 
     def _find_coordinates(self, table: pd.DataFrame) -> list[str]:
@@ -190,17 +251,15 @@ class IDEM(Model):
             raise DataError(f"Say which of the columns {columns} are the coordinates, with coordinates=[...].")
         return found
 
-    def _prepare(self, data: Any) -> tuple["IDEM", Records]:
-        """The model with every choice that depends on the data written out, and its records."""
-        named, table = data
-        records = read_records(table, named)
+    def _placed(self, records: Records) -> Self:
+        """The model with every choice that depends on the data written out."""
         spanned = np.column_stack([records.sites.min(axis=0), records.sites.max(axis=0)])
         if self.bounds is None and not (np.ptp(spanned, axis=1) > 0).all():
             raise DataError(
-                f"The sites do not vary along each of {named.coordinates}: name those that do in `coordinates`."
+                f"The sites do not vary along each of {self.coordinates}: name those that do in `coordinates`."
             )
         bounds = spanned if self.bounds is None else np.array(self.bounds)
-        require_inside(spanned.T, bounds, named.coordinates, margin=1e-9)
+        require_inside(spanned.T, bounds, self.coordinates, margin=1e-9)
         size = min(max(int(np.bincount(records.step).max()), 9), _MOST_FUNCTIONS if len(bounds) > 1 else 40)
         basis = (self.basis or Bisquare()).placed(bounds, size)
         count, steps = basis.count(len(bounds)), len(records.times)
@@ -210,73 +269,12 @@ class IDEM(Model):
         shapes = {
             name: getattr(self, name).placed(bounds, 3 ** len(bounds)) for name in _SHAPE_BASES if getattr(self, name)
         }
-        grid = default_grid(basis, bounds) if self.grid is None else self.grid
-        grid = tuple(grid) if isinstance(grid, tuple | np.ndarray) else (grid,) * len(bounds)
-        if len(grid) != len(bounds):
-            raise ModelError(f"grid needs a number of points for each of the {len(bounds)} axes; it is {self.grid}.")
-        grid = tuple(check_count("The points of grid", count, 6 if self.rule == "auto" else 2) for count in grid)
+        grid = self._grid_shape(default_grid(basis, bounds) if self.grid is None else self.grid, bounds)
         initial_var = self.initial_var
         if initial_var is None:
             some = records.sites[:: 1 + len(records.z) // 2000]
             initial_var = 10 * float(records.z.var() / np.mean((basis.matrix(some, bounds) ** 2).sum(axis=1)))
-        return replace(named, basis=basis, bounds=bounds, grid=grid, initial_var=initial_var, **shapes), records
-
-    def _map(self, series: tuple[str, ...]) -> SystemMap:
-        raise ModelError("An IDEM is fitted to one table of sites, not to a batch of series.")
-
-    def _bind(self, data: Any, settings: Settings, pooled: bool, prepared: bool = False) -> IDEMProblem:
-        if not isinstance(data, Records):
-            self._map(())
-        if settings.method == "mcem":
-            raise ModelError("method='mcem' is for models with a `family`; an IDEM has exact EM, method='em'.")
-        return IDEMProblem(self, data, settings)
-
-    def _pooled(self, data: Any, settings: Settings) -> tuple["IDEM", IDEMProblem]:
-        resolved, records = self._prepare(data)
-        return resolved, resolved._bind(records, settings, pooled=True)
-
-    def _estimate(
-        self, data: Any, settings: Settings, start: Any, search: Callable[[Problem, Any], Estimate]
-    ) -> tuple[Model, Problem, Estimate]:
-        """Fit, check the result on a grid twice as fine, and refit there if it differs."""
-        model, problem = self._pooled(data, settings)
-        estimate = search(problem, start)
-        for refinement in range(_REFINEMENTS + 1) if self.rule == "auto" and settings.max_iter != 0 else ():
-            finer = replace(model, grid=tuple(2 * count - 1 for count in model.grid))
-            if grid_bytes(finer.grid, len(problem.mapping.states)) > memory_limit() / 2:
-                warnings.warn(
-                    f"There is too little memory to check the grid {model.grid} against a finer one.",
-                    KalmanacWarning,
-                    3,
-                )
-                break
-            again = IDEMProblem(finer, problem.records, replace(settings, restarts=0), problem.mapping.reduced)
-            change = again.loglik(estimate.params[0]) - estimate.loglik[0]
-            if abs(change) < max(_GRID_TOLERANCE, problem.precision * abs(estimate.loglik[0])):
-                break
-            if self.grid is not None or refinement == _REFINEMENTS:
-                warnings.warn(
-                    f"The grid {model.grid} is too coarse: doubling it moves the log-likelihood by {change:.3g}.",
-                    KalmanacWarning,
-                    3,
-                )
-                break
-            refined = search(again, dict(zip(problem.space.names, estimate.params[0], strict=True)))
-            model, problem, estimate = finer, again, estimate.continued_by(refined)
-        return model, problem, estimate
-
-
-def require_inside(sites: np.ndarray, bounds: np.ndarray, coordinates: tuple[str, ...], margin: float = 0.05) -> None:
-    """Refuse sites (S, dimensions) further outside the domain than a `margin` of its size."""
-    if sites.shape[1] != len(bounds):
-        raise ModelError(f"bounds has {len(bounds)} axes, but the sites have the coordinates {list(coordinates)}.")
-    slack = margin * np.ptp(bounds, axis=1)
-    if (outside := (sites < bounds[:, 0] - slack) | (sites > bounds[:, 1] + slack)).any():
-        row, axis = np.argwhere(outside)[0]
-        raise DataError(
-            f"A site has {coordinates[axis]} = {sites[row, axis]:g}, outside the model's bounds "
-            f"{bounds[axis].tolist()}. Fit with wider bounds."
-        )
+        return replace(self, basis=basis, bounds=bounds, grid=grid, initial_var=initial_var, **shapes)
 
 
 def _checked_bounds(given: Any) -> tuple[tuple[float, ...], ...]:

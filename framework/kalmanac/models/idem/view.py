@@ -1,244 +1,187 @@
-"""An IDEM at fixed parameters, with its data."""
+"""Results for a field over space."""
 
-import warnings
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import digest
-from kalmanac.base.errors import DataError, KalmanacWarning, ModelError
+from kalmanac.base.errors import DataError, ModelError, warn
 from kalmanac.base.limits import require_memory
 from kalmanac.data import times
-from kalmanac.data.labels import Labels
-from kalmanac.estimation.problem import Problem
-from kalmanac.models.idem.model import IDEM, require_inside
-from kalmanac.models.idem.problem import IDEMProblem
+from kalmanac.engines.protocols import Conditional, on_other_data
+from kalmanac.engines.sites import ObservedSites
+from kalmanac.models.idem.dynamics import FieldDynamics
+from kalmanac.plots import maps
+from kalmanac.readers.sites import as_table
 from kalmanac.results.field import Field
-from kalmanac.results.posterior import Posterior
-from kalmanac.spatial.bases import even_points
-from kalmanac.spatial.records import Records, as_table, numbers, read_records, regressors_of
-from kalmanac.statespace.filtered import Filtered
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.moments import Moments
-from kalmanac.statespace.random import Simulation
+from kalmanac.results.view import View
+from kalmanac.spatial.bases import even_points, lattice_points
+from kalmanac.spatial.records import Columns, Records, numbers, read_records, regressors_of, require_inside
+from kalmanac.statespace.filtered import Filter
+from kalmanac.statespace.moments import MeanVar, Moments
+from kalmanac.statespace.prediction import NormalPrediction, Prediction
 
 _MAP_POINTS = 60
 
 
-class IDEMPosterior(Posterior):
-    """`system` and `states` are over the reduced data; everything else is in terms of the sites."""
+class FieldView:
+    """The `View` of values at sites. The conditional is of the basis's coefficients, given the reduced rows."""
 
-    _base: IDEMProblem
+    def __init__(self, conditional: Conditional, columns: Columns) -> None:
+        self.conditional, self._columns, self._params = conditional, columns, conditional.params
+        self._sites = cast(ObservedSites, conditional.objective.model.observed)
+        self._dynamics = cast(FieldDynamics, conditional.dynamics)
+        self._records, self._grid = self._sites.data, self._dynamics.grid
 
-    @property
-    def model(self) -> IDEM:
-        """The model with its basis placed and its grid chosen."""
-        return self._base.mapping.model
+    def forecast(self, steps: int, covariates: Any) -> Field:
+        """At the sites of the table `covariates`; by default at those of the last time that has data."""
+        records, sites = self._records, covariates
+        if sites is None:
+            last = records.at(records.step[-1])
+            sites = self._columns.site_table(records.sites[last])
+            if records.variances is not None:
+                sites[self._columns.variance] = records.variances[last]
+        return self._field([self._ahead(steps)], times.extend(records.times, steps), sites, noisy=True)
 
-    @cached_property
-    def spectral_radius(self) -> float:
-        """The largest factor by which a pattern grows in a step."""
-        return float(np.abs(np.linalg.eigvals(self.source.system.transition[0, 0])).max())
+    def held_out(self, y: Any, covariates: Any) -> tuple[Prediction, np.ndarray]:
+        later = self._later(y)
+        signal = self._at_records(states := self._ahead(len(later.times)), later)
+        noisy = MeanVar(signal.mean, signal.var + self._sites.noise_of(later, self._params))
+        return NormalPrediction(noisy, signal, states), later.z
 
-    def warn(self) -> None:
-        if self.spectral_radius > 1:
-            warnings.warn(
-                f"The propagator is explosive (spectral radius {self.spectral_radius:.3f}): long forecasts grow "
-                "without bound. A pattern that stays in place may need covariates.",
-                KalmanacWarning,
-                3,
-            )
-
-    def facts(self) -> dict[str, str]:
-        model, radius = self.model, self.spectral_radius
-        return {
-            "Basis": f"{model.basis!r}, on a grid of {' x '.join(map(str, model.grid))} by the {model.rule} rule",
-            "Propagator": f"spectral radius {radius:.3f}" + ", which is explosive" * (radius > 1),
-        }
-
-    @cached_property
-    def comparison_key(self) -> str:
-        records = self._base.records
-        data = digest(np.column_stack([records.step, records.sites, records.z]))
-        return f"{data} {self._diffuse_part(self.source) if self.model.initial_var == 'flat' else 'proper'}"
-
-    def map_sites(self) -> pd.DataFrame:
-        """A regular grid over the bounds."""
-        bounds = np.array(self.model.bounds)
-        extent, longest = np.ptp(bounds, axis=1), _MAP_POINTS * (4 if len(bounds) == 1 else 1)
-        return self.model._site_table(even_points(bounds, np.maximum(longest * extent / extent.max(), 20)))
+    def append(self, y: Any, covariates: Any) -> View:
+        """The data are reduced afresh, so this costs a pass over all of them."""
+        return FieldView(on_other_data(self.conditional, self._records.followed_by(self._later(y))), self._columns)
 
     def predict(self, sites: Any, steps: int, covariates: Any) -> Field:
-        """The field at every time of the data, and `steps` more."""
-        past, index = self.states._moments, self._base.records.times
-        states = [*_each_step(past), *self._ahead(steps)]
-        if sites is None and covariates is None:
-            sites = self.map_sites()
-            if set(self.model.covariates) - set(sites):  # the other covariates are unknown there
-                return self._field(states, index.append(times.extend(index, steps)), sites, trend=False)
-        return self._field(states, index.append(times.extend(index, steps)), covariates if sites is None else sites)
+        states = [self.conditional.marginals.moments, *([self._ahead(steps)] if steps else [])]
+        index = self._records.times.append(times.extend(self._records.times, steps))
+        if sites is not None or covariates is not None:
+            return self._field(states, index, covariates if sites is None else sites)
+        extent = np.ptp(self._grid.bounds, axis=1)
+        longest = _MAP_POINTS * (4 if len(extent) == 1 else 1)
+        lattice = even_points(self._grid.bounds, np.maximum(longest * extent / extent.max(), 20))
+        return self._field(states, index, lattice, with_trend=not self._other_covariates)  # which are unknown there
 
-    def forecast(self, steps: int, covariates: Any, names: tuple[str, ...]) -> Field:
-        """At the sites of the table `covariates`; by default at those of the last time that has data."""
-        records, model = self._base.records, self.model
-        if covariates is None:
-            last = records.at(records.step[-1])
-            covariates = model._site_table(records.sites[last])
-            if records.variances is not None:
-                covariates[model.variance] = records.variances[last]
-        return self._field(self._ahead(steps), times.extend(records.times, steps), covariates, noisy=True)
-
-    def forecast_score(self, y: Any, covariates: Any, names: tuple[str, ...]) -> dict[str, float]:
-        later = self._later_records(y)
-        mean, var = (values[None, :, None] for values in self._at_records(self._ahead(len(later.times)), later))
-        labels, noise = Labels((self.model.value,)), self._noise(later)[None, :, None]
-        return Forecast(mean, var + noise, (mean, var), labels, (mean, labels))._score(later.z[None, :, None])
-
-    def append(self, y: Any, covariates: Any, names: tuple[str, ...]) -> Posterior:
-        """The data are reduced afresh, so this costs a pass over all of them."""
-        problem = IDEMProblem(self.model, self._base.records.followed_by(self._later_records(y)), self._base.settings)
-        return problem.posterior(self.params, problem.loglik(self.params))
-
-    def labelled_residuals(self, kind: str, standardize: bool) -> Any:
-        """A long table of the data with each value's residual."""
-        if kind == "state":
-            return super().labelled_residuals(kind, standardize)
+    def residuals(self, kind: str, standardize: bool) -> pd.DataFrame:
         if kind not in ("innovations", "smoothed"):
             raise ModelError(f"An IDEM's residuals are 'innovations', 'smoothed' or 'state', not {kind!r}.")
-        records = self._base.records
-        moments = self.states._moments if kind == "smoothed" else Filtered(self.source)._predicted
-        mean, var = self._at_records(_each_step(moments), records)
-        variance = self._noise(records) + (-var if kind == "smoothed" else var)
-        return self._table(records).assign(
-            residual=(records.z - mean) / (np.sqrt(np.abs(variance)) if standardize else 1)
-        )
+        conditional, records, smoothed = self.conditional, self._records, kind == "smoothed"
+        states = conditional.marginals.moments if smoothed else Filter(conditional.gaussian_form).predicted
+        mean, var = self._at_records(states, records)
+        variance = self._sites.noise_of(records, self._params) + (-var if smoothed else var)
+        unit = np.sqrt(np.abs(variance)) if standardize else 1.0
+        return self._columns.table(records).assign(residual=(records.z - mean) / unit)
 
     def diagnostics(self, lags: int | None) -> pd.DataFrame:
-        """The mean and standard deviation of the standardised innovations at each time."""
-        by_time = self.labelled_residuals("innovations", True).groupby(self.model.time)["residual"]
+        by_time = self.residuals("innovations", True).groupby(self._columns.time)["residual"]
         return by_time.agg(n="count", mean="mean", sd="std")
 
-    def simulation(self, rng: np.random.Generator, anchored: bool = True) -> Simulation:
-        records, states = self._simulated(rng, anchored)
-        return Simulation(self._table(records), self.source.labels.table(states, self.source.states, "state"))
-
-    def replicas(self, rngs: list[np.random.Generator], kind: str) -> list[Problem]:
-        if kind != "parametric":
-            raise ModelError(
-                "An IDEM's sites may differ by time, so it has no innovations to resample; use kind='parametric'."
-            )
-        return [IDEMProblem(self.model, self._simulated(rng, True)[0], self._base.settings) for rng in rngs]
+    def labelled(self, data: Records) -> pd.DataFrame:
+        return self._columns.table(data)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"states": self.states.to_frame(), "field": self.predict(None, 0, None).to_frame()}
+        return {"field": self.predict(None, 0, None).to_frame()}
 
-    def plots(self) -> dict[str, Any]:
-        from kalmanac.plots import maps
+    def facts(self) -> dict[str, str]:
+        grid, radius = self._grid, self._spectral_radius
+        size = " x ".join(str(len(axis.nodes)) for axis in grid.axes)
+        return {
+            "Basis": f"{grid.basis!r}, on a grid of {size} by the {grid.rule} rule",
+            "Propagator": f"spectral radius {radius:.3f}" + (", which is explosive" if radius > 1 else ""),
+        }
 
-        return maps.PLOTS
+    def warn(self) -> None:
+        if self._spectral_radius > 1:
+            warn(
+                f"The propagator is explosive (spectral radius {self._spectral_radius:.3f}): long forecasts grow "
+                "without bound. A pattern that stays in place may need covariates."
+            )
 
-    def _later_records(self, y: Any) -> Records:
-        later = read_records(as_table(y, self.model.value), self.model, after=self._base.records.times)
-        require_inside(later.sites, np.array(self.model.bounds), self.model.coordinates)
+    def plots(self) -> dict[str, Callable[..., Any]]:
+        return {
+            "maps": partial(self._plot_maps, "mean"),
+            "errors": partial(self._plot_maps, "se"),
+            "flow": self._plot_flow,
+        }
+
+    def _plot_maps(self, what: str, level: float = 0.95) -> Any:
+        return self.predict(None, 0, None).plot(level, what=what)
+
+    def _plot_flow(self) -> Any:
+        propagator, params, bounds = self._dynamics.propagator, self._params[0], self._grid.bounds
+        sites, middle = (
+            lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in bounds]),
+            bounds.mean(axis=1),
+        )
+        movement, reach = propagator.movement(params, sites)
+        around = [np.linspace(centre - reach, centre + reach, 161) for centre in middle]
+        kernel = propagator.kernel(params, middle[None], lattice_points(around))[0]
+        return maps.flow(bounds, self._columns.site_table(sites), movement, around, kernel)
+
+    @cached_property
+    def _spectral_radius(self) -> float:
+        """The largest factor by which a pattern grows in a step."""
+        return float(np.abs(np.linalg.eigvals(self.conditional.source.system.transition[0, 0])).max())
+
+    @property
+    def _other_covariates(self) -> set[str]:
+        return set(self._columns.covariates) - set(self._columns.coordinates)
+
+    def _later(self, y: Any) -> Records:
+        later = read_records(as_table(y, self._columns.value), self._columns, after=self._records.times)
+        require_inside(later.sites, self._grid.bounds, self._columns.coordinates)
         return later
 
-    def _ahead(self, steps: int) -> list[Moments]:
-        """The state at each of the next steps."""
-        system, state, states = self.source.system, _each_step(self.states._moments)[-1], []
-        require_memory(8.0 * steps * system.transition.size, f"A forecast of {steps:,} steps")
-        for _ in range(steps):
-            states.append(state := state.mapped(system.transition, system.state_intercept, system.state_cov))
-        return states
+    def _ahead(self, steps: int) -> Moments:
+        return self.conditional.predict(self.conditional.frontier.empty(steps)).states
 
-    def _process(self, states: list[Moments], sites: np.ndarray) -> np.ndarray:
-        """(2, states, sites): the mean and variance of phi(s)' alpha."""
-        out = np.empty((2, len(states), len(sites)))
-        for rows, columns, values in self.model.basis.tiles(sites, np.array(self.model.bounds)):
-            for t, state in enumerate(states):
-                near = Moments(
-                    state.centre[..., columns], state.spread[..., columns[:, None], columns], _rows(state.open, columns)
-                )
-                out[:, t, rows] = np.array(near.marginals(values[None, None], 0.0))[:, 0, 0]
+    def _process(self, states: Moments, sites: np.ndarray) -> np.ndarray:
+        """(2, steps, sites): the mean and variance of phi(s)' alpha."""
+        out = np.empty((2, states.centre.shape[1], len(sites)))
+        for rows, functions, values in self._grid.basis.tiles(sites, self._grid.bounds):
+            for t in range(out.shape[1]):
+                near = states.during(slice(t, t + 1)).entries(functions)
+                out[:, t, rows] = np.array(near.project(values[None, None]))[:, 0, 0]
         return out
 
-    def _at_records(self, states: list[Moments], records: Records) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of each record and the variance of that mean, given the state of its time."""
-        mean, var = np.hstack(
-            [self._process([state], records.sites[records.at(t)])[:, 0] for t, state in enumerate(states)]
-        )
-        return mean + records.regressors @ self.params[self._base.mapping.beta], var
+    def _at_records(self, states: Moments, records: Records) -> MeanVar:
+        """The signal of each record, given the state of its time."""
+        steps = range(len(records.times))
+        parts = [self._process(states.during(slice(t, t + 1)), records.sites[records.at(t)])[:, 0] for t in steps]
+        mean, var = np.hstack(parts)
+        return MeanVar(mean + self._sites.trend(records.regressors, self._params), var)
 
     def _field(
-        self, states: list[Moments], index: pd.Index, sites: Any, noisy: bool = False, trend: bool = True
+        self, states: list[Moments], index: pd.Index, sites: Any, noisy: bool = False, with_trend: bool = True
     ) -> Field:
         """`sites` has a row per site or, if covariates change with time, a row per time and site."""
-        model, table = self.model, self.model._site_table(sites)
-        coordinates = list(model.coordinates)
-        points = numbers(table, coordinates, "the coordinates")
-        if model.time in table:
+        columns, table = self._columns, self._columns.site_table(sites)
+        points = numbers(table, columns.coordinates, "the coordinates")
+        if columns.time in table:
             points = pd.DataFrame(points).drop_duplicates().to_numpy()
-            if set(model.covariates) - set(coordinates) or (noisy and model.variance):
-                table = _by_time_and_site(table, model, index, points)
-            else:
-                table = model._site_table(points)
-        require_inside(points, np.array(model.bounds), model.coordinates)
+            needs_each_time = self._other_covariates or (noisy and columns.variance)
+            table = _by_time_and_site(table, columns, index, points) if needs_each_time else columns.site_table(points)
+        require_inside(points, self._grid.bounds, columns.coordinates)
         require_memory(80.0 * len(index) * len(points), f"A field of {len(points):,} sites at {len(index):,} times")
-        level = (
-            regressors_of(table, model.covariates) @ self.params[self._base.mapping.beta]
-            if trend
-            else np.full(len(points), np.nan)
-        )
-        noise = np.zeros(len(points))
-        if noisy and model.variance:
-            noise = numbers(table, [model.variance], "the variances").ravel()
-        elif noisy:
-            noise += self._base.mapping.obs_var(self.params[None])
-        process, var = self._process(states, points)
-        shape = (-1, len(points))
-        return Field(
-            index, model._site_table(points), level.reshape(shape), process, var, noise.reshape(shape), model.value
-        )
-
-    def _noise(self, records: Records) -> np.ndarray:
-        known = np.ones(len(records.z)) if records.variances is None else records.variances
-        return known * self._base.mapping.obs_var(self.params[None])
-
-    def _simulated(self, rng: np.random.Generator, anchored: bool) -> tuple[Records, np.ndarray]:
-        records, states = self._base.records, self.simulate(rng, anchored)[1]
-        z = records.regressors @ self.params[self._base.mapping.beta] + rng.normal(0.0, np.sqrt(self._noise(records)))
-        for t, state in enumerate(states[0]):
-            for rows, columns, values in self.model.basis.tiles(
-                records.sites[records.at(t)], np.array(self.model.bounds)
-            ):
-                z[records.at(t).start + rows] += values @ state[columns]
-        return replace(records, z=z), states
-
-    def _table(self, records: Records) -> pd.DataFrame:
-        model = self.model
-        columns = {model.time: records.times[records.step]} | dict(zip(model.coordinates, records.sites.T, strict=True))
-        columns |= {model.value: records.z} | dict(zip(model.covariates, records.regressors.T[1:], strict=True))
-        return pd.DataFrame(columns | ({model.variance: records.variances} if model.variance else {}))
+        trend: np.ndarray = np.full(len(points), np.nan)
+        noise = self._sites.noise_var(self._params) if noisy else np.zeros(1)
+        if with_trend:
+            trend = self._sites.trend(regressors_of(table, columns.covariates), self._params).reshape(-1, len(points))
+        if noisy and columns.variance:
+            noise = numbers(table, [columns.variance], "the variances").reshape(-1, len(points))
+        process, var = np.concatenate([self._process(each, points) for each in states], axis=1)
+        mean = (trend + process)[None]
+        prediction = NormalPrediction(MeanVar(mean, (var + noise)[None]), MeanVar(mean, var[None]), states[-1])
+        return Field(prediction, process, index, columns.site_table(points), columns.value)
 
 
-def _each_step(moments: Moments) -> list[Moments]:
-    def open_at(t: int) -> np.ndarray | None:
-        return None if moments.open is None or t >= moments.open.shape[1] else moments.open[:, t : t + 1]
-
-    steps = range(moments.centre.shape[1])
-    return [Moments(moments.centre[:, t : t + 1], moments.spread[:, t : t + 1], open_at(t)) for t in steps]
-
-
-def _rows(directions: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
-    return None if directions is None else directions[..., rows, :]
-
-
-def _by_time_and_site(table: pd.DataFrame, model: IDEM, index: pd.Index, points: np.ndarray) -> pd.DataFrame:
-    keys = [model.time, *model.coordinates]
-    wanted = model._site_table(np.tile(points, (len(index), 1))).assign(**{model.time: index.repeat(len(points))})
-    given = table.assign(**{model.time: times.comparable(pd.Index(table[model.time]), index)}).drop_duplicates(keys)
+def _by_time_and_site(table: pd.DataFrame, columns: Columns, index: pd.Index, points: np.ndarray) -> pd.DataFrame:
+    keys = [columns.time, *columns.coordinates]
+    wanted = columns.site_table(np.tile(points, (len(index), 1))).assign(**{columns.time: index.repeat(len(points))})
+    given = table.assign(**{columns.time: times.comparable(pd.Index(table[columns.time]), index)}).drop_duplicates(keys)
     found = wanted.merge(given, "left", keys, indicator=True)
     if (absent := found["_merge"] == "left_only").any():
         raise DataError(f"The table of sites has no covariates for {found.loc[absent, keys].iloc[0].to_dict()}.")

@@ -1,54 +1,51 @@
 """Name what makes a MARSS model impossible to estimate."""
 
-import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmanac.base.errors import KalmanacWarning, ModelError
+from kalmanac.base.errors import ModelError, warn
+from kalmanac.base.status import Outcome, Status
 from kalmanac.data import scales
 from kalmanac.data.observations import Window, place
-from kalmanac.estimation.em import precision
+from kalmanac.engines.bound import ONLY_DATASET
+from kalmanac.engines.protocols import Objective
+from kalmanac.estimation.m_step import generalised_inverse
+from kalmanac.models.marss.system import LetterSystem
 from kalmanac_backends import Failure, Request
-
-if TYPE_CHECKING:
-    from kalmanac.estimation.problem import Problem
-    from kalmanac.models.marss.dynamics import MARSSMap
 
 _MOST_CHECKED = 400
 
 
-def before_fitting(mapping: "MARSSMap", problem: "Problem") -> None:
+def before_fitting(dynamics: LetterSystem, objective: Objective) -> None:
     """Refuse an over-determined model, and name confounded parameters."""
-    params = problem.generic_params()
-    _refuse_overdetermined(mapping, problem, params)
-    if problem.settings.likelihood == "diffuse":
-        _warn_of_vanishing_diffuse_states(mapping)
+    params = objective.model.generic_params()
+    _refuse_overdetermined(dynamics, objective, params)
+    if objective.model.options.likelihood == "diffuse":
+        _warn_of_vanishing_diffuse_states(dynamics)
     if 0 < params.size <= _MOST_CHECKED:
-        _name_confounded(mapping, problem, params, np.random.default_rng(0))
+        _name_confounded(dynamics, objective, params, np.random.default_rng(0))
 
 
-def _warn_of_vanishing_diffuse_states(mapping: "MARSSMap") -> None:
+def _warn_of_vanishing_diffuse_states(dynamics: LetterSystem) -> None:
     """The diffuse likelihood rises without end as the data's view of a diffuse state shrinks to nothing."""
-    for letter in ("Z", "B")[: 1 + mapping.lead]:
-        matrix = mapping.letters.matrices[letter]
-        if (mapping.letters.diffuse & matrix.pattern.any(axis=0) & ~matrix.fixed.any(axis=(0, 1))).any():
-            warnings.warn(
+    for letter in ("Z", "B") if dynamics.lead else ("Z",):
+        matrix = dynamics.letters.matrices[letter]
+        if (dynamics.letters.diffuse & matrix.pattern.any(axis=0) & ~matrix.fixed.any(axis=(0, 1))).any():
+            warn(
                 f"The diffuse likelihood is unbounded as a diffuse state's column of {letter} goes to zero, so this "
-                "fit can only find a local maximum. Use likelihood='marginal', which has no such pole.",
-                KalmanacWarning,
-                6,
+                "fit can only find a local maximum. Use likelihood='marginal', which has no such pole."
             )
 
 
-def _refuse_overdetermined(mapping: "MARSSMap", problem: "Problem", params: np.ndarray) -> None:
-    rows, window, y = problem.rows(params, np.zeros(1, int))
-    system = mapping.system(rows, window)
+def _refuse_overdetermined(dynamics: LetterSystem, objective: Objective, params: np.ndarray) -> None:
+    model = objective.model
+    rows, window, y = model.batch(params, ONLY_DATASET)
+    system = model.system(rows, window)
 
     def impossible(cells: int) -> np.ndarray:
         first = np.where(np.arange(y[0].size).reshape(y.shape[1:]) < cells, y, np.nan)
-        return np.flatnonzero(problem.run(system, first, Request()).failure == Failure.IMPOSSIBLE)
+        return np.flatnonzero(model.options.backend.run(system, first, Request()).failure == Failure.IMPOSSIBLE)
 
     possible, too_many = 0, y[0].size
     if not len(impossible(too_many)):
@@ -57,31 +54,30 @@ def _refuse_overdetermined(mapping: "MARSSMap", problem: "Problem", params: np.n
         middle = (possible + too_many) // 2
         possible, too_many = (possible, middle) if len(impossible(middle)) else (middle, too_many)
     step, series = divmod(possible, y.shape[2])
+    where = place(model.observed.rows.labels, impossible(too_many)[0], step - dynamics.lead, series)
     raise ModelError(
-        f"The model is over-determined: it leaves no variance for y at "
-        f"{place(problem.data.labels, impossible(too_many)[0], step - mapping.lead, series)}, which then cannot differ "
+        f"The model is over-determined: it leaves no variance for y at {where}, which then cannot differ "
         "from what the model and the earlier values imply. Give R, Q or V0 a variance there, or change Z."
     )
 
 
-def _name_confounded(mapping: "MARSSMap", problem: "Problem", params: np.ndarray, rng: np.random.Generator) -> None:
+def _name_confounded(
+    dynamics: LetterSystem, objective: Objective, params: np.ndarray, rng: np.random.Generator
+) -> None:
     """Along a confounded direction the score is zero whatever the data, so try it on more data sets than p."""
-    space, (members, steps, n) = mapping.space, problem.data.y.shape
-    count = len(space) + 4
-    noise = rng.standard_normal((count, members, steps, n)) * np.sqrt(scales.step_variance(problem.data.y))[:, None]
-    data = problem.data.take(np.tile(np.arange(members), count))
-    probe = problem.with_data(replace(data, y=data.y + noise.reshape(-1, steps, n)), pooled=False)
+    space, data, count = dynamics.space, objective.model.observed.rows, len(dynamics.space) + 4
+    noise = rng.standard_normal((count, *data.y.shape)) * np.sqrt(scales.step_variance(data.y))[:, None]
+    data = data.take(np.tile(np.arange(len(data.y)), count))
+    probe = objective.with_data(replace(data, y=data.y + noise.reshape(data.y.shape)), pooled=False)
     with np.errstate(all="ignore"):
-        found = probe.evaluate(params.repeat(probe.size, axis=0), np.arange(probe.size))
+        found = probe.evaluate(params.repeat(len(data.y), axis=0), np.arange(len(data.y)))
     if not np.isfinite(found.loglik).all():
         return
-    score = problem.pool(found.score)
+    score = objective.model.sum_replicates(found.score)
     lengths = np.linalg.norm(score, axis=0)
     idle = lengths == 0
-    if (unused := idle & (np.arange(len(space)) < mapping.count)).any():
-        warnings.warn(
-            f"The likelihood does not depend on {space.listed(unused)}: they keep their start.", KalmanacWarning, 6
-        )
+    if (unused := idle & (np.arange(len(space)) < dynamics.n_params)).any():
+        warn(f"The likelihood does not depend on {space.listed(unused)}: they keep their start.")
     _, sizes, directions = np.linalg.svd(score[:, ~idle] / lengths[~idle], full_matrices=False)
     involved = np.zeros(len(space), bool)
     involved[~idle] = (np.abs(directions[sizes < 1e-10]) > 1e-5).any(axis=0)
@@ -91,30 +87,30 @@ def _name_confounded(mapping: "MARSSMap", problem: "Problem", params: np.ndarray
     message = f"The parameters {space.listed(involved)} are confounded: other values give exactly the same likelihood."
     if letters <= {"U", "A", "C", "D", "x0"} and letters != {"x0"}:
         raise ModelError(f"{message} Fix or share some of them (A='scaling' does so for levels), or drop a covariate.")
-    warnings.warn(f"{message} The fit is one of many equally good ones.", KalmanacWarning, 6)
+    warn(f"{message} The fit is one of many equally good ones.")
 
 
-def spike_at_first_step(mapping: "MARSSMap", params: np.ndarray, y: np.ndarray, window: Window) -> str | None:
+def spike_at_first_step(dynamics: LetterSystem, params: np.ndarray, y: np.ndarray, window: Window) -> Status | None:
     """A free, fixed x_1 can match the first values exactly, while their variance in R goes to zero."""
-    initial, noise = mapping.parts["x0"], mapping.parts["R"]
-    if mapping.lead or not initial.free or not noise.free or "R" in mapping.loadings:
+    initial, noise = dynamics.parts["x0"], dynamics.parts["R"]
+    if dynamics.lead or not initial.free or not noise.free or "R" in dynamics.loadings:
         return None
-    noisy = np.where(mapping.space.variances & (params == 0), 1.0, params)  # a variance at zero may leave it
-    system = mapping.system(noisy[None], Window(0, window.covariates[:1]))
+    noisy = np.where(dynamics.space.variances & (params == 0), 1.0, params)  # a variance at zero may leave it
+    system = dynamics.system(noisy[None], Window(0, window.covariates[:1]))
     design, p = system.design[0, 0], len(params)
     reach = design @ initial.change(np.eye(p)[initial.own])[:, 0, :, 0].T
     prior = design @ (system.initial_cov[0] + system.diffuse[0] @ system.diffuse[0].T) @ design.T
     later = design @ system.state_cov[0, 0] @ design.T
-    for position in noise.own[mapping.space.variances[noise.own]]:
+    for position in noise.own[dynamics.space.variances[noise.own]]:
         series = np.flatnonzero(noise.change(np.eye(p)[position][None])[0, 0].diagonal())
         firsts = series[np.nonzero(~np.isnan(y[:, 0, series]))[1]]
-        matched = (
-            len(firsts) and np.linalg.matrix_rank(reach[firsts]) == len(firsts) and not prior[firsts, firsts].any()
-        )
-        if matched and precision(later[np.ix_(series, series)])[1].all():
-            return (
-                "the likelihood is unbounded: with tinitx=1 and no variance in V0, x0 can match the first value "
-                f"exactly while {mapping.space.names[position]} goes to zero, so this is at best a local maximum; "
-                "use tinitx=0, diffuse=True or a V0"
-            )
+        can_match = len(firsts) and np.linalg.matrix_rank(reach[firsts]) == len(firsts)
+        if (
+            can_match
+            and not prior[firsts, firsts].any()
+            and generalised_inverse(later[np.ix_(series, series)])[1].all()
+        ):
+            cause = "with tinitx=1 and no variance in V0, x0 can match the first value exactly while {} goes to zero"
+            remedy = "use tinitx=0, diffuse=True or a V0"
+            return Status.of(Outcome.ONLY_LOCAL, cause.format(dynamics.space.names[position]), remedy)
     return None

@@ -27,7 +27,7 @@ def constrain(letter: str, matrix: Matrix, positions: np.ndarray, space: Paramet
         raise ModelError(f"{letter} must be symmetric, but its fixed cells are not.")
     if not entries:
         return True
-    if (rows == columns).all() and (matrix.coefficients * np.ones(1) > 0).all() and not matrix.fixed[free].any():
+    if (rows == columns).all() and np.all(matrix.coefficients > 0) and not matrix.fixed[free].any():
         space.restrict(positions, SQUARE)
         return _is_plain(matrix)
     if not _is_plain(matrix) or matrix.fixed[free].any():

@@ -17,7 +17,9 @@ def parse(text: str) -> tuple[float, tuple[tuple[str, float], ...]] | None:
     coefficient, name, in_product = 1.0, None, False
     while position < len(text) or position == 0:
         factor = _FACTOR.match(text, position)
-        if factor is None or (position and not in_product and not factor["signs"]) or (name and factor["name"]):
+        if factor is None or (name and factor["name"]):  # a product of two names is not linear
+            return None
+        if position and not in_product and not factor["signs"]:  # a further term needs its + or -
             return None
         coefficient *= (-1) ** factor["signs"].count("-") * float(factor["number"] or 1)
         name, in_product, position = name or factor["name"], bool(factor["times"]), factor.end()

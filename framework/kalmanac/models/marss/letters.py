@@ -38,7 +38,7 @@ def size_given(matrices: dict[str, Matrix], letters: Sequence[str]) -> int | Non
     return next((matrices[letter].shape[0] for letter in letters if letter in matrices), None)
 
 
-def resolve(model: Any, given: dict[str, Matrix], series: tuple[str, ...], m: int | None = None) -> Letters:
+def resolve_letters(model: Any, given: dict[str, Matrix], series: tuple[str, ...], m: int | None = None) -> Letters:
     """Expand the shortcuts of `model` around its `given` matrices. `m` states, unless Z says otherwise."""
     design, states = _design(model.Z, given, series, m)
     matrices = {"Z": design}
@@ -108,12 +108,8 @@ def _design(
         design = shortcut("Z", spec or "identity", series, [""] * (m or n))
     if design.shape[0] != n:
         raise ModelError(f"Z has {design.shape[0]} rows, but y has {n} series: {list(series)}. Time is y's first axis.")
-    if (
-        not design.names
-        and design.shape[1] == n
-        and (design.fixed == np.eye(n)).all()
-        and not (isinstance(spec, str) and spec == "onestate")
-    ):
+    is_identity = not design.names and design.shape[1] == n and (design.fixed == np.eye(n)).all()
+    if is_identity and not (isinstance(spec, str) and spec == "onestate"):
         return design, tuple(f"X.{name}" for name in series)
     return design, tuple(f"X{j + 1}" for j in range(design.shape[1]))
 

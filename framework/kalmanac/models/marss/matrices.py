@@ -127,9 +127,8 @@ def shortcut(letter: str, word: str, rows: Sequence[str], columns: Sequence[str]
             return f"({i + 1},{j + 1})"
         return rows[i] if shape[1] == 1 else f"({rows[i]},{columns[j]})"
 
-    cells = (
-        [(i, i) for i in range(shape[0])] if word.startswith("diagonal") else [c[::-1] for c in np.ndindex(shape[::-1])]
-    )
+    by_column = ((i, j) for j in range(shape[1]) for i in range(shape[0]))
+    cells = [(i, i) for i in range(shape[0])] if word.startswith("diagonal") else by_column
     return Matrix.of_entries(np.zeros((1, *shape)), [(0, i, j, name(i, j), 1.0) for i, j in cells])
 
 
@@ -162,7 +161,8 @@ def _from_design(letter: str, given: Mapping[str, Any]) -> Matrix:
     fixed, design = _finite(letter, _stack(letter, given["f"], float)), _finite(letter, _stack("D", given["D"], float))
     (_, rows, columns), count = fixed.shape, design.shape[2]
     names = [str(name) for name in given.get("names", range(1, count + 1))]
-    if design.shape[1] != rows * columns or len(set(names)) != count or len({len(fixed), len(design)} - {1}) > 1:
+    steps_differ = len({len(fixed), len(design)} - {1}) > 1
+    if design.shape[1] != rows * columns or len(set(names)) != count or steps_differ:
         raise ModelError(
             f"D of {letter} is {design.shape}: it needs a row for each of the {rows * columns} cells of f, column by "
             "column, a name of its own for each column, and as many steps as f if both vary."

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 from kalmanac.base.codec import stored
 from kalmanac.base.errors import ModelError
-from kalmanac.models.base import Model, names_of
-from kalmanac.models.marss.dynamics import MARSSMap
-from kalmanac.models.marss.letters import parse_explicit, resolve, size_given
+from kalmanac.models.base import Model
+from kalmanac.models.marss.dynamics import MARSSDynamics
+from kalmanac.models.marss.letters import parse_explicit, resolve_letters, size_given
 from kalmanac.models.marss.matrices import Matrix
+from kalmanac.models.options import names_of
 
 
 @stored("MARSS")
@@ -46,7 +47,7 @@ class MARSS(Model):
         A distribution for y given Z x + A + D d in place of the normal one, which R then does not describe.
     """
 
-    kind: ClassVar[str] = "marss"
+    kind = "marss"
 
     B: Any = "identity"
     U: Any = "unequal"
@@ -80,14 +81,14 @@ class MARSS(Model):
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The covariate columns that the model uses."""
-        return tuple(dict.fromkeys((*self.c, *self.d, *self._family_columns)))
+        return self._with_family_columns(*self.c, *self.d)
 
     @cached_property
     def _given(self) -> dict[str, Matrix]:
         return parse_explicit(self)
 
-    def _map(self, series: tuple[str, ...]) -> MARSSMap:
-        return MARSSMap(resolve(self, self._given, series))
+    def dynamics(self, series: tuple[str, ...]) -> MARSSDynamics:
+        return MARSSDynamics(resolve_letters(self, self._given, series))
 
     def _implied_series(self) -> int:
         groups = len(self.Z["groups"]) if isinstance(self.Z, dict) and "groups" in self.Z else None

@@ -1,27 +1,24 @@
 """Start values for MARSS: a plausible value for each matrix, moved to the nearest one that is allowed."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from kalmanac.base.arrays import nan_like
 from kalmanac.data import scales
 from kalmanac.data.observations import Observations
-from kalmanac.estimation.mapping import Start
+from kalmanac.engines.dynamics import Start
+from kalmanac.models.marss.system import LetterSystem
 from kalmanac_backends.devices import HOST
 from kalmanac_backends.linalg import diagonal, embed
-
-if TYPE_CHECKING:
-    from kalmanac.models.marss.dynamics import MARSSMap
 
 _SMOOTHING = 4  # steps to each side
 _PERSISTENCE = (0.9, 0.4)  # the diagonal of a free B: each is tried
 
 
-def start_values(mapping: "MARSSMap", data: Observations) -> Start:
+def start_values(dynamics: LetterSystem, data: Observations) -> Start:
     """Candidates and typical sizes for each series of the batch."""
-    y, parts, (count, _, n), m = data.y, mapping.parts, data.y.shape, len(mapping.states)
-    params, scale = np.zeros((count, len(mapping.space))), np.ones((count, len(mapping.space)))
+    y, parts, (count, _, n), m = data.y, dynamics.parts, data.y.shape, len(dynamics.states)
+    params, scale = np.zeros((count, len(dynamics.space))), np.ones((count, len(dynamics.space)))
 
     def aim(letter: str, target: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Set a letter's parameters from (N, rows, columns) values; return its mean over time."""
@@ -33,9 +30,9 @@ def start_values(mapping: "MARSSMap", data: Observations) -> Start:
         return part.value(params).mean(axis=1)
 
     series_sd = np.sqrt(scales.step_variance(y))
-    state_sd = _state_sizes(mapping, series_sd)
+    state_sd = _state_sizes(dynamics, series_sd)
     for letter, sd, share in (("R", series_sd, 0.3), ("Q", state_sd, 0.4), ("V0", state_sd, 1.0)):
-        if (loading := mapping.loadings.get(letter)) is not None:
+        if (loading := dynamics.loadings.get(letter)) is not None:
             weights = (loading**2).mean(axis=0)
             sd = np.sqrt(scales.positive(sd**2 @ weights / np.maximum(weights.sum(axis=0) ** 2, 1e-300)))
         aim(letter, embed(HOST, share * sd**2), share * sd[:, :, None] * sd[:, None, :])
@@ -45,39 +42,40 @@ def start_values(mapping: "MARSSMap", data: Observations) -> Start:
 
     # The level of the states comes from the series whose A is fixed, and the other series get the rest as A.
     offset = parts["A"].fixed[:, :, 0].mean(axis=0)
-    weights = np.where(mapping.letters.matrices["A"].pattern[:, 0] & (offset == 0), 1e-3, 1.0) * (scales.count(y) > 0)
+    weights = np.where(dynamics.letters.matrices["A"].pattern[:, 0] & (offset == 0), 1e-3, 1.0) * (scales.count(y) > 0)
     seen = weights[:, :, None] * design / ratios
     solver = np.linalg.solve(seen.mT @ seen + 1e-10 * np.eye(m), seen.mT) * (weights / series_sd)[:, None, :]
     level = state_sd[..., None] * (solver @ (scales.mean(y) - offset)[..., None])
-    if not (parts["x0"].free or parts["U"].free or mapping.letters.diffuse.any() or parts["V0"].fixed.any()):
-        level = 0 * level + parts["x0"].fixed
-    spread = np.sqrt(scales.positive(scales.mean(data.covariates[:, : data.steps] ** 2)))
+    start_is_known = not (parts["x0"].free or dynamics.letters.diffuse.any() or parts["V0"].fixed.any())
+    if start_is_known and not parts["U"].free:
+        level = np.broadcast_to(parts["x0"].fixed, level.shape)
+    spread = np.sqrt(scales.positive(scales.mean(data.window.covariates**2)))
 
     def aim_intercept(letter: str, columns: str, target: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        sizes = np.concatenate([np.ones((len(spread), 1)), 1 / spread[:, mapping.letters.covariates[columns]]], axis=1)
+        sizes = np.concatenate([np.ones((len(spread), 1)), 1 / spread[:, dynamics.letters.covariates[columns]]], axis=1)
         return aim(letter, target * (np.arange(sizes.shape[1]) == 0), sd[:, :, None] * sizes[:, None, :])[..., :1]
 
     offset = aim_intercept("A", "D", scales.mean(y)[..., None] - design @ level, series_sd)
     aim("x0", state_sd[..., None] * (solver @ (scales.first(y)[..., None] - offset)), state_sd[..., None])
     candidates = []
-    for persistence in _PERSISTENCE[: 1 + parts["B"].free]:
+    for persistence in _PERSISTENCE if parts["B"].free else _PERSISTENCE[:1]:
         sizes = 0.3 * state_sd[:, :, None] / state_sd[:, None, :]
         transition = aim("B", persistence * np.eye(m)[None], sizes)
         aim_intercept("U", "C", level - transition @ level, 0.3 * state_sd)
         candidates.append(params.copy())
-    noise = mapping.letters.matrices["R"].pattern
+    noise = dynamics.letters.matrices["R"].pattern
     if not anchored and noise.sum() > noise.trace():  # correlated noise may explain what moves together quickly
         aim("Z", _principal_loadings(_running_mean(y), m) / state_sd[:, None, :], 0.3 * ratios)
         candidates.append(params.copy())
     return Start(np.stack(candidates, axis=1), scale)
 
 
-def _state_sizes(mapping: "MARSSMap", series_sd: np.ndarray) -> np.ndarray:
+def _state_sizes(dynamics: LetterSystem, series_sd: np.ndarray) -> np.ndarray:
     """(N, m) the size of each state's steps: from the series that have a fixed loading on it, else from Q."""
-    squares = (mapping.parts["Z"].fixed ** 2).mean(axis=0)
+    squares = (dynamics.parts["Z"].fixed ** 2).mean(axis=0)
     information = (squares / series_sd[:, :, None] ** 2).sum(axis=1) / np.maximum((squares > 0).sum(axis=0), 1)
-    noise = mapping.parts["Q"].fixed
-    if (loading := mapping.loadings.get("Q")) is not None:
+    noise = dynamics.parts["Q"].fixed
+    if (loading := dynamics.loadings.get("Q")) is not None:
         noise = loading[:1] @ noise @ loading[:1].mT
     fallback = scales.positive(
         np.sqrt(np.abs(diagonal(noise)).mean(axis=0)), np.median(series_sd, axis=1, keepdims=True)
@@ -99,10 +97,6 @@ def _principal_loadings(y: np.ndarray, m: int) -> np.ndarray:
 
 def _running_mean(y: np.ndarray) -> np.ndarray:
     """Each observed value replaced by the mean of those within a few steps."""
-    sums, counts = (
-        sliding_window_view(np.pad(values, ((0, 0), (_SMOOTHING,) * 2, (0, 0))), 2 * _SMOOTHING + 1, axis=1).sum(
-            axis=-1
-        )
-        for values in (np.nan_to_num(y), ~np.isnan(y))
-    )
-    return sums / np.maximum(counts, 1) + 0 * y
+    padded = (np.pad(values, ((0, 0), (_SMOOTHING,) * 2, (0, 0))) for values in (np.nan_to_num(y), ~np.isnan(y)))
+    sums, counts = (sliding_window_view(values, 2 * _SMOOTHING + 1, axis=1).sum(axis=-1) for values in padded)
+    return nan_like(y, sums / np.maximum(counts, 1))

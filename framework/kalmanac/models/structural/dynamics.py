@@ -1,8 +1,7 @@
 """The system of a structural model: its components side by side."""
 
-import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,85 +9,26 @@ import pandas as pd
 from kalmanac.base.limits import require_memory
 from kalmanac.data import scales
 from kalmanac.data.observations import Observations, Window
-from kalmanac.estimation.mapping import Start, SystemMap
+from kalmanac.engines.dynamics import Dynamics, Start
+from kalmanac.models.structural.components import Structure, components_of
 from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.constraints import HalfLine, Interval, Polynomial
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace.arrays import diffuse_columns
+from kalmanac.statespace.marginals import Marginals
 from kalmanac.statespace.start import stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import System
 
-if TYPE_CHECKING:
-    from kalmanac.models.structural.model import Structural
-    from kalmanac.results.posterior import Posterior
 
-
-@dataclass(frozen=True)
-class _Component:
-    """The states of one component, for one series."""
-
-    name: str
-    states: list[str]
-    transition: np.ndarray
-    observed: Any  # the row of the design
-    noise: dict[str, tuple[Any, float]]  # by parameter: the states that it enters, and its share at the start
-    stationary: bool = False
-
-
-def _trend(level: str, slope: str) -> _Component:
-    states = ["level"] if slope == "none" else ["level", "slope"]
-    noise = {"level_var": ([0], 0.6)} if level == "stochastic" else {}
-    noise |= {"slope_var": ([1], 0.01)} if slope == "stochastic" else {}
-    return _Component(
-        states[0] if len(states) == 1 else "trend", states, np.tri(len(states)).T, [1, 0][: len(states)], noise
-    )
-
-
-def _seasonal(name: str, period: float, form: str, stochastic: bool, harmonics: int | None) -> _Component:
-    require_memory(
-        80.0 * (2 * harmonics if harmonics else period) ** 2,
-        f"A seasonal of period {period:g}",
-        "Give it fewer harmonics.",
-    )
-    if form == "dummy":
-        size = int(period) - 1
-        transition, observed, noisy, share = np.eye(size, k=-1), np.arange(size) == 0, [0], 0.08
-        transition[0] = -1
-    else:
-        size = min(2 * (harmonics or int(period / 2)), math.ceil(period) - 1)
-        transition, observed, noisy, share = -np.eye(size), np.arange(size) % 2 == 0, list(range(size)), 0.03 / size
-        for j in range(size // 2):  # at frequency pi a single state alternates
-            cos, sin = math.cos(2 * math.pi * (j + 1) / period), math.sin(2 * math.pi * (j + 1) / period)
-            transition[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = np.round([[cos, sin], [-sin, cos]], 15)
-    states = [name, *(f"{name}.{i + 1}" for i in range(1, size))]
-    return _Component(name, states, transition, observed, {f"{name}_var": (noisy, share)} if stochastic else {})
-
-
-def _components(model: "Structural") -> list[_Component]:
-    parts = [] if model.level == "none" else [_trend(model.level, model.slope)]
-    for seasonal in (seasonals := model._seasonals):
-        parts.append(_seasonal("seasonal" if len(seasonals) == 1 else f"seasonal_{seasonal['period']:g}", **seasonal))
-    if cycle := model._cycle:
-        noise = {"cycle_var": ([0, 1], 0.3)}
-        parts.append(_Component("cycle", ["cycle", "cycle.2"], np.zeros((2, 2)), [1, 0], noise, cycle["damped"]))
-    if order := model.autoregressive:
-        states, first = ["ar", *(f"ar.{i + 1}" for i in range(1, order))], np.arange(order) == 0
-        parts.append(_Component("autoregression", states, np.eye(order, k=-1), first, {"ar_var": ([0], 0.7)}, True))
-    for name in model.regressors:
-        noise = {f"{name}_var": ([0], 0.01)} if name in model.varying else {}
-        parts.append(_Component(name, [name], np.eye(1), [0], noise))
-    return parts
-
-
-class StructuralMap(SystemMap):
+class StructuralDynamics(Dynamics):
     """State i of a component is followed by the same state of the other series.
 
     The arrays are linear in the parameters and in two more features: the cycle's damping times the cosine
     and the sine of its frequency.
     """
 
-    def __init__(self, model: "Structural", series: tuple[str, ...]) -> None:
-        n, parts, self.space, self._model = len(series), _components(model), ParameterSpace(), model
+    def __init__(self, structure: Structure, series: tuple[str, ...]) -> None:
+        n, parts, self.space, self._structure = len(series), components_of(structure), ParameterSpace(), structure
         self.states = tuple(
             state if n == 1 else f"{state}.{name}" for part in parts for state in part.states for name in series
         )
@@ -97,8 +37,8 @@ class StructuralMap(SystemMap):
         transition, self._design, flags = np.zeros((m, m)), np.zeros((n, m)), np.zeros(m, bool)
         obs_noise, state_noise = np.full((n, n), -1), np.full((m, m), -1)
         self._shares: list[tuple[np.ndarray, float, str]] = []
-        if model.irregular and model.family is None:
-            obs_noise = self.space.add_covariance("irregular_var", series, model.correlated)
+        if structure.irregular:
+            obs_noise = self.space.add_covariance("irregular_var", series, structure.correlated)
             self._shares.append((obs_noise.diagonal(), 1.0, ""))
         self._places: dict[str, np.ndarray] = {}  # (states of the component, n) positions
         first = 0
@@ -108,12 +48,12 @@ class StructuralMap(SystemMap):
             self._design[np.arange(n), places] = np.array(part.observed)[:, None]
             flags[places], first = part.stationary, first + places.size
             for name, (noisy, share) in part.noise.items():
-                positions = self.space.add_covariance(name, series, model.correlated)
+                positions = self.space.add_covariance(name, series, structure.correlated)
                 state_noise[places[noisy][:, :, None], places[noisy][:, None, :]] = positions
                 self._shares.append((positions.diagonal(), share, part.name))
         self._transition = self._free_transition(transition)
         self._state_cov = Affine.of_positions(np.zeros((1, m, m)), state_noise)
-        obs_noise = obs_noise if n > 1 and model.correlated and model.family is None else obs_noise.diagonal()
+        obs_noise = obs_noise if n > 1 and structure.correlated and structure.irregular else obs_noise.diagonal()
         self._obs_cov = Affine.of_positions(np.zeros((1, *obs_noise.shape)), obs_noise)
         self._stationary = np.ix_(flags, flags)
         self._constant = (np.zeros((1, 1, m)), np.zeros((1, 1, n)), np.zeros((1, m)))
@@ -123,12 +63,11 @@ class StructuralMap(SystemMap):
         self.differentiates = (*self._free, *(["initial_cov"] if flags.any() else []))
 
     def _free_transition(self, fixed: np.ndarray) -> Affine:
-        cycle, m, entries = self._model._cycle, len(fixed), []
+        cycle, m, entries = self._structure.cycle, len(fixed), []
         self._period = self.space.add("cycle_period", None, HalfLine(2.0, 1))[0] if cycle else None
-        self._damping = (
-            self.space.add("cycle_damping", None, Interval(0.0, 1.0))[0] if cycle and cycle["damped"] else None
-        )
-        self._ar = self.space.add("ar", range(1, self._model.autoregressive + 1), Polynomial())
+        damped = cycle and cycle["damped"]
+        self._damping = self.space.add("cycle_damping", None, Interval(0.0, 1.0))[0] if damped else None
+        self._ar = self.space.add("ar", range(1, self._structure.autoregressive + 1), Polynomial())
         for lag, position in enumerate(self._ar):
             places = self._places["autoregression"]
             entries += [(cell, position, 1.0) for cell in places[0] * m + places[lag]]
@@ -136,7 +75,8 @@ class StructuralMap(SystemMap):
         if cycle:
             places = self._places["cycle"]
             for i, j, sign in ((0, 0, 1.0), (0, 1, 1.0), (1, 0, -1.0), (1, 1, 1.0)):
-                entries += [(cell, self._count + (i != j), sign) for cell in places[i] * m + places[j]]
+                feature = self._count if i == j else self._count + 1  # the cosine or the sine
+                entries += [(cell, feature, sign) for cell in places[i] * m + places[j]]
         return Affine(fixed[None], *zip(*entries, strict=True))
 
     def _rotation(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -151,9 +91,9 @@ class StructuralMap(SystemMap):
             features = np.column_stack([features, damping * turn.real, damping * turn.imag])
         transition, state_cov = self._transition.value(features), self._state_cov.value(features)
         design, initial_cov = self._design[None, None], np.zeros((1, *self._design.shape[1:] * 2))
-        if self._model.regressors:
+        if self._structure.regressors:
             design = np.tile(design, (len(window.covariates), window.steps, 1, 1))
-            for k, name in enumerate(self._model.regressors):
+            for k, name in enumerate(self._structure.regressors):
                 design[:, :, np.arange(self._n), self._places[name][0]] = window.covariates[:, :, k, None]
         i, j = self._stationary
         if len(i):
@@ -184,23 +124,25 @@ class StructuralMap(SystemMap):
 
     def start(self, data: Observations) -> Start:
         """Each variance starts as a share of that of the changes in y. Several cycle periods are tried."""
-        y, model = data.y, self._model
-        size, noise_share = _size_of_changes(y, model)
+        y, structure = data.y, self._structure
+        size, noise_share = _size_of_changes(y, structure)
         params = np.zeros((len(y), self._count))
-        for positions, share, owner in self._shares:
-            params[:, positions] = size * (share * (1 - 2 * noise_share) if owner else noise_share)
-            if owner in model.regressors:
-                column = data.covariates[:, : data.steps, model.regressors.index(owner), None]
+        for positions, share, component in self._shares:
+            params[:, positions] = size * (share * (1 - 2 * noise_share) if component else noise_share)
+            if component in structure.regressors:
+                column = data.covariates[:, : data.steps, structure.regressors.index(component), None]
                 params[:, positions] /= scales.positive(scales.mean(np.where(np.isnan(y), np.nan, column**2)))
         scale = params.copy()
         candidates = [params]
         if len(self._ar):
-            partials = scales.partial_autocorrelations(y if model.level == "none" else scales.changes(y), len(self._ar))
+            partials = scales.partial_autocorrelations(
+                y if structure.level == "none" else scales.changes(y), len(self._ar)
+            )
             params[:, self._ar] = Polynomial().constrain(np.arctanh(partials))
-            if model.level != "none":
+            if structure.level != "none":
                 candidates.append(params.copy())
                 candidates[1][:, self._ar] = 0.8 * (np.arange(len(self._ar)) == 0)
-        if cycle := model._cycle:
+        if cycle := structure.cycle:
             periods: list[Any] = [cycle["period"]] if cycle["period"] else [_spectral_peak(y), 4.0, 8.0, 16.0, 32.0]
             candidates = [each.copy() for each in candidates for _ in periods]
             for each, guess in zip(candidates, periods * 2, strict=False):
@@ -212,26 +154,31 @@ class StructuralMap(SystemMap):
     def components(self, system: System) -> dict[str, np.ndarray]:
         return {name: np.isin(np.arange(len(self.states)), places) for name, places in self._places.items()}
 
-    def tables(self, posterior: "Posterior") -> dict[str, pd.DataFrame]:
-        source, moments = posterior.source, posterior.states._moments
+    def tables(self, smoothed: Callable[[], Marginals]) -> dict[str, pd.DataFrame]:
+        source, moments = smoothed().source, smoothed().moments
         parts = self.components(source.system)
-        means = {name: moments.marginals(source.system.design * mask, 0.0)[0] for name, mask in parts.items()}
+        means = {name: moments.project(source.system.design * mask).mean for name, mask in parts.items()}
         tables = {"components": source.labels.tidy(means, source.labels.series, "series")}
-        fixed = [i for name in self._model.regressors if name not in self._model.varying for i in self._places[name][0]]
+        fixed = [
+            i
+            for name in self._structure.regressors
+            if name not in self._structure.varying
+            for i in self._places[name][0]
+        ]
         if fixed and source.labels.keys is None:
             columns = {"estimate": moments.mean[0, -1, fixed], "se": np.sqrt(moments.var[0, -1, fixed])}
             tables["coefficients"] = pd.DataFrame(columns, pd.Index([self.states[i] for i in fixed], name="regressor"))
         return tables
 
 
-def _size_of_changes(y: np.ndarray, model: "Structural") -> tuple[np.ndarray, np.ndarray]:
+def _size_of_changes(y: np.ndarray, structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     """(N, n): the mean square change of y, and the share of it that observation noise has.
 
     That noise enters two consecutive changes with opposite signs, so their correlation is minus its share.
     """
     size, changes = scales.step_variance(y), scales.changes(y)
     share = -scales.mean(changes * np.roll(changes, 1, axis=1)) / size
-    for period in (int(seasonal["period"]) for seasonal in model._seasonals if 2 * seasonal["period"] < y.shape[1]):
+    for period in (int(seasonal["period"]) for seasonal in structure.seasonals if 2 * seasonal["period"] < y.shape[1]):
         adjusted = scales.mean(scales.changes(y[:, period:] - y[:, :-period]) ** 2) / 2
         size = np.minimum(size, scales.positive(adjusted, size))
     return size, np.minimum(np.maximum(share, 0.15), 0.45)

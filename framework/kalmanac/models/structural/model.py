@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from kalmanac.base.checks import check_count
 from kalmanac.base.codec import stored
 from kalmanac.base.errors import ModelError
-from kalmanac.models.base import Model, names_of
-from kalmanac.models.structural.dynamics import StructuralMap
+from kalmanac.models.base import Model
+from kalmanac.models.options import names_of
+from kalmanac.models.structural.components import Structure
+from kalmanac.models.structural.dynamics import StructuralDynamics
 
 _SEASONAL = {"period": None, "form": None, "stochastic": True, "harmonics": None}
 _CYCLE = {"damped": True, "period": None}
@@ -43,7 +45,7 @@ class Structural(Model):
         A distribution for y given the signal, in place of the normal one.
     """
 
-    kind: ClassVar[str] = "structural"
+    kind = "structural"
 
     level: str = "stochastic"
     slope: str = "none"
@@ -73,7 +75,7 @@ class Structural(Model):
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The covariate columns that the model uses."""
-        return tuple(dict.fromkeys((*self.regressors, *self._family_columns)))
+        return self._with_family_columns(*self.regressors)
 
     @property
     def _seasonals(self) -> list[dict[str, Any]]:
@@ -92,8 +94,12 @@ class Structural(Model):
             raise ModelError(f"The period of a cycle must be a number above 2; it is {cycle['period']!r}.")
         return cycle
 
-    def _map(self, series: tuple[str, ...]) -> StructuralMap:
-        return StructuralMap(self, series)
+    def dynamics(self, series: tuple[str, ...]) -> StructuralDynamics:
+        irregular = self.irregular and self.family is None
+        components = (self.level, self.slope, self._seasonals, self._cycle, self.autoregressive)
+        return StructuralDynamics(
+            Structure(*components, self.regressors, self.varying, irregular, self.correlated), series
+        )
 
 
 def _options(name: str, given: Any, defaults: dict[str, Any]) -> dict[str, Any]:
@@ -109,7 +115,7 @@ def _seasonal(given: Mapping[str, Any]) -> dict[str, Any]:
         raise ModelError(f"The period of a seasonal must be a number of at least 2; it is {period!r}.")
     plain = period == int(period) and harmonics is None
     seasonal["form"] = seasonal["form"] or ("dummy" if plain else "trigonometric")
-    if seasonal["form"] not in ("dummy", "trigonometric")[not plain :]:
+    if seasonal["form"] not in (("dummy", "trigonometric") if plain else ("trigonometric",)):
         raise ModelError(
             "The form of a seasonal is 'trigonometric' or, for a whole period without harmonics, 'dummy'; "
             f"it is {given}."

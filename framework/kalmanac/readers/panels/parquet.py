@@ -18,7 +18,7 @@ import pyarrow.dataset as ds
 
 from kalmanac.base.codec import fingerprint
 from kalmanac.base.errors import DataError
-from kalmanac.base.tasks import run_tasks
+from kalmanac.base.tasks import results_in_order, run_tasks
 from kalmanac.readers.options import Options
 from kalmanac.readers.panels.panel import LongLayout, Member, Panel, Piece, covariate_values, key_index
 from kalmanac.readers.sheet import find_name, fold, is_unnamed
@@ -48,7 +48,7 @@ def content_hash(path: Path, client: Any = None) -> str:
     if not path.is_dir():
         return _file_hash(path)
     files = data_files(path)
-    hashes = dict(run_tasks(_file_hash, files, client))
+    hashes = results_in_order(_file_hash, files, client)
     return fingerprint([[file.relative_to(path).as_posix(), hashes[i]] for i, file in enumerate(files)])
 
 
@@ -122,8 +122,7 @@ class ParquetPanel(Panel):
         self._files, self._sent = data_files(path), not path.is_dir()
         self._client = None if self._sent else client
         source = _open(path, self._files, options)
-        found = dict(run_tasks(source.keys_in, self._files, self._client))
-        by_file = [found[number] for number in range(len(self._files))]
+        by_file = results_in_order(source.keys_in, self._files, self._client)
         self._keys = pc.unique(pa.chunked_array(by_file))
         self._positions = [np.sort(pc.index_in(keys, self._keys).to_numpy()) for keys in by_file]
         self.keys = key_index(self._keys.to_pylist(), source.group)

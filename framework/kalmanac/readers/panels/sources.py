@@ -10,6 +10,7 @@ import pandas as pd
 from kalmanac.base.errors import DataError
 from kalmanac.base.messages import setting
 from kalmanac.readers.panels.panel import ArrayPanel, DictPanel, LongLayout, LongPanel, Panel
+from kalmanac.readers.panels.parquet import ParquetPanel, is_parquet
 from kalmanac.readers.reader import read_table
 from kalmanac.readers.roles import SERIES_NAMES
 from kalmanac.readers.sheet import fold
@@ -24,8 +25,6 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
     given = {name: value for name, value in options.items() if value is not None}
     reading: dict[str, Any] = ({"covariates": list(names)} if names and covariates is None else {}) | given
     if isinstance(panel, str | os.PathLike):
-        from kalmanac.readers.panels.parquet import ParquetPanel, is_parquet
-
         path = Path(panel).expanduser().absolute()
         if "group" in given and is_parquet(path):
             return ParquetPanel(path, covariates, names, reading, client)

@@ -1,18 +1,22 @@
 """A worker's part of `fit_many`: fit the series of one piece together, and tabulate them."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from kalmanac.base.arrays import nan_like
+from kalmanac.base.status import Outcome, Status
 from kalmanac.data.observations import Observations
-from kalmanac.estimation.loop import choose_start, maximise
-from kalmanac.estimation.problem import Problem
+from kalmanac.data.splitting import split
+from kalmanac.engines.protocols import Objective
+from kalmanac.estimation.m_step import m_step_of
+from kalmanac.estimation.maximise import choose_start, maximise
+from kalmanac.inference.scores import criteria
 from kalmanac.readers.panels.panel import Member, Piece
-from kalmanac.results.fit import criteria
 from kalmanac.workflows.many.forecasts import forecasts, holdout_scores
-from kalmanac.workflows.many.recipe import Recipe, by_length
+from kalmanac.workflows.many.recipe import Recipe, by_length, fitted_steps
 
 STATISTICS = ["loglik", "converged", "status", "iterations", "n_obs"]
 CRITERIA = ["aic", "aicc", "bic"]
@@ -32,6 +36,8 @@ def fit_piece(recipe: Recipe, piece: Piece) -> Tables:
     table = _estimates(recipe, [_screened(recipe, recipe.training(member)) for member in members])
     params, has_fit = table[list(recipe.names)].to_numpy(), np.isfinite(table["loglik"].to_numpy())
     fitted = {row: member for row, member in enumerate(members) if has_fit[row] and not isinstance(member, str)}
+    if recipe.forecast:
+        fitted = {row: split(member, fitted_steps(member, recipe.forecast))[0] for row, member in fitted.items()}
     if recipe.holdout:
         table = table.join(holdout_scores(recipe, fitted, params))
     return Tables(table, forecasts(recipe, fitted, params) if recipe.forecast and fitted else None)
@@ -39,8 +45,9 @@ def fit_piece(recipe: Recipe, piece: Piece) -> Tables:
 
 def _estimates(recipe: Recipe, members: list[Member]) -> pd.DataFrame:
     usable = {row: member for row, member in enumerate(members) if not isinstance(member, str)}
-    failed = {row: {**_FAILED, "status": f"failed: {why}"} for row, why in enumerate(members) if isinstance(why, str)}
-    parts = [_fit_batch(recipe, problem).set_axis(rows) for rows, problem in _batches(recipe, usable)]
+    causes = {row: cause for row, cause in enumerate(members) if isinstance(cause, str)}
+    failed = {row: {**_FAILED, "status": Status.of(Outcome.BAD_DATA, cause).text} for row, cause in causes.items()}
+    parts = [_fit_batch(recipe, objective).set_axis(rows) for rows, objective in _batches(recipe, usable)]
     table = pd.concat([*parts, pd.DataFrame.from_dict(failed, "index")] if failed else parts).sort_index()
     table = table.assign(**criteria(table["loglik"], len(recipe.names), table["n_obs"]))
     # With shared parameters, no one series has criteria of its own.
@@ -57,34 +64,35 @@ def _screened(recipe: Recipe, member: Member) -> Member:
     return member
 
 
-def _batches(recipe: Recipe, members: dict[int, Observations]) -> Iterator[tuple[list[int], Problem]]:
+def _batches(recipe: Recipe, members: dict[int, Observations]) -> Iterator[tuple[list[int], Objective]]:
     """All series together if padding leaves their searches as they are, and else those of each length."""
     if not members:
         return
-    problem = recipe.bind(list(members.values()))
+    objective = recipe.bind(list(members.values()))
     groups = by_length(members)
-    if len(groups) == 1 or not _feels_padding(recipe, problem):
-        yield list(members), problem
+    if len(groups) == 1 or not _feels_padding(recipe, objective):
+        yield list(members), objective
     else:
         yield from ((rows, recipe.bind([members[row] for row in rows])) for rows in groups)
 
 
-def _feels_padding(recipe: Recipe, problem: Problem) -> bool:
+def _feels_padding(recipe: Recipe, objective: Objective) -> bool:
     """EM averages over the empty steps too, a family draws for them, and covariates' sums round otherwise."""
     method = recipe.settings.method
-    if type(problem) is not Problem or recipe.model.covariate_names or method == "em":
+    if not objective.exact or recipe.model.covariate_names or method == "em":
         return True
-    return method == "auto" and problem.m_step(exact=False) is not None
+    return method == "auto" and m_step_of(objective, complete=False) is not None
 
 
-def _fit_batch(recipe: Recipe, problem: Problem) -> pd.DataFrame:
-    if recipe.shared is None:
-        found: Any = maximise(problem, choose_start(problem, recipe.start))
-        params, loglik = found.params, found.loglik
-    else:
-        found, params = recipe.shared, np.tile(recipe.shared.params, (problem.size, 1))
-        loglik = problem.evaluate(params, np.arange(problem.size), gradient=False).loglik
-    table = pd.DataFrame(np.where(np.isnan(loglik)[:, None], np.nan, params), columns=list(recipe.names))
-    return table.assign(
-        loglik=loglik, converged=found.converged, status=found.status, iterations=found.iterations, n_obs=problem.n_obs
+def _fit_batch(recipe: Recipe, objective: Objective) -> pd.DataFrame:
+    found, count = (
+        recipe.shared or maximise(objective, choose_start(objective, recipe.start)),
+        objective.model.n_datasets,
     )
+    params, loglik, status = found.params, found.loglik, found.status
+    if recipe.shared is not None:
+        params, status = params.repeat(count, axis=0), status * count
+        loglik = objective.evaluate(params, np.arange(count), gradient=False).loglik
+    table = pd.DataFrame(nan_like(loglik[:, None], params), columns=list(recipe.names))
+    table["converged"], table["status"] = [each.converged for each in status], [each.text for each in status]
+    return table.assign(loglik=loglik, iterations=np.broadcast_to(found.iterations, count), n_obs=objective.model.n_obs)

@@ -4,105 +4,33 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.checks import check_count
-from kalmanac.base.codec import fingerprint, identities
+from kalmanac.base.codec import identities
 from kalmanac.base.errors import DataError, ModelError
 from kalmanac.base.tasks import capacity, run_tasks
 from kalmanac.data.observations import Observations
-from kalmanac.estimation.loop import choose_start
-from kalmanac.estimation.settings import Settings
-from kalmanac.models.base import Model
+from kalmanac.engines.options import FitOptions
+from kalmanac.estimation.checks import check_before_fitting
+from kalmanac.estimation.maximise import choose_start
+from kalmanac.models.base import Model, describes_series
 from kalmanac.readers.options import Options
 from kalmanac.readers.panels.panel import Panel, Piece
 from kalmanac.readers.panels.sources import open_panel
-from kalmanac.results.fit import criteria
 from kalmanac.workflows.many.batches import CRITERIA, STATISTICS, fit_piece
 from kalmanac.workflows.many.parts import ParquetParts, Parts
 from kalmanac.workflows.many.pooled import pool
 from kalmanac.workflows.many.recipe import Recipe
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from kalmanac.workflows.many.result import ManyFits
 
 _LARGEST_CHUNK = 1000
 _SAMPLE = 50
-
-
-class ManyFits:
-    """The result of `fit_many`."""
-
-    def __init__(self, recipe: Recipe, parts: Parts, sample: Observations) -> None:
-        self._recipe, self._parts, self._sample = recipe, parts, sample
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        """A row per series: `loglik`, `converged`, `status`, the criteria and each parameter."""
-        return self._parts.gather("table")
-
-    @cached_property
-    def forecasts(self) -> pd.DataFrame:
-        """The `mean` and `se` of y for each series, `step` and `variable`; none for a series that failed."""
-        if (forecasts := self._parts.gather("forecasts")) is None:
-            raise ModelError("There are no forecasts: ask for them with fit_many(..., forecast=steps).")
-        return forecasts
-
-    @property
-    def params(self) -> pd.DataFrame | pd.Series:
-        """The estimates: a row per series or, if they were pooled, the one shared set."""
-        names, shared = list(self._recipe.names), self._recipe.shared
-        return self.table[names] if shared is None else pd.Series(shared.params, names, name="estimate", copy=True)
-
-    @property
-    def loglik(self) -> float:
-        """The sum over the series that could be fitted."""
-        return math.fsum(self.table["loglik"].dropna())
-
-    @property
-    def aicc(self) -> float:
-        """The criterion of all those series together."""
-        fitted = self.table.dropna(subset="loglik")
-        if self._recipe.shared is None:
-            return float(fitted["aicc"].sum())
-        return float(criteria(self.loglik, len(self._recipe.names), fitted["n_obs"].sum())["aicc"])
-
-    @property
-    def converged(self) -> bool:
-        """Whether every series' fit converged."""
-        return bool(self.table["converged"].all())
-
-    @property
-    def status(self) -> str:
-        """How the fits ended, in a sentence."""
-        table, shared = self.table, self._recipe.shared
-        failed = int(table["loglik"].isna().sum())
-        head = f"{table['converged'].sum():,} of {len(table):,} series converged"
-        if shared is not None:
-            head = f"{shared.status}; {len(table) - failed:,} series pooled"
-        return head + (f", {failed:,} failed" if failed else "")
-
-    def plot(self) -> "Figure":
-        """A histogram of each parameter over the series that converged."""
-        from kalmanac.plots.histograms import histograms
-
-        return histograms(self.table.loc[self.table["converged"], list(self._recipe.names)])
-
-    @property
-    def comparison_key(self) -> str:
-        """Among fits of one panel, equal for those whose `aicc` can be compared."""
-        problem = self._recipe.bind([self._sample])
-        start = problem.posterior(problem.start().candidates[0, 0], np.nan).comparison_key
-        return f"{fingerprint(self.table['loglik'].isna().to_numpy())[:16]} {start}"
-
-    def __repr__(self) -> str:
-        return f"<Fits of {self._recipe.model!r}: {self.status}>"
 
 
 def fit_many(
@@ -154,8 +82,8 @@ def fit_many(
         Those of `Model.fit`, such as `method`, `start`, `restarts`, `seed` and `backend`; and for a table or
         a file those of `read_table`, such as `group`, `time` and `columns`.
     """
-    if not isinstance(model, Model) or type(model)._observe is not Model._observe:
-        raise ModelError("fit_many takes a model of series first: MARSS, DFA, Structural, ARIMA or Custom.")
+    if not isinstance(model, Model) or not describes_series(model):
+        raise ModelError("fit_many takes a model of series first, such as MARSS, DFA, Structural, ARIMA or Custom.")
     start, settings, reading = _sort_options(options)
     recipe = Recipe(model, settings, start, check_count("holdout", holdout, 0), check_count("forecast", forecast, 0))
     source = open_panel(panel, covariates, model.covariate_names, reading, client)
@@ -184,13 +112,13 @@ def fit_many(
     return ManyFits(recipe, parts, sample[0])
 
 
-def _sort_options(options: Mapping[str, Any]) -> tuple[Any, Settings, dict[str, Any]]:
+def _sort_options(options: Mapping[str, Any]) -> tuple[Any, FitOptions, dict[str, Any]]:
     """The start values, the settings of the search, and the reader's options."""
-    fitting = {"dtype", "filter", *(field.name for field in fields(Settings))}
+    fitting = {"dtype", "filter", *(field.name for field in fields(FitOptions))}
     reading = {field.name for field in fields(Options)}
     if unknown := set(options) - fitting - reading - {"start"}:
         raise TypeError(f"fit_many() got an unexpected keyword argument {min(unknown)!r}")
-    settings = Settings.of(**{name: value for name, value in options.items() if name in fitting})
+    settings = FitOptions.of(**{name: value for name, value in options.items() if name in fitting})
     return options.get("start"), settings, {name: value for name, value in options.items() if name in reading}
 
 
@@ -220,16 +148,16 @@ def _checked(recipe: Recipe, sample: list[Observations]) -> Recipe:
     """Refuse, once and for all, a model that suits none of the sample; and learn its parameters' names."""
     refusals = []
     for member in sorted(sample, key=lambda member: np.isnan(member.y).sum() - member.y.size)[:5]:
-        problem = recipe.bind([member])
-        if taken := set(problem.space.names) & {*STATISTICS, *CRITERIA}:
+        objective = recipe.bind([member])
+        model = objective.model
+        if taken := set(model.space.names) & {*STATISTICS, *CRITERIA}:
             raise ModelError(f"Rename the parameter {min(taken)!r}: the table of results has a column of that name.")
-        start = choose_start(problem, recipe.start)
+        start = choose_start(objective, recipe.start)
         try:
-            problem.check()
+            check_before_fitting(objective)
         except (DataError, ModelError) as refusal:
             refusals.append(refusal)
         else:
-            params, window, _ = problem.rows(start.candidates[:, 0], np.zeros(1, int))
-            diffuse = problem.mapping.system(params, window).diffuse.shape[2]
-            return replace(recipe, names=tuple(problem.space.names), fewest=len(problem.space) + diffuse)
+            diffuse = model.at(start.candidates[:, 0], from_time_zero=True).system.diffuse.shape[2]
+            return replace(recipe, names=tuple(model.space.names), fewest=len(model.space) + diffuse)
     raise refusals[0]

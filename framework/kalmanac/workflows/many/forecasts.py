@@ -1,47 +1,62 @@
 """Forecasts of many series, and their scores on held-out steps."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.data.observations import Observations
+from kalmanac.data.splitting import split
 from kalmanac.data.times import extend
-from kalmanac.workflows.many.recipe import Recipe, by_length, first_steps, fitted_steps, stack
+from kalmanac.inference.scores import forecast_scores
+from kalmanac.models.base import bind, resolve
+from kalmanac.statespace.prediction import Prediction
+from kalmanac.workflows.many.recipe import Recipe, by_length, stack
 
 HOLDOUT_SCORES = ["holdout_rmse", "holdout_coverage", "holdout_log_score"]
 
 
 def holdout_scores(recipe: Recipe, members: dict[int, Observations], params: np.ndarray) -> pd.DataFrame:
     """A row for each series of which a held-out value was observed."""
-    scores = {}
-    for row, member in members.items():
-        end = fitted_steps(member, recipe.forecast)
-        training, held_out = first_steps(member, end - recipe.holdout), member.y[0, end - recipe.holdout : end]
-        if not np.isnan(held_out).all():
-            posterior = recipe.bind([training]).posterior(params[row], np.nan)
-            scores[row] = posterior.forecast_score(held_out, None, recipe.model.covariate_names)
+    scored = {row: member for row, member in members.items() if not np.isnan(member.y[:, -recipe.holdout :]).all()}
+    scores: dict[int, dict[str, float]] = {}
+    for rows, prediction, y in _predictions(recipe, scored, params, recipe.holdout):
+        scores |= zip(rows, forecast_scores(prediction, y, len(rows)), strict=True)
     return pd.DataFrame.from_dict(scores, "index").add_prefix("holdout_").reindex(columns=HOLDOUT_SCORES).astype(float)
 
 
 def forecasts(recipe: Recipe, members: dict[int, Observations], params: np.ndarray) -> pd.DataFrame:
-    """From the end of each series, held-out steps included. Series of one length share a pass."""
+    """From the end of each series, held-out steps included."""
     steps, parts = recipe.forecast, []
-    members = {row: first_steps(member, fitted_steps(member, steps)) for row, member in members.items()}
-    for rows in by_length(members):
-        batch = [members[row] for row in rows]
-        training = stack([first_steps(member, member.steps - recipe.holdout) for member in batch])
-        problem = recipe.model._resolve(training, False)._bind(stack(batch, steps), recipe.settings, False)
-        mean, se = problem.forecast_each(params[rows], steps)
-        series = batch[0].labels.series
+    for rows, prediction, _ in _predictions(recipe, members, params, 0):
+        series = members[rows[0]].labels.series
         columns = {
             "step": np.tile(np.arange(1, steps + 1).repeat(len(series)), len(rows)),
-            "time": _future_times(batch, steps).repeat(len(series)),
+            "time": _future_times([members[row] for row in rows], steps).repeat(len(series)),
             "variable": np.tile(series, len(rows) * steps),
+            "mean": prediction.y.mean.ravel(),
+            "se": np.sqrt(prediction.y.var).ravel(),
         }
-        index = np.repeat(rows, steps * len(series))
-        parts.append(pd.DataFrame(columns | {"mean": mean.ravel(), "se": se.ravel()}, index))
+        parts.append(pd.DataFrame(columns, np.repeat(rows, steps * len(series))))
     return pd.concat(parts).sort_index(kind="stable")
+
+
+def _predictions(
+    recipe: Recipe, members: dict[int, Observations], params: np.ndarray, held_out: int
+) -> Iterator[tuple[list[int], Prediction, np.ndarray]]:
+    """Batches of rows, with the prediction and the values of their `held_out` steps or, if none, of the future.
+
+    Series of one length share a pass, unless each needs a sample of its own.
+    """
+    together = members and recipe.bind([next(iter(members.values()))]).exact
+    for rows in by_length(members) if together else [[row] for row in members]:
+        data = stack([members[row] for row in rows], recipe.forecast)
+        model = resolve(recipe.model, split(data, data.steps - recipe.holdout)[0], pooled=False)
+        past, later = split(data, data.steps - held_out)
+        conditional = bind(model, past, recipe.settings, pooled=False).condition(params[rows])
+        future = later if held_out else conditional.frontier.empty(recipe.forecast)
+        yield rows, conditional.predict(future), conditional.dynamics.prepare(future.y)
 
 
 def _future_times(batch: list[Observations], steps: int) -> pd.Index:

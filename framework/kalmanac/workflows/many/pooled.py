@@ -9,72 +9,61 @@ import numpy as np
 
 from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.errors import ModelError
-from kalmanac.base.tasks import run_tasks, submit
+from kalmanac.base.tasks import results_in_order, submit
 from kalmanac.data.observations import Observations
-from kalmanac.estimation.loop import choose_start, maximise
-from kalmanac.estimation.problem import Evaluation, Problem
+from kalmanac.engines.protocols import Evaluation, Objective
+from kalmanac.estimation.checks import check_before_fitting
+from kalmanac.estimation.maximise import choose_start, maximise
+from kalmanac.estimation.restarts import Supervision
+from kalmanac.models.base import bind, resolve
 from kalmanac.readers.panels.panel import Piece
-from kalmanac.workflows.many.recipe import Recipe, Shared, stack
+from kalmanac.workflows.many.recipe import Recipe, stack
 
 
-class PooledProblem(Problem):
-    """The sum of the shards' likelihoods. Start values and explanations come from a sample of the series."""
+class PooledObjective:
+    """The sum of the shards' likelihoods. All else, start values and explanations too, comes from a sample's."""
 
-    chunk = 1000  # restarts go together, since each evaluation already fills the cluster
+    searches_per_task = 1000  # restarts go together, since each evaluation already fills the cluster
 
-    def __init__(self, sample: Problem, shards: list[Any], n_obs: int, client: Any) -> None:
-        super().__init__(sample.mapping, sample.data, sample.settings, pooled=True)
-        self._shards, self._n_obs, self._client = shards, n_obs, client
+    def __init__(self, sample: Objective, shards: list[Any], client: Any) -> None:
+        self._shards, self._client = shards, client
+        self.model, self.exact, self.relative_error = sample.model, sample.exact, sample.relative_error
+        self.approximation, self.explain_failure = sample.approximation, sample.explain_failure
+        self.with_data, self.condition = sample.with_data, sample.condition
 
-    @property
-    def n_obs(self) -> np.ndarray:
-        return np.array([self._n_obs])
-
-    def evaluate(self, params: np.ndarray, owners: np.ndarray, gradient: bool = True) -> Evaluation:
-        parts = _in_order(partial(_evaluate, params, gradient), self._shards, self._client)
+    def evaluate(self, params: np.ndarray, datasets: np.ndarray, gradient: bool = True) -> Evaluation:
+        parts = results_in_order(partial(_evaluate, params, gradient), self._shards, self._client)
         loglik, score, collapsed = map(np.array, zip(*parts, strict=True))
         return Evaluation(loglik.sum(axis=0), score.sum(axis=0), collapsed.max(axis=0))
-
-    def m_step(self, exact: bool) -> None:
-        if exact:
-            raise ModelError("A pooled fit of many series climbs the summed gradient: use method='auto'.")
 
 
 def pool(
     recipe: Recipe, pieces: Iterable[Piece], sample: list[Observations], client: Any, checkpoint: Checkpoint
 ) -> Recipe:
     """The recipe with its model resolved for all the data, and the shared parameters found."""
-    if getattr(recipe.model, "family", None) is not None:
+    if not recipe.bind(sample[:1]).exact:
         raise ModelError("With a family, pool the series as replicates: model.fit(dict_of_series).")
+    if recipe.settings.method == "em":
+        raise ModelError("A pooled fit of many series climbs the summed gradient: use method='auto'.")
     batches = _kept(partial(_load, recipe), pieces, client)
-    moments = _in_order(_moments, batches, client)
-    count = sum(int(part[0].sum()) for part in moments)
-    recipe = replace(recipe, model=recipe.model._resolve(_alike(sample[0], moments), pooled=True))
-    shards = _kept(
-        partial(_bind, recipe), [b for b, part in zip(batches, moments, strict=True) if part[0].any()], client
-    )
+    moments = results_in_order(_moments, batches, client)
+    recipe = replace(recipe, model=resolve(recipe.model, _alike(sample[0], moments), pooled=True))
+    with_values = [batch for batch, (counts, _, _) in zip(batches, moments, strict=True) if counts.any()]
+    shards = _kept(partial(bind, recipe.model, options=recipe.settings, pooled=True), with_values, client)
     local = recipe.bind(sample, pooled=True)
     start = choose_start(local, recipe.start)
-    local.check()
-    found = maximise(PooledProblem(local, shards, count, client), start, checkpoint=checkpoint)
+    check_before_fitting(local)
+    found = maximise(PooledObjective(local, shards, client), start, Supervision(checkpoint=checkpoint))
     if np.isnan(found.loglik[0]):
-        raise ModelError(f"The pooled fit {found.status[0]}.")
-    return replace(
-        recipe, shared=Shared(found.params[0], bool(found.converged[0]), found.status[0], int(found.iterations[0]))
-    )
+        raise ModelError(f"The pooled fit {found.status[0].text}.")
+    return replace(recipe, shared=found)
 
 
 def _kept(function: Any, items: Iterable[Any], client: Any) -> list[Any]:
     """Results that stay where they are made. As futures, they are made again if their worker dies."""
     if client is None:
-        return _in_order(function, items, None)
+        return results_in_order(function, items)
     return [submit(client, function, item) for item in items]
-
-
-def _in_order(function: Any, items: Iterable[Any], client: Any) -> list[Any]:
-    """Sums are taken in a fixed order, so that they cannot depend on which worker is first."""
-    done = dict(run_tasks(function, items, client))
-    return [done[position] for position in sorted(done)]
 
 
 def _load(recipe: Recipe, piece: Piece) -> Observations | None:
@@ -82,11 +71,7 @@ def _load(recipe: Recipe, piece: Piece) -> Observations | None:
     return stack(usable) if usable else None
 
 
-def _bind(recipe: Recipe, data: Observations) -> Problem:
-    return recipe.model._bind(data, recipe.settings, pooled=True)
-
-
-def _evaluate(params: np.ndarray, gradient: bool, shard: Problem) -> Evaluation:
+def _evaluate(params: np.ndarray, gradient: bool, shard: Objective) -> Evaluation:
     with np.errstate(all="ignore"):
         return shard.evaluate(params, np.zeros(len(params), int), gradient)
 

@@ -2,40 +2,33 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations
-from kalmanac.estimation.problem import Problem
-from kalmanac.estimation.settings import Settings
-from kalmanac.models.base import Model
+from kalmanac.data.splitting import split
+from kalmanac.engines.options import FitOptions
+from kalmanac.engines.protocols import Objective
+from kalmanac.estimation.maximise import Estimate
+from kalmanac.models.base import Model, bind, resolve
 from kalmanac.readers.panels.panel import Member
-
-
-class Shared(NamedTuple):
-    """The outcome of a pooled search, which every series inherits."""
-
-    params: np.ndarray
-    converged: bool
-    status: str
-    iterations: int
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that is the same for every series."""
+    """All that is the same for every series. A folder of results is marked with a hash of these names and values."""
 
     model: Model
-    settings: Settings
+    settings: FitOptions
     start: Any
     holdout: int
     forecast: int
     names: tuple[str, ...] = ()  # of the parameters
     fewest: int = 0  # observed values: one for each parameter and each diffuse state
-    shared: Shared | None = None
+    shared: Estimate | None = None  # of a pooled search, which every series inherits
 
     def training(self, member: Member) -> Member:
         """The part of a series that is fitted."""
@@ -46,26 +39,18 @@ class Recipe:
             return "there is no observed value" + (" before the held-out steps" if self.holdout else "")
         if member.covariates.shape[2] and member.covariates.shape[1] < steps + self.holdout + self.forecast:
             return f"the covariates do not cover the {self.forecast} steps to forecast"
-        return member if steps == member.steps else first_steps(member, steps)
+        return member if steps == member.steps else split(member, steps)[0]
 
-    def bind(self, members: list[Observations], pooled: bool = False) -> Problem:
+    def bind(self, members: list[Observations], pooled: bool = False) -> Objective:
         """The likelihoods of some series, padded to one length."""
-        data = stack(members, self.holdout + self.forecast)
-        return self.model._resolve(data, pooled)._bind(data, self.settings, pooled)
+        data = stack(members)
+        return bind(resolve(self.model, data, pooled), data, self.settings, pooled)
 
 
 def fitted_steps(data: Observations, forecast: int) -> int:
     """The steps of the data; but last rows that hold only covariates are the future, if one is wanted."""
-    is_future = forecast and data.covariates.shape[2] and np.isnan(data.y[:, -forecast:]).all()
-    return data.steps - forecast if is_future and data.covariates.shape[1] < data.steps + forecast else data.steps
-
-
-def first_steps(data: Observations, steps: int) -> Observations:
-    """The data up to a step. The covariates beyond it stay, as those of the future."""
-    index = data.labels.index
-    return replace(
-        data, y=data.y[:, :steps], labels=replace(data.labels, index=None if index is None else index[:steps])
-    )
+    lacks_covariates = data.covariates.shape[2] and data.covariates.shape[1] < data.steps + forecast
+    return data.steps - forecast if lacks_covariates and np.isnan(data.y[:, -forecast:]).all() else data.steps
 
 
 def stack(members: list[Observations], ahead: int = 0) -> Observations:

@@ -11,12 +11,13 @@ from kalmanac.statespace.likelihood import check_kind
 from kalmanac_backends import Backend
 
 METHODS = ("auto", "em", "lbfgs", "mcem")
+DRAWS = 1000
 Progress = Callable[[str, int, float], None]
 
 
 @stored("Settings", backend="engine")
 @dataclass(frozen=True)
-class Settings:
+class FitOptions:
     """Everything but the model and the data that a result depends on. `Model.fit` explains each."""
 
     method: str | Callable[..., Any] = "auto"
@@ -38,7 +39,16 @@ class Settings:
         if self.tol is not None and not (isinstance(self.tol, int | float) and 0 <= self.tol <= 1):
             raise ModelError(f"tol is a gain in log-likelihood between 0 and 1; it is {self.tol!r}.")
 
+    @property
+    def n_draws(self) -> int:
+        """`draws`, or its default."""
+        return DRAWS if self.draws is None else self.draws
+
+    def stopping_rule(self, max_iter: int, tol: float) -> tuple[int, float]:
+        """`max_iter` and `tol`, with these defaults."""
+        return max_iter if self.max_iter is None else self.max_iter, tol if self.tol is None else self.tol
+
     @classmethod
-    def of(cls, backend: str = "numpy", dtype: Any = None, filter: str = "auto", **options: Any) -> "Settings":
+    def of(cls, backend: str = "numpy", dtype: Any = None, filter: str = "auto", **options: Any) -> "FitOptions":
         """From the keywords of `Model.fit`."""
         return cls(backend=Backend.of(backend, dtype, filter), **options)

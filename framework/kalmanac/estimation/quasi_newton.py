@@ -1,4 +1,4 @@
-"""Quasi-Newton ascent of many functions at once, so that each iteration is one call of the batched kernels.
+"""Quasi-Newton maximisation of many functions at once, so that each iteration is one call of the batched kernels.
 
 BFGS starts from, and is regularly reset to, a Hessian differenced from the exact gradient. That makes it
 indifferent to units, and lets it prove convergence: the Newton step must promise less than `tol`, and no
@@ -6,30 +6,19 @@ direction may curve upwards. SciPy's optimisers take one function at a time and 
 """
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.base.status import Outcome
 from kalmanac.estimation.surface import Surface, newton_metric
 
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain
-_UPWARD = 1e-4
-_DUE = 10**9  # an age at which the curvature is differenced afresh
+_UPWARD = 1e-4  # upward curvature, relative to the diagonal, that marks a saddle
+_STALE = 10**9  # an age at which the curvature is differenced afresh
 
 
-class Outcome(IntEnum):
-    """How a search ended."""
-
-    CONVERGED = 0
-    EXHAUSTED = 1
-    STALLED = 2
-    UNBOUNDED = 3
-    UNDEFINED = 4
-    NOISY = 5
-
-
-class Climb(NamedTuple):
+class Maxima(NamedTuple):
     """Where each search ended."""
 
     x: np.ndarray
@@ -37,52 +26,57 @@ class Climb(NamedTuple):
     outcome: np.ndarray
     iterations: np.ndarray
     curvature: np.ndarray  # the diagonal of the last negative Hessian
-    drift: np.ndarray  # the last Newton step: on an asymptote it stays long while its gain vanishes
-    runaway: np.ndarray
+    newton_step: np.ndarray  # the last Newton step: on an asymptote it stays long while its gain vanishes
+    collapsed: np.ndarray  # the series whose variance vanished, or -1
 
 
-def climb(
+def quasi_newton(
     surface: Surface,
     x: np.ndarray,
     tol: float,
     max_iter: int,
     on_step: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None,
-) -> Climb:
+) -> Maxima:
     """Maximise from each row of x. A row's path does not depend on the others."""
     count, p = x.shape
     rows, x = np.arange(count), x.copy()
-    value, gradient, runaway = surface.function(x, rows)
+    value, gradient, collapsed = surface.function(x, rows)
     defined = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
-    result = Climb(
+    result = Maxima(
         x,
         value,
-        np.where(defined, Outcome.EXHAUSTED if p else Outcome.CONVERGED, Outcome.UNDEFINED),
+        np.where(defined, Outcome.MAX_ITER if p else Outcome.CONVERGED, Outcome.BAD_START),
         np.zeros(count, int),
         np.full((count, p), np.inf),
         np.zeros((count, p)),
         np.full(count, -1),
     )
-    state = _State(rows, x, value, gradient, np.zeros((count, p, p)), np.full(count, _DUE), runaway < 0)
+    state = _Running(rows, x, value, gradient, np.zeros((count, p, p)), np.full(count, _STALE), collapsed < 0)
     state = state.take(defined & (p > 0))
     if on_step is not None:
         on_step(result.x, result.value, result.iterations)
     for iteration in range(max_iter + 1):
         if not len(state.rows):
             break
-        step, gain, slack = _plan(surface, state, tol, result)
+        step, gain, negligible = _next_step(surface, state, tol, result)
         finished = (state.age == 0) & ~step.any(axis=1)
         if np.count_nonzero(finished):
             result.outcome[state.rows[finished]] = np.where(gain[finished] < np.inf, Outcome.CONVERGED, Outcome.STALLED)
-            state, step, gain, slack = state.take(~finished), step[~finished], gain[~finished], slack[~finished]
+            state, step, gain, negligible = (
+                state.take(~finished),
+                step[~finished],
+                gain[~finished],
+                negligible[~finished],
+            )
         if iteration == max_iter or not len(state.rows):
             break
-        state = _advance(surface, state, step, gain < 100 * slack, result)
+        state = _advance(surface, state, step, gain < 100 * negligible, result)
         if on_step is not None:
             on_step(result.x, result.value, result.iterations)
     return result
 
 
-class _State(NamedTuple):
+class _Running(NamedTuple):
     """The searches that are still running."""
 
     rows: np.ndarray
@@ -91,66 +85,70 @@ class _State(NamedTuple):
     gradient: np.ndarray
     inverse: np.ndarray  # of the negative Hessian
     age: np.ndarray  # steps since it was differenced
-    watched: np.ndarray  # whether a runaway flag would be news
+    sound_start: np.ndarray  # True if no variance had collapsed at the start; only then does a collapse end the search
 
-    def take(self, keep: np.ndarray) -> "_State":
-        return _State(*(array[keep] for array in self))
+    def take(self, keep: np.ndarray) -> "_Running":
+        return _Running(*(array[keep] for array in self))
 
 
-def _plan(surface: Surface, state: _State, tol: float, result: Climb) -> tuple[np.ndarray, ...]:
+def _next_step(surface: Surface, state: _Running, tol: float, result: Maxima) -> tuple[np.ndarray, ...]:
     """The next step, zero if there is nothing left to gain; the gain it promises; the gain that is negligible."""
-    slack = np.maximum(tol, 4 * surface.precision * np.abs(state.value))
+    negligible = np.maximum(tol, 4 * surface.relative_error * np.abs(state.value))
     step = (state.inverse @ state.gradient[..., None])[..., 0]
     gain = 0.5 * np.vecdot(step, state.gradient)
-    due = ((gain < slack) | (state.age >= max(8, state.x.shape[1]))).nonzero()[0]
-    if not len(due):
-        return step, gain, slack
-    gradient = state.gradient[due]
-    (roots, directions, sizes), whitening = newton_metric(surface, state.x[due], state.rows[due], gradient)
+    stale = ((gain < negligible) | (state.age >= max(8, state.x.shape[1]))).nonzero()[0]
+    if not len(stale):
+        return step, gain, negligible
+    gradient = state.gradient[stale]
+    (roots, directions, sizes), whitening = newton_metric(surface, state.x[stale], state.rows[stale], gradient)
     white = (gradient[:, None] @ whitening)[:, 0]
     newton, broken = (whitening @ white[..., None])[..., 0], np.isnan(roots[:, 0])
-    state.inverse[due], state.age[due] = whitening @ whitening.mT, 0
-    gain[due] = np.where(broken, np.inf, 0.5 * np.vecdot(white, white))
-    result.curvature[state.rows[due]], result.drift[state.rows[due]] = sizes, newton
-    newton[(gain[due] < slack[due]) | broken] = 0.0
+    state.inverse[stale], state.age[stale] = whitening @ whitening.mT, 0
+    gain[stale] = np.where(broken, np.inf, 0.5 * np.vecdot(white, white))
+    result.curvature[state.rows[stale]], result.newton_step[state.rows[stale]] = sizes, newton
+    newton[(gain[stale] < negligible[stale]) | broken] = 0.0
     # On a saddle, such as a variance at zero that should not be, the gradient shows no way off.
-    saddle = (roots[:, 0] < -max(_UPWARD, surface.precision**0.25)) & (gain[due] < 1e-3)
+    saddle = (roots[:, 0] < -max(_UPWARD, surface.relative_error**0.25)) & (gain[stale] < 1e-3)
     if np.count_nonzero(saddle):
         way = directions[saddle, :, 0] / np.sqrt(-roots[saddle, :1])
         newton[saddle] += way * np.where(np.vecdot(way, gradient[saddle])[:, None] < 0, -1, 1)
-    step[due] = newton
-    return step, gain, slack
+    step[stale] = newton
+    return step, gain, negligible
 
 
-def _advance(surface: Surface, state: _State, step: np.ndarray, near: np.ndarray, result: Climb) -> _State:
-    """Search along each step, update the curvature, and retire the searches that end."""
+def _advance(surface: Surface, state: _Running, step: np.ndarray, near: np.ndarray, result: Maxima) -> _Running:
+    """Search along each step, update the curvature, and retire the searches that end.
+
+    A search that cannot move has converged if it is `near` its maximum, and else has stalled.
+    """
     reach = np.where(surface.saturating, 1.0, 1.0 + np.abs(state.x))
     length = 1 / np.maximum(1.0, (np.abs(step) / reach).max(axis=1))
-    x, value, gradient, runaway, moved = _search_line(surface, state, step, length)
-    ends = np.full(len(x), -1)
-    everyone = np.count_nonzero(moved) == len(moved)
-    if not everyone:
-        ends[~moved & (state.age == 0)] = np.where(near, Outcome.CONVERGED, Outcome.STALLED)[~moved & (state.age == 0)]
-    if np.count_nonzero(away := moved & state.watched & (runaway >= 0)):
-        ends[away], result.runaway[state.rows[away]] = Outcome.UNBOUNDED, runaway[away]
-        moved, everyone = moved & ~away, False
-    if not everyone:
+    x, value, gradient, collapsed, moved = _line_search(surface, state, step, length)
+    outcomes = np.full(len(x), -1)
+    all_moved = np.count_nonzero(moved) == len(moved)
+    if not all_moved:
+        stuck = ~moved & (state.age == 0)  # even with a fresh Hessian
+        outcomes[stuck] = np.where(near[stuck], Outcome.CONVERGED, Outcome.STALLED)
+    if np.count_nonzero(unbounded := moved & state.sound_start & (collapsed >= 0)):
+        outcomes[unbounded], result.collapsed[state.rows[unbounded]] = Outcome.UNBOUNDED, collapsed[unbounded]
+        moved, all_moved = moved & ~unbounded, False
+    if not all_moved:
         x[~moved], value[~moved], gradient[~moved] = state.x[~moved], state.value[~moved], state.gradient[~moved]
     result.x[state.rows], result.value[state.rows] = x, value
     result.iterations[state.rows] += moved
     inverse = _bfgs(state.inverse, x - state.x, state.gradient - gradient, length[:, None] * state.gradient)
-    state = _State(state.rows, x, value, gradient, inverse, np.where(moved, state.age + 1, _DUE), state.watched)
-    if everyone:
+    state = _Running(state.rows, x, value, gradient, inverse, np.where(moved, state.age + 1, _STALE), state.sound_start)
+    if all_moved:
         return state
-    result.outcome[state.rows[ends >= 0]] = ends[ends >= 0]
-    return state.take(ends < 0)
+    result.outcome[state.rows[outcomes >= 0]] = outcomes[outcomes >= 0]
+    return state.take(outcomes < 0)
 
 
-def _search_line(surface: Surface, state: _State, step: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, ...]:
+def _line_search(surface: Surface, state: _Running, step: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, ...]:
     """Shorten `length`, in place, until each step gains enough or could gain only rounding."""
-    slope, noise = np.vecdot(step, state.gradient), surface.precision * (np.abs(state.value) + 1)
+    slope, noise = np.vecdot(step, state.gradient), surface.relative_error * (np.abs(state.value) + 1)
     x = state.x + length[:, None] * step
-    value, gradient, runaway = surface.function(x, state.rows)
+    value, gradient, collapsed = surface.function(x, state.rows)
     for _ in range(30):
         gained = value - state.value
         moved = (gained > _SUFFICIENT * length * slope + noise) & np.isfinite(gradient).all(axis=1)
@@ -163,8 +161,8 @@ def _search_line(surface: Surface, state: _State, step: np.ndarray, length: np.n
         peak = 0.5 * promised / np.maximum(promised - gained[again], 1e-300)  # of the parabola through what is known
         length[again] *= np.minimum(np.fmax(peak, 0.2), 0.5)
         x[again] = state.x[again] + length[again, None] * step[again]
-        value[again], gradient[again], runaway[again] = surface.function(x[again], state.rows[again])
-    return x, value, gradient, runaway, moved
+        value[again], gradient[again], collapsed[again] = surface.function(x[again], state.rows[again])
+    return x, value, gradient, collapsed, moved
 
 
 def _bfgs(inverse: np.ndarray, move: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -1,0 +1,163 @@
+"""Dynamics times observations: a model bound to its data."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.base.arrays import frozen
+from kalmanac.data.observations import Window
+from kalmanac.engines.dynamics import Dynamics, Start
+from kalmanac.engines.observed import Observed
+from kalmanac.engines.options import FitOptions
+from kalmanac.parameters.space import ParameterSpace
+from kalmanac.statespace.arrays import during
+from kalmanac.statespace.marginals import SystemAndData
+from kalmanac.statespace.moments import exact_product
+from kalmanac_backends import System
+from kalmanac_backends.devices import single_thread
+
+_BATCH_BYTES = 2**26
+
+ONLY_DATASET = frozen(np.zeros(1, int))
+"""The `datasets` of one row of parameters, for a model that has one data set."""
+
+
+class Batch(NamedTuple):
+    """Parameters, covariates and data, with a row for each replicate at each set of parameters."""
+
+    params: np.ndarray
+    window: Window
+    y: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class BoundModel:
+    """Each series of the batch is a *data set* with its own likelihood or, if `pooled`, all are replicates in one.
+
+    Wherever parameters (B, p) come with `datasets` (B,), the latter say which data set each row is for.
+    """
+
+    dynamics: Dynamics
+    observed: Observed
+    options: FitOptions
+    pooled: bool
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The parameters of the dynamics, then those of the observations."""
+        return self.dynamics.space
+
+    @property
+    def n_datasets(self) -> int:
+        """How many likelihoods there are."""
+        return 1 if self.pooled else len(self.observed.rows.y)
+
+    @cached_property
+    def replicates(self) -> int:
+        """How many series each of them sums."""
+        return len(self.observed.rows.y) if self.pooled else 1
+
+    @cached_property
+    def n_obs(self) -> np.ndarray:
+        """(n_datasets,) observed values."""
+        return self.sum_replicates(self.observed.counts)
+
+    @property
+    def differentiates(self) -> tuple[str, ...]:
+        """The arrays whose gradient `adjoint` needs."""
+        return self.dynamics.differentiates + self.observed.differentiates
+
+    @cached_property
+    def start(self) -> Start:
+        """Start values for each data set. Replicates' are averaged, weighted by how many changes each shows."""
+        with self.threads():
+            candidates, scale = self.observed.start(self.dynamics)
+        if self.replicates > 1:
+            weights = np.maximum(self.observed.counts - self._y.shape[2], 1e-300)
+            candidates, scale = (np.average(part, 0, weights)[None] for part in (candidates, scale))
+        return Start(candidates, self.space.units(scale))
+
+    def threads(self) -> AbstractContextManager[None]:
+        """The context in which to compute. NumPy's and SciPy's BLAS threads slow each other on small matrices."""
+        return single_thread(len(self.dynamics.states)) if self.dynamics.uses_blas else nullcontext()
+
+    def generic_params(self) -> np.ndarray:
+        """(1, p) values near the start, at which nothing holds by coincidence."""
+        (candidates, scale), space = self.start, self.space
+        nudges = 0.05 + 0.03 * np.cos(np.arange(len(space)))
+        return space.constrain(space.release(candidates[:1, 0], scale[:1]) + nudges, scale[:1])
+
+    def with_data(self, data: Any, **changes: Any) -> "BoundModel":
+        """The same model for other data, in the units that it describes."""
+        return replace(self, observed=self.observed.with_data(data), **changes)
+
+    def as_gaussian(self) -> "BoundModel":
+        """`Observed.as_gaussian` under the same dynamics and start values."""
+        stand_in = replace(self, observed=self.observed.as_gaussian())
+        vars(stand_in)["start"] = self.start
+        return stand_in
+
+    def system(self, params: np.ndarray, window: Window) -> System:
+        """The systems that describe the rows of the data."""
+        return self.observed.measure(self.dynamics.system(params, window), params)
+
+    def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
+        """The gradient for the parameters, from those for the arrays of `system`."""
+        gradient = self.dynamics.adjoint(params, window, system, score)
+        if gradient.shape != params.shape:
+            gradient = np.pad(gradient, ((0, 0), (0, params.shape[1] - gradient.shape[1])))
+        self.observed.add_adjoint(gradient, score)
+        return gradient
+
+    def batch(self, params: np.ndarray, datasets: np.ndarray) -> Batch:
+        """What one pass needs to evaluate these parameters."""
+        y, window = self._y, self.observed.rows.window
+        if len(y) == 1:
+            return Batch(params, window, y)
+        series = self.series_of(datasets)
+        window = Window(0, window.covariates[series]) if len(window.covariates) > 1 else window
+        return Batch(np.repeat(params, self.replicates, axis=0), window, y[series])
+
+    def series_of(self, datasets: np.ndarray) -> np.ndarray:
+        """The positions of all the replicates of these data sets."""
+        return (datasets[:, None] * self.replicates + np.arange(self.replicates)).ravel()
+
+    def sum_replicates(self, values: np.ndarray) -> np.ndarray:
+        """From a row for each replicate to a row for each data set."""
+        return values if self.replicates == 1 else values.reshape(-1, self.replicates, *values.shape[1:]).sum(axis=1)
+
+    @cached_property
+    def largest_batch(self) -> int:
+        """How many sets of parameters one pass should take at most, for the sake of memory."""
+        size = len(self.dynamics.states) + self._y.shape[2]
+        return max(1, _BATCH_BYTES // (8 * size * (self._y.shape[1] + 8 * size) * self.replicates))
+
+    def at(self, params: np.ndarray, from_time_zero: bool = False) -> SystemAndData:
+        """The system at params (n_datasets, p) with its data, from their first step on unless `from_time_zero`."""
+        batch, labels, lead = self.batch(params, np.arange(len(params))), self.observed.rows.labels, self.dynamics.lead
+        one_system_serves_all = len(params) == len(batch.window.covariates) == 1
+        system = self.system(params if one_system_serves_all else batch.params, batch.window)
+        if from_time_zero:
+            labels, lead = replace(labels, index=None), 0
+        for _ in range(lead):
+            system = _one_step_on(system)
+        return SystemAndData(system, batch.y[:, lead:], self.options.backend, labels, self.dynamics.states)
+
+    @cached_property
+    def _y(self) -> np.ndarray:
+        """The rows, after an empty step for each that the system has before them."""
+        y, lead = self.observed.rows.y, self.dynamics.lead
+        return np.concatenate([np.full((len(y), lead, y.shape[2]), np.nan), y], axis=1) if lead else y
+
+
+def _one_step_on(system: System) -> System:
+    """Move the initial state through the first transition, and drop that step."""
+    transition = system.transition[:, 0]
+    return during(system, 1)._replace(
+        initial_mean=(transition @ system.initial_mean[..., None])[..., 0] + system.state_intercept[:, 0],
+        initial_cov=transition @ system.initial_cov @ transition.mT + system.state_cov[:, 0],
+        diffuse=exact_product(transition, system.diffuse),
+    )

@@ -1,0 +1,36 @@
+"""Which engine serves a model."""
+
+from kalmanac.base.errors import ModelError
+from kalmanac.base.limits import require_memory
+from kalmanac.engines.bound import BoundModel
+from kalmanac.engines.dynamics import Dynamics
+from kalmanac.engines.kalman.objective import KalmanObjective
+from kalmanac.engines.laplace.objective import LaplaceObjective, SampledObjective
+from kalmanac.engines.observed import Observed
+from kalmanac.engines.options import FitOptions
+from kalmanac.engines.protocols import Objective
+
+
+def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, pooled: bool) -> Objective:
+    """The likelihood of dynamics times observations. Options that its engine cannot honour are refused."""
+    model, rows = BoundModel(dynamics, observed, options, pooled), observed.rows
+    steps, n, m, p = rows.steps, rows.y.shape[2], len(dynamics.states), len(model.space)
+    require_memory(
+        8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 40.0 * p**2,
+        f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series",
+        "Use a smaller model.",
+    )
+    dynamics.move_to(options.backend)
+    if observed.family is None:
+        if options.method == "mcem":
+            raise ModelError("method='mcem' is for models with a `family`; a Gaussian model has exact EM, method='em'.")
+        return KalmanObjective(model)
+    if options.likelihood != "diffuse" or options.backend.dtype != "float64" or options.method == "em":
+        raise ModelError(
+            "A model with a family is fitted in float64, by the diffuse likelihood; its EM is method='mcem'."
+        )
+    if options.method == "mcem" and not options.n_draws:
+        raise ModelError("method='mcem' needs draws; draws=0 means the Laplace approximation.")
+    if pooled:  # among many separate series, one with impossible values only fails by itself
+        observed.family.check(rows.y, rows.window, rows.labels)
+    return SampledObjective(model) if options.n_draws else LaplaceObjective(model)

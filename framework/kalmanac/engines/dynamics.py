@@ -1,0 +1,143 @@
+"""The half of a model that moves the states."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.base.status import Status
+from kalmanac.data.observations import Window
+from kalmanac.parameters.space import ParameterSpace
+from kalmanac.statespace.marginals import Marginals
+from kalmanac_backends import Backend, System
+
+
+class Start(NamedTuple):
+    """Where to search from, for each of N series.
+
+    Attributes
+    ----------
+    candidates : numpy.ndarray
+        (N, K, p) values of the p parameters. Each of the K is followed to its maximum.
+    scale : numpy.ndarray
+        (N, p) their typical sizes, so that the search does not depend on the units of the data.
+    """
+
+    candidates: np.ndarray
+    scale: np.ndarray
+
+
+class Dynamics(ABC):
+    """A map from parameters to a state-space system, and that map's adjoint.
+
+    A subclass sets three attributes, and writes `system`, `adjoint` and `start`. Parameters come as (B, p), a
+    row for each member of a batch.
+
+    Attributes
+    ----------
+    space : ParameterSpace
+        The names and constraints of the parameters. Those of the observations are added after them.
+    states : tuple of str
+        The names of the states.
+    differentiates : tuple of str
+        The arrays of the system that depend on the parameters.
+    """
+
+    space: ParameterSpace
+    states: tuple[str, ...]
+    differentiates: tuple[str, ...]
+
+    lead = 0
+    """Steps without data that the system has before the first step of a window, as for a prior at time 0."""
+
+    searches_per_task = 8
+    """How many restarts are worth evaluating together."""
+
+    uses_blas = False
+    """Whether `system` multiplies matrices large enough for BLAS to start its threads."""
+
+    follows_every_start = True
+    """If not, only the candidate of `start` that has the highest likelihood is followed."""
+
+    @abstractmethod
+    def system(self, params: np.ndarray, window: Window) -> System:
+        """The systems at some parameters.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            (B, p) values.
+        window : Window
+            The steps that time-varying arrays must cover.
+
+        Returns
+        -------
+        System
+            NaN in an array marks parameters that give no system.
+        """
+
+    @abstractmethod
+    def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
+        """Carry the gradient of the likelihood from the system's arrays to the parameters, by the chain rule.
+
+        Parameters
+        ----------
+        params, window
+            As for `system`.
+        system : System
+            What `system` gave for them.
+        score : dict
+            The gradient for each array in `differentiates`, in that array's shape with a batch axis of length B.
+
+        Returns
+        -------
+        numpy.ndarray
+            The gradient, shaped as `params`. Columns that are left off the end count as zero.
+        """
+
+    @abstractmethod
+    def start(self, data: Any) -> Start:
+        """Start values from the data.
+
+        Parameters
+        ----------
+        data
+            Its `y` is (N, T, n), with NaN for gaps; under a family it is on the scale of the signal. Its
+            `covariates` are (N or 1, at least T, k).
+
+        Returns
+        -------
+        Start
+        """
+
+    def move_to(self, backend: Backend) -> None:  # noqa: B027
+        """Put any large arrays of the dynamics' own where the back end computes."""
+
+    def require_steps(self, steps: int) -> None:  # noqa: B027
+        """Refuse data that are longer than the time-varying arrays."""
+
+    def prepare(self, y: np.ndarray) -> np.ndarray:
+        """The data in the units that the system describes."""
+        return y
+
+    def objection(self, params: np.ndarray, y: np.ndarray, window: Window) -> Status | None:
+        """Why a maximum at params (p,) is no estimate for y (replicates, T, n), although the search converged."""
+        return None
+
+    def canonical(self, params: np.ndarray) -> np.ndarray:
+        """The conventional one among parameters of equal likelihood."""
+        return params
+
+    def components(self, system: System) -> dict[str, np.ndarray]:
+        """Named parts of the signal, each as a mask over the states."""
+        return {}
+
+    def tables(self, smoothed: Callable[[], Marginals]) -> dict[str, pd.DataFrame]:
+        """Results of the dynamics' own, by name. `smoothed()` gives the states, for those that need them."""
+        return {}
+
+    def facts(self) -> dict[str, str]:
+        """Lines of the dynamics' own for a summary."""
+        return {}

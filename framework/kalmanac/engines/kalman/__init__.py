@@ -1,0 +1,1 @@
+"""The engine for Gaussian observations, where the Kalman filter and smoother are exact."""

@@ -1,0 +1,89 @@
+"""A linear Gaussian model at fixed parameters, with its data."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kalmanac.data import scales
+from kalmanac.data.frontier import Frontier
+from kalmanac.data.observations import Observations
+from kalmanac.data.splitting import joined
+from kalmanac.engines.protocols import Conditional, Objective, on_other_data
+from kalmanac.statespace.arrays import during
+from kalmanac.statespace.estimates import StateEstimates
+from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.marginals import Marginals, SystemAndData
+from kalmanac.statespace.prediction import LastState, Prediction
+from kalmanac.statespace.smoothed import Smoothed, smooth
+
+
+class KalmanConditional:
+    """`update` filters on from the last state. The data are joined only when something needs all of them."""
+
+    forecast_type = Forecast
+
+    def __init__(self, objective: Objective, params: np.ndarray, loglik: float) -> None:
+        self.params, self.loglik, self.dynamics = params, loglik, objective.model.dynamics
+        self.n_obs = int(objective.model.n_obs.sum())
+        self._before_updates = objective
+        self._updates: tuple[Any, Observations] | None = None  # a linked list: (earlier updates, the newest)
+
+    @cached_property
+    def objective(self) -> Objective:
+        first, parts, link = self._before_updates, [], self._updates
+        while link is not None:
+            link, part = link
+            parts.append(part)
+        return first.with_data(joined([first.model.observed.rows, *parts[::-1]])) if parts else first
+
+    @cached_property
+    def frontier(self) -> Frontier:
+        return Frontier.of(self.objective.model.observed.rows)
+
+    @cached_property
+    def source(self) -> SystemAndData:
+        return self.objective.model.at(self.params)
+
+    @cached_property
+    def gaussian_form(self) -> SystemAndData:
+        return self.source
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        return smooth(self.source)
+
+    def states(self) -> StateEstimates:
+        return Smoothed(self.marginals)
+
+    def fitted(self, level: float) -> np.ndarray:
+        return np.stack(self.marginals.signal.band(level))
+
+    def predict(self, future: Observations) -> Prediction:
+        ahead = self._after_the_data(future)
+        nothing_observed = np.full((*future.y.shape[:2], ahead.system.design.shape[2]), np.nan)
+        return self._last_state.predict(replace(ahead, y=nothing_observed))
+
+    def update(self, later: Observations) -> Conditional:
+        if self._before_updates.model.options.likelihood == "marginal":  # which is no sum over the steps
+            return on_other_data(self, joined([self.objective.model.observed.rows, later]))
+        last_state, result = LastState.of(self._last_state.continued(self._after_the_data(later)))
+        longer = KalmanConditional(self._before_updates, self.params, self.loglik + float(result.loglik.sum()))
+        longer.n_obs, longer.frontier = self.n_obs + int(scales.count(later.y).sum()), self.frontier.after(later)
+        longer._last_state, longer._updates = last_state, (self._updates, later)
+        return longer
+
+    def facts(self) -> dict[str, str]:
+        return {}
+
+    @cached_property
+    def _last_state(self) -> LastState:
+        return LastState.of(self.source)[0]
+
+    def _after_the_data(self, later: Observations) -> SystemAndData:
+        """`later`, with the dynamics' system from the last step seen onwards."""
+        window, backend = self.frontier.window(later), self._before_updates.model.options.backend
+        params = self.params.repeat(len(window.covariates), axis=0) if len(self.params) == 1 else self.params
+        system = during(self.dynamics.system(params, window), self.dynamics.lead)
+        return SystemAndData(system, later.y, backend, later.labels, self.dynamics.states)

@@ -1,0 +1,78 @@
+"""The exact likelihood of a linear Gaussian model."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from kalmanac.base.status import FAILURES
+from kalmanac.data import scales
+from kalmanac.engines.bound import BoundModel
+from kalmanac.engines.expectations import Expectations, expect
+from kalmanac.engines.kalman.conditional import KalmanConditional
+from kalmanac.engines.protocols import Conditional, Evaluation, Objective, in_batches
+from kalmanac.statespace.likelihood import evaluate
+from kalmanac_backends import Pass, Request
+
+
+class KalmanObjective:
+    """One filter pass gives the value, and the smoother's backward pass the gradient and the E-step."""
+
+    exact = True
+    approximation: Objective | None = None
+
+    def __init__(self, model: BoundModel) -> None:
+        self.model, self.relative_error = model, float(np.finfo(model.options.backend.dtype).eps)
+        self.searches_per_task = model.dynamics.searches_per_task
+
+    def with_data(self, data: Any, **changes: Any) -> Objective:
+        return KalmanObjective(self.model.with_data(data, **changes))
+
+    def condition(self, params: np.ndarray, loglik: float = np.nan) -> Conditional:
+        return KalmanConditional(self, params, loglik)
+
+    def evaluate(self, params: np.ndarray, datasets: np.ndarray, gradient: bool = True) -> Evaluation:
+        with self.model.threads():
+            return in_batches(partial(self._evaluate, gradient), params, datasets, self.model.largest_batch)
+
+    def e_step(self, params: np.ndarray, datasets: np.ndarray) -> tuple[Evaluation, Expectations]:
+        model = self.model
+        rows, window, y = model.batch(params, datasets)
+        expectations, result = expect(model.options.backend, model.system(rows, window), window, y, model.dynamics.lead)
+        loglik = model.sum_replicates(result.loglik) + model.observed.remainder(params)[0]
+        return Evaluation(loglik, np.full_like(params, np.nan), self._collapsed(result, datasets)), expectations
+
+    def explain_failure(self, params: np.ndarray, dataset: int) -> str:
+        rows, window, y = self.model.batch(params[None], np.array([dataset]))
+        system = self.model.system(rows, window)
+        if invalid := [name for name, array in system._asdict().items() if not np.isfinite(array).all()]:
+            return f"these parameters give no valid {invalid[0]}"
+        return FAILURES[self.model.options.backend.run(system, y, Request()).failure.max()]
+
+    def _evaluate(self, gradient: bool, params: np.ndarray, datasets: np.ndarray) -> Evaluation:
+        model, options = self.model, self.model.options
+        rows, window, y = model.batch(params, datasets)
+        system, request = model.system(rows, window), Request(score=model.differentiates if gradient else ())
+        result = evaluate(options.backend, system, y, request, options.likelihood)
+        score = model.adjoint(rows, window, system, result.score) if result.score else np.zeros_like(rows)
+        loglik = result.loglik if len(result.loglik) == len(rows) else result.loglik.repeat(len(rows))
+        rest, rest_score = model.observed.remainder(params)
+        collapsed = self._collapsed(result, datasets)
+        return Evaluation(model.sum_replicates(loglik) + rest, model.sum_replicates(score) + rest_score, collapsed)
+
+    def _collapsed(self, result: Pass, datasets: np.ndarray) -> np.ndarray:
+        """For each data set, a series whose innovation variance has all but vanished, or -1."""
+        model, smallest = self.model, result.min_innovation_var
+        if model.replicates > 1:
+            smallest = smallest.reshape(len(datasets), model.replicates, -1).min(axis=1)
+        floor = self._negligible_variance[datasets]
+        vanished = smallest < floor
+        skipped = model.sum_replicates(result.count) < model.n_obs[datasets]  # values with no variance left at all
+        if model.observed.is_reduced or not (np.count_nonzero(vanished) or np.count_nonzero(skipped)):
+            return np.full(len(datasets), -1)
+        return np.where(vanished.any(axis=1) | skipped, (smallest / floor).argmin(axis=1), -1)
+
+    @cached_property
+    def _negligible_variance(self) -> np.ndarray:
+        y = self.model.observed.rows.y
+        return self.relative_error**0.8 * scales.step_variance(y.reshape(self.model.n_datasets, -1, y.shape[2]))

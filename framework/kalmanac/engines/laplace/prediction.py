@@ -1,0 +1,79 @@
+"""Forecasts of non-Gaussian data. Every one is a `SampledPrediction`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import logsumexp
+
+from kalmanac.base.arrays import nan_like
+from kalmanac.base.checks import tail_shares
+from kalmanac.base.seeds import generator
+from kalmanac.engines.laplace.importance import Sample
+from kalmanac.engines.laplace.weighted import ImportanceSmoothing, probability_table
+from kalmanac.families.custom import Custom
+from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.moments import MeanVar
+
+_NODES = 40
+
+
+class SampledPrediction:
+    """A `Prediction` from weighted draws over the data and the empty `steps` after them."""
+
+    def __init__(self, smoothing: ImportanceSmoothing, steps: int) -> None:
+        ahead, sample = slice(-steps, None), smoothing.drawn
+        self.signal = MeanVar(*(part[:, ahead] for part in smoothing.marginals.signal))
+        self.states = smoothing.marginals.moments.during(slice(sample.errors.shape[1] - steps, None))
+        self.density, self.weights = smoothing.laplace.density.take(slice(None), ahead), sample.weights
+        self.signals = np.nan_to_num(sample.signals(ahead))
+        mean, var = self._moments(sample, ahead)
+        self.y = MeanVar(nan_like(self.signal.mean, mean), np.where(np.isfinite(self.signal.var), var, self.signal.var))
+        self._values = self.density.sample(generator(smoothing.seed, 1), self.signals)
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        weights = np.broadcast_to(np.nan_to_num(self.weights, nan=1.0)[:, None, None], self._values.shape)
+        lower, upper = np.quantile(self._values, tail_shares(level), -1, method="inverted_cdf", weights=weights)
+        return nan_like(self.y.mean, lower), nan_like(self.y.mean, upper)
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        cells = replace(self.density, y=y).cells(self.signals)
+        return np.asarray(logsumexp(cells, axis=-1, b=self.weights[:, None, None]))
+
+    def _moments(self, sample: Sample, ahead: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of y. Only the last state is drawn; the noise after it is integrated by
+        quadrature, since far ahead a few draws would otherwise dominate."""
+        centres, spread = self.signals, np.zeros(1)
+        if not any(isinstance(family, Custom) for family, _ in self.density.groups):  # which may couple the series
+            centres, spread = sample.given_state_before(ahead)
+        nodes, shares = hermegauss(_NODES if spread.any() else 1)
+        weights, centre = self.weights[:, None, None] / shares.sum(), self.density.moments(centres[..., :1])[0]
+        first = second = np.zeros(1)
+        for node, share in zip(nodes, shares, strict=True):
+            means, variances = self.density.moments(centres + node * spread)
+            first = first + share * (weights * (means - centre)).sum(axis=-1)
+            second = second + share * (weights * (variances + (means - centre) ** 2)).sum(axis=-1)
+        return centre[..., 0] + first, second - first**2
+
+
+class Predictive(Forecast):
+    """A forecast of non-Gaussian data. Its intervals are quantiles, and counts have `probabilities`."""
+
+    _prediction: SampledPrediction
+
+    def probabilities(self, most: int = 10) -> pd.DataFrame:
+        """For counts: the chance of each value.
+
+        Parameters
+        ----------
+        most : int
+            The largest count that gets a column of its own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and series, and the columns 0 to `most`, then "more".
+        """
+        drawn, first = self._prediction, self._past_y.shape[1]
+        return probability_table(drawn.density, drawn.signals, drawn.weights, most, self._labels, first)

@@ -1,0 +1,141 @@
+"""What every engine offers: an `Objective` to search, and a `Conditional` at fixed parameters.
+
+With `Dynamics`, `Observed` and the back end's `Kernel`, these are all that the layers above know of a model.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from kalmanac.data.frontier import Frontier
+from kalmanac.data.observations import Observations
+from kalmanac.engines.bound import ONLY_DATASET, BoundModel
+from kalmanac.engines.dynamics import Dynamics
+from kalmanac.engines.expectations import Expectations, SampledExpectations
+from kalmanac.statespace.estimates import StateEstimates
+from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.marginals import Marginals, SystemAndData
+from kalmanac.statespace.prediction import Prediction
+
+
+class Evaluation(NamedTuple):
+    """The likelihood at B sets of parameters. It is NaN or -inf where there is none."""
+
+    loglik: np.ndarray  # (B,)
+    score: np.ndarray  # (B, p) its gradient
+    collapsed: np.ndarray  # (B,) a series that the model predicts without error, or -1
+
+
+class Objective(Protocol):
+    """The log-likelihood of each data set of a model, as a function of its parameters."""
+
+    model: BoundModel
+
+    exact: bool
+    """Whether the states are normal given the data, so that nothing is approximated or sampled."""
+
+    approximation: "Objective | None"
+    """If this one is sampled: a cheap one of nearly the same shape, on which to search first."""
+
+    relative_error: float
+    """The rounding error of a value or a gradient, relative to its size."""
+
+    searches_per_task: int
+    """How many restarts one task takes. It is fixed, so that a result cannot depend on the number of workers."""
+
+    def evaluate(self, params: np.ndarray, datasets: np.ndarray, gradient: bool = True) -> Evaluation:
+        """The value, and the gradient if it is wanted, at each row of params (B, p)."""
+
+    def explain_failure(self, params: np.ndarray, dataset: int) -> str:
+        """Why there is no value at params (p,)."""
+
+    def with_data(self, data: Any, **changes: Any) -> "Objective":
+        """The same for `BoundModel.with_data`."""
+
+    def condition(self, params: np.ndarray, loglik: float = np.nan) -> "Conditional":
+        """Fix the parameters at params (n_datasets, p), where the value is `loglik` if that is known."""
+
+
+@runtime_checkable
+class HasEStep(Protocol):
+    """An objective that EM can raise."""
+
+    def e_step(self, params: np.ndarray, datasets: np.ndarray) -> tuple[Evaluation, Expectations]:
+        """The value, without a gradient, and the moments that an M-step needs."""
+
+
+@runtime_checkable
+class HasSampledEStep(Protocol):
+    """An objective of one data set that Monte Carlo EM can raise."""
+
+    def sampled_e_step(self, params: np.ndarray, draws: int, rng: np.random.Generator) -> SampledExpectations:
+        """Estimates, from so many draws, of the value and of what an M-step needs."""
+
+
+class Conditional(Protocol):
+    """The states given the data, at fixed parameters. Arrays have a batch axis, and are computed when first read."""
+
+    dynamics: Dynamics
+    params: np.ndarray  # (n_datasets, p)
+    loglik: float
+    n_obs: int
+
+    forecast_type: type[Forecast]
+    """What shows its predictions to a user."""
+
+    @property
+    def objective(self) -> Objective:
+        """The likelihood of all the data, those of any `update` included."""
+
+    @property
+    def frontier(self) -> Frontier:
+        """Where the data end."""
+
+    @property
+    def source(self) -> SystemAndData:
+        """The system, from the first step of the data on."""
+
+    @property
+    def gaussian_form(self) -> SystemAndData:
+        """`source` itself, or the Gaussian model that approximates it. Residuals are this model's."""
+
+    @property
+    def marginals(self) -> Marginals:
+        """The states at each step, given all the data."""
+
+    def states(self) -> StateEstimates:
+        """`marginals` as a user sees them."""
+
+    def fitted(self, level: float) -> np.ndarray:
+        """(3, N, T, n): the expected y given the states, and the ends of its interval."""
+
+    def predict(self, future: Observations) -> Prediction:
+        """The steps that follow the data, with these covariates. Their y is not read."""
+
+    def update(self, later: Observations) -> "Conditional":
+        """The same parameters, given the steps that follow as well."""
+
+    def facts(self) -> dict[str, str]:
+        """Lines of the engine's own for a summary."""
+
+
+def in_batches(
+    evaluate: Callable[[np.ndarray, np.ndarray], Evaluation], params: np.ndarray, datasets: np.ndarray, size: int
+) -> Evaluation:
+    """Evaluate at most `size` rows of parameters at a time."""
+    if len(params) <= size:
+        return evaluate(params, datasets)
+    parts = [evaluate(params[row : row + size], datasets[row : row + size]) for row in range(0, len(params), size)]
+    return Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def loglik_at(objective: Objective, params: np.ndarray) -> float:
+    """The value for the only data set, at params (1, p)."""
+    return float(objective.evaluate(params, ONLY_DATASET, gradient=False).loglik[0])
+
+
+def on_other_data(conditional: Conditional, data: Any) -> Conditional:
+    """The same parameters given other data, at the cost of a pass over them."""
+    objective = conditional.objective.with_data(data)
+    return objective.condition(conditional.params, loglik_at(objective, conditional.params))

@@ -1,0 +1,78 @@
+"""Refuse beforehand what cannot be fitted, and say afterwards how each search ended."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from kalmanac.base.errors import DataError
+from kalmanac.base.messages import sentence
+from kalmanac.base.status import Outcome, Status
+from kalmanac.engines.bound import BoundModel
+from kalmanac.engines.kalman.objective import KalmanObjective
+from kalmanac.engines.protocols import Objective
+from kalmanac.estimation.searches import Searches
+from kalmanac.statespace.arrays import with_unit_noise
+from kalmanac_backends import Request
+
+
+@runtime_checkable
+class HasCheck(Protocol):
+    """Dynamics that know ways in which they can be impossible to estimate."""
+
+    def check(self, objective: Objective) -> None:
+        """Raise or warn. The objective is Gaussian: under a family, a stand-in."""
+
+
+def check_before_fitting(objective: Objective) -> None:
+    """Raise if the data cannot tell the parameters."""
+    model = objective.model
+    model.observed.check()
+    if model.n_datasets == 1 and (cause := _diffuse_states_take_all(model, model.start.candidates[0, 0], 0)):
+        raise DataError(sentence(cause))
+    if isinstance(model.dynamics, HasCheck):
+        model.dynamics.check(objective if objective.exact else KalmanObjective(model.as_gaussian()))
+
+
+def statuses(objective: Objective, ends: Searches) -> list[Status]:
+    """How the search for each data set ended."""
+    model, space, saturating = objective.model, objective.model.space, objective.model.space.saturating
+    at_limit = space.on_boundary(ends.params) | (ends.drifting & saturating)
+    escaping = ends.drifting & ~saturating
+
+    def status(row: int, params: np.ndarray, outcome: int) -> Status:
+        if not model.n_obs[row]:
+            return Status.of(Outcome.BAD_DATA, "there is no observed value")
+        if outcome == Outcome.BAD_START:
+            return Status.of(outcome, objective.explain_failure(params, row))
+        if outcome == Outcome.UNBOUNDED:
+            vanishing = space.variances & (params / ends.scale[row] < 1e-3)
+            how = f"(through {space.listed(vanishing)})" if vanishing.any() else "given the series before it"
+            return Status.of(outcome, model.observed.rows.labels.series[ends.collapsed[row]], how)
+        if cause := _diffuse_states_take_all(model, params, row):
+            return Status.of(Outcome.NOT_CONVERGED, cause)
+        _, window, y = model.batch(params[None], np.array([row]))
+        if objection := model.dynamics.objection(params, y, window):
+            return objection
+        if outcome == Outcome.STALLED and model.options.method == "em" and at_limit[row].any():
+            return Status.of(Outcome.EM_STUCK, space.listed(at_limit[row]))
+        if outcome != Outcome.CONVERGED:
+            return Status.of(outcome, ends.iterations[row])
+        if (escaping[row] & ~at_limit[row]).any():
+            return Status.of(Outcome.NO_FINITE_MAXIMUM, space.listed(escaping[row]))
+        if at_limit[row].any():
+            return Status.of(Outcome.ON_BOUNDARY, space.listed_boundary(at_limit[row]))
+        return Status.of(Outcome.CONVERGED)
+
+    return [status(row, ends.params[row], outcome) for row, outcome in enumerate(ends.outcome.tolist())]
+
+
+def _diffuse_states_take_all(model: BoundModel, params: np.ndarray, dataset: int) -> str | None:
+    """Say so if determining the diffuse states takes every value."""
+    count = model.n_obs[dataset]
+    if count > len(model.dynamics.states) * model.replicates or not len(model.space):
+        return None
+    batch = model.batch(params[None], np.array([dataset]))
+    result = model.options.backend.run(with_unit_noise(model.system(batch.params, batch.window)), batch.y, Request())
+    if (result.count > result.rank).any():
+        return None
+    return f"the diffuse states use up all {count} observed values, so none is left to estimate from"

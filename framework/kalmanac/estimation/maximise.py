@@ -1,0 +1,86 @@
+"""The fitting loop of every model: start values, search, restarts and status."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kalmanac.base.codec import stored
+from kalmanac.base.errors import ModelError
+from kalmanac.base.status import Status
+from kalmanac.engines.dynamics import Start
+from kalmanac.engines.protocols import Objective
+from kalmanac.estimation.checks import check_before_fitting, statuses
+from kalmanac.estimation.methods import search, search_sampled
+from kalmanac.estimation.restarts import RestartTable, Supervision, best_searches, restart
+from kalmanac.estimation.searches import Monitor, Searches, Trace
+
+
+@stored("Estimate")
+@dataclass(frozen=True)
+class Estimate:
+    """The result for each data set of an objective."""
+
+    params: np.ndarray  # (n_datasets, p)
+    scale: np.ndarray  # (n_datasets, p)
+    loglik: np.ndarray  # (n_datasets,); NaN where the fit failed
+    iterations: np.ndarray
+    status: list[Status]
+    trace: Trace  # of the first data set
+    restarts: RestartTable  # likewise
+
+    def continued_by(self, later: "Estimate") -> "Estimate":
+        """The result of a search that started where this one ended, with the history of both."""
+        done = int(self.iterations[0])
+        trace = self.trace + [(done + iteration, stage, loglik) for iteration, stage, loglik in later.trace[1:]]
+        return replace(later, iterations=self.iterations + later.iterations, trace=trace, restarts=self.restarts)
+
+
+def choose_start(objective: Objective, given: Any = None) -> Start:
+    """The model's start values, overridden by those that the user gave."""
+    model, (candidates, scale) = objective.model, objective.model.start
+    if not model.dynamics.follows_every_start:
+        n_datasets, n_candidates, p = candidates.shape
+        datasets = np.arange(n_datasets)
+        loglik = objective.evaluate(candidates.reshape(-1, p), datasets.repeat(n_candidates), gradient=False).loglik
+        likeliest = np.nan_to_num(loglik, nan=-np.inf).reshape(n_datasets, -1).argmax(axis=1)
+        candidates = candidates[datasets, likeliest][:, None]
+    if given is not None:
+        candidates = np.array([[model.space.read(given, defaults[0])] for defaults in candidates])
+    return Start(candidates, scale)
+
+
+def estimate_one(objective: Objective, given: Any, supervision: Supervision) -> Estimate:
+    """Fit an objective of one data set from a user's start values. What cannot be fitted is an error."""
+    start = choose_start(objective, given)
+    if objective.model.options.max_iter != 0:
+        check_before_fitting(objective)
+    estimate = maximise(objective, start, supervision)
+    if np.isnan(estimate.loglik[0]):
+        raise ModelError(f"The fit {estimate.status[0].text}.")
+    return estimate
+
+
+def maximise(objective: Objective, start: Start, supervision: Supervision | None = None) -> Estimate:
+    """Fit every data set, together. One that fails gets a status and disturbs no other."""
+    model, searched, supervision = objective.model, objective.approximation or objective, supervision or Supervision()
+    n_datasets, n_candidates, p = start.candidates.shape
+    datasets, checkpoint = np.arange(n_datasets).repeat(n_candidates), supervision.checkpoint
+    [params] = checkpoint.get("ascent") or [start.candidates]
+    monitor = Monitor(
+        supervision.progress, (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
+    )
+    ends = search(searched, Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets), monitor)
+    best = best_searches(ends, n_datasets)
+    trace, winners, restarts = monitor.trace(best[0]), ends.take(best), RestartTable()
+    if model.options.restarts and p:
+        winners, restarts, restart_trace = restart(searched, start, winners, supervision)
+        trace = restart_trace or trace
+    if searched is not objective:
+        winners = search_sampled(objective, winners, monitor := Monitor(supervision.progress))
+        trace += [step for step in monitor.trace(0) if not trace or step[0] > trace[-1][0]]
+    winners = winners._replace(params=model.dynamics.canonical(winners.params))
+    loglik = np.where(np.isfinite(winners.loglik) & (model.n_obs > 0), winners.loglik, np.nan)
+    return Estimate(
+        winners.params, start.scale, loglik, winners.iterations, statuses(objective, winners), trace, restarts
+    )

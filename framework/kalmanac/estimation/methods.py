@@ -1,0 +1,100 @@
+"""From start values to a maximum by the method that the user chose: EM, quasi-Newton or their own optimiser."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from kalmanac.base.errors import ModelError
+from kalmanac.base.status import Outcome
+from kalmanac.engines.protocols import HasEStep, Objective
+from kalmanac.estimation.m_step import MStep, m_step_of
+from kalmanac.estimation.mcem import MCEM_TOL, by_monte_carlo_em
+from kalmanac.estimation.searches import Monitor, Searches, by_quasi_newton
+from kalmanac.estimation.surface import Surface
+
+TOL, MAX_ITER = 1e-8, 1000
+EM_TOL, EM_MAX_ITER = 1e-5, 5000
+SAMPLED_TOL = 1e-6
+WARM_UP = 3
+"""EM steps that "auto" takes first: they repair a poor start quickly, and crawl after that."""
+
+
+@np.errstate(all="ignore")
+def search(objective: Objective, start: Searches, monitor: Monitor, short_run: int | None = None) -> Searches:
+    """Search to the end or, for a `short_run`, so many iterations only: by EM if the model has a cheap one."""
+    options, method = objective.model.options, objective.model.options.method
+    if callable(method) and short_run is None:
+        return _by_optimiser(objective, start, method, monitor)
+    wants_em = method in ("auto", "em") and len(objective.model.space)
+    m_step = m_step_of(objective, complete=method == "em") if wants_em else None
+    if m_step is not None and method == "em" and short_run is None:
+        return _by_em(objective, start, m_step, *options.stopping_rule(EM_MAX_ITER, EM_TOL), monitor)
+    max_iter, tol = options.stopping_rule(MAX_ITER, TOL)
+    if short_run is not None:
+        max_iter = min(max_iter, short_run)
+        if m_step is not None:
+            return _by_em(objective, start, m_step, max_iter, 0.0, monitor)
+    elif m_step is not None and not start.iterations.any():
+        warm_up = min(max_iter, WARM_UP)
+        start, max_iter = _by_em(objective, start, m_step, warm_up, 0.0, monitor), max_iter - warm_up
+    return by_quasi_newton(objective, start, max_iter, tol, monitor)
+
+
+@np.errstate(all="ignore")
+def search_sampled(objective: Objective, start: Searches, monitor: Monitor) -> Searches:
+    """Go on from the maximum of a sampled objective's approximation to its own."""
+    options = objective.model.options
+    if options.method == "mcem":
+        return by_monte_carlo_em(objective, start, *options.stopping_rule(MAX_ITER, MCEM_TOL), monitor)
+    return by_quasi_newton(objective, start, *options.stopping_rule(MAX_ITER, SAMPLED_TOL), monitor, "sampled")
+
+
+def _by_em(
+    objective: Objective, start: Searches, m_step: MStep, max_iter: int, tol: float, monitor: Monitor
+) -> Searches:
+    """Plain EM. A small gain proves nothing, so convergence is confirmed by what a Newton step promises."""
+    e_step, end = cast(HasEStep, objective).e_step, Searches.join([start])
+    rows, params = np.arange(len(end.params)), start.params
+    small_gain, sound_start = np.full(len(rows), tol), np.ones(len(rows), bool)
+    for iteration in range(max_iter + 1):
+        (loglik, _, collapsed), expectations = e_step(params, end.datasets[rows])
+        if iteration == 0:
+            sound_start = collapsed < 0
+        unbounded = sound_start[rows] & (collapsed >= 0)
+        valid = np.isfinite(loglik) & ~unbounded
+        gain = loglik - end.loglik[rows]
+        end.outcome[rows[~valid]] = Outcome.STALLED if iteration else Outcome.BAD_START
+        end.outcome[rows[unbounded]], end.collapsed[rows[unbounded]] = Outcome.UNBOUNDED, collapsed[unbounded]
+        end.params[rows[valid]], end.loglik[rows[valid]] = params[valid], loglik[valid]
+        end.iterations[rows[valid]] += 1 if iteration else 0
+        monitor("em" if iteration else "start", end.iterations, end.loglik, lambda: end.params)
+        if len(slow := rows[valid & (np.abs(gain) < small_gain[rows])]):
+            proven = by_quasi_newton(objective, end.take(slow), 0, tol, Monitor()).outcome == Outcome.CONVERGED
+            end.outcome[rows[valid & (gain == 0)]] = Outcome.STALLED
+            end.outcome[slow[proven]] = Outcome.CONVERGED
+            small_gain[slow] /= 3
+        running = valid & (end.outcome[rows] == Outcome.MAX_ITER)
+        if iteration == max_iter or not running.any():
+            break
+        params = m_step(params, end.scale[rows], end.datasets[rows], expectations)[running]
+        rows = rows[running]
+    return end
+
+
+def _by_optimiser(objective: Objective, start: Searches, minimise: Callable[..., Any], monitor: Monitor) -> Searches:
+    """Let a user's optimiser search, and then judge its result as any other."""
+    space, surface = objective.model.space, Surface.of(objective, start.scale, start.datasets)
+    x = space.release(start.params, start.scale)
+    for row in range(len(x)):
+
+        def cost(point: np.ndarray, row: int = row) -> tuple[float, np.ndarray]:
+            value, gradient, _ = surface.function(np.array([point], float), np.array([row]))
+            return (-value[0], -gradient[0]) if np.isfinite(value[0]) else (np.inf, np.zeros(len(point)))
+
+        found = minimise(cost, x[row].copy())
+        if np.shape(found := getattr(found, "x", found)) != x[row].shape:
+            raise ModelError(f"The optimiser must return {x.shape[1]} numbers, or an object that has them as `x`.")
+        x[row] = found
+    _, tol = objective.model.options.stopping_rule(0, EM_TOL)
+    return by_quasi_newton(objective, start._replace(params=space.constrain(x, start.scale)), 0, tol, monitor)

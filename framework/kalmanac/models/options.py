@@ -1,0 +1,42 @@
+"""Tidy and show the options that a user gives to a model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.base.arrays import frozen
+from kalmanac.base.errors import ModelError
+
+
+def names_of(option: str, given: Any) -> tuple[str, ...]:
+    """An option that names covariate columns, as a tuple."""
+    names = () if given is None else (given,) if isinstance(given, str) else given
+    if not isinstance(names, tuple) or not all(isinstance(name, str) for name in names):
+        raise ModelError(
+            f"{option} names columns of the covariates, such as {option}=['temp']; pass the values to fit()."
+        )
+    if len(set(names)) < len(names):
+        raise ModelError(f"{option} names a column twice: {list(names)}.")
+    return names
+
+
+def snapshot(value: Any) -> Any:
+    """A copy that later changes to the user's lists and arrays cannot reach."""
+    if isinstance(value, Mapping):
+        return {key: snapshot(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | pd.Index):
+        array = np.array(value)
+        return frozen(array) if array.dtype.kind in "fiub" else snapshot(array.tolist())
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return tuple(map(snapshot, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def brief(value: Any) -> str:
+    """An option as a model's `repr` shows it."""
+    if isinstance(value, np.ndarray):
+        return f"<array {value.shape}>"
+    text = getattr(value, "__qualname__", None) or repr(value)
+    return text if len(text) <= 70 else f"{text[:67]}..."

@@ -1,0 +1,132 @@
+"""Results for series over time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.base.errors import ModelError
+from kalmanac.data.labels import Labelled, Labels
+from kalmanac.data.observations import Observations
+from kalmanac.engines.protocols import Conditional
+from kalmanac.inference.residuals import autocorrelations, diagnose, gaussian_residuals
+from kalmanac.plots import series as plots
+from kalmanac.plots.canvas import plain
+from kalmanac.plots.series import Panel
+from kalmanac.results.field import Field
+from kalmanac.results.view import View, own_tables
+from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.moments import MeanVar
+from kalmanac.statespace.prediction import Prediction
+
+
+@dataclass
+class SeriesView:
+    """The `View` of series."""
+
+    conditional: Conditional
+    covariate_names: tuple[str, ...]
+
+    def forecast(self, steps: int, covariates: Any) -> Forecast:
+        conditional, past = self.conditional, self.conditional.objective.model.observed.rows
+        future = conditional.frontier.empty(steps, covariates, self.covariate_names)
+        return conditional.forecast_type(conditional.predict(future), future.labels, past.y, past.labels)
+
+    def held_out(self, y: Any, covariates: Any) -> tuple[Prediction, np.ndarray]:
+        later = self._later(y, covariates)
+        return self.conditional.predict(later), later.y
+
+    def append(self, y: Any, covariates: Any) -> View:
+        return replace(self, conditional=self.conditional.update(self._later(y, covariates)))
+
+    def predict(self, sites: Any, steps: int, covariates: Any) -> Field:
+        raise ModelError("Only an IDEM has sites. For other models see `states` and `forecast`.")
+
+    def residuals(self, kind: str, standardize: bool) -> Labelled:
+        return self._labels.like_y(gaussian_residuals(self.conditional.gaussian_form, kind, standardize))
+
+    def diagnostics(self, lags: int | None) -> pd.DataFrame:
+        return diagnose(self._innovations(), self._labels.series, lags)
+
+    def labelled(self, data: Observations) -> Labelled:
+        return self._labels.like_y(data.y).copy()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        mean, lower, upper = self.conditional.fitted(0.95)
+        columns = {"y": self.conditional.source.y, "fitted": mean, "lower": lower, "upper": upper}
+        return {"fitted": self._labels.tidy(columns | {"residual": self._innovations()}, self._labels.series, "series")}
+
+    def facts(self) -> dict[str, str]:
+        return self.conditional.dynamics.facts()
+
+    def warn(self) -> None:
+        if not self.conditional.objective.exact:
+            self.conditional.states()  # sampling them warns of unreliable weights
+
+    def plots(self) -> dict[str, Callable[..., Any]]:
+        found: dict[str, Any] = {"fit": self._plot_fit, "states": self._plot_states, "residuals": self._plot_residuals}
+        if self.conditional.dynamics.components(self.conditional.source.system):
+            found["components"] = self._plot_components
+        if "rotated_loadings" in own_tables(self.conditional):
+            found["loadings"] = self._plot_loadings
+        return found
+
+    @property
+    def _labels(self) -> Labels:
+        return self.conditional.source.labels
+
+    @property
+    def _times(self) -> pd.Index:
+        return self._labels.times(self.conditional.source.y.shape[1])
+
+    def _later(self, y: Any, covariates: Any) -> Observations:
+        later = self.conditional.frontier.observe(y, covariates, self.covariate_names)
+        return replace(later, y=self.conditional.dynamics.prepare(later.y))
+
+    def _innovations(self) -> np.ndarray:
+        return gaussian_residuals(self.conditional.gaussian_form, "innovations", standardize=True)
+
+    def _plot_fit(self, level: float = 0.95, series: str | Sequence[str] | None = None) -> Any:
+        y, bands = self.conditional.source.y[0], self.conditional.fitted(level)[:, 0]
+        panels = [
+            Panel(self._labels.series[i], bands[..., i], [y[:, i]]) for i in self._labels.positions(series, ModelError)
+        ]
+        return plots.bands(f"Data and smoothed fit, with {level:.0%} band", self._times, panels)
+
+    def _plot_states(self, level: float = 0.95) -> Any:
+        """Each state comes with the Gaussian series that observe it directly."""
+        source, moments, panels = self.conditional.source, self.conditional.marginals.moments, []
+        bands = np.stack(MeanVar(moments.mean, moments.var).band(level))[:, 0]
+        design, less_intercept = source.system.design[0], (source.y - source.system.obs_intercept)[0]
+        for j in np.argsort(~design.any(axis=(0, 1)), kind="stable"):  # if not all fit, it is the lags that go
+            direct = (design == (np.arange(len(source.states)) == j)).all(axis=(0, 2))
+            points = less_intercept.T[direct] if self.conditional.objective.exact else ()
+            panels.append(Panel(source.states[j], bands[..., j], points))
+        return plots.bands(f"Smoothed states, with {level:.0%} band", self._times, panels)
+
+    def _plot_components(self, level: float = 0.95, series: str | None = None) -> Any:
+        conditional, source, i = (
+            self.conditional,
+            self.conditional.source,
+            self._labels.positions(series, ModelError)[0],
+        )
+        panels = [Panel("data and signal", conditional.fitted(level)[:, 0, :, i], [source.y[0, :, i]])]
+        for name, mask in conditional.dynamics.components(source.system).items():
+            band = conditional.marginals.moments.project(source.system.design * mask).band(level)
+            panels.append(Panel(name, np.stack(band)[:, 0, :, i]))
+        title = f"Components of {plain(self._labels.series[i])}, with {level:.0%} band"
+        return plots.bands(title, self._times, panels, stacked=True)
+
+    def _plot_residuals(self, series: str | Sequence[str] | None = None) -> Any:
+        table = pd.DataFrame(self._innovations()[0], self._times, self._labels.series).iloc[
+            :, self._labels.positions(series, ModelError)
+        ]
+        lags = min(20, len(table) // 3 + 1, len(table) - 1)
+        return plots.residuals(table, lambda values: autocorrelations(values[None], lags)[0])
+
+    def _plot_loadings(self, level: float = 0.95) -> Any:
+        tables = own_tables(self.conditional)
+        mean, var = tables["rotated_trends"][["mean", "var"]].to_numpy().T.reshape(2, len(self._times), -1)
+        return plots.loadings(self._times, np.stack(MeanVar(mean, var).band(level)), tables["rotated_loadings"])

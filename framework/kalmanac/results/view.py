@@ -1,0 +1,66 @@
+"""What a `Fit` asks of the layout of its data."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.base.seeds import generator
+from kalmanac.data.labels import Labelled
+from kalmanac.engines.protocols import Conditional
+from kalmanac.inference.simulation import simulate_data
+from kalmanac.results.field import Field
+from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace.random import Simulation
+
+
+class View(Protocol):
+    """A conditional in the user's terms: as series over time, or as a field over space. It serves any engine."""
+
+    conditional: Conditional
+
+    def forecast(self, steps: int, covariates: Any) -> Forecast:
+        """The next steps."""
+
+    def held_out(self, y: Any, covariates: Any) -> tuple[Prediction, np.ndarray]:
+        """The prediction of data that follow, and those data in its shape."""
+
+    def append(self, y: Any, covariates: Any) -> "View":
+        """The same parameters, given the data that follow as well."""
+
+    def predict(self, sites: Any, steps: int, covariates: Any) -> Field:
+        """The signal away from the data."""
+
+    def residuals(self, kind: str, standardize: bool) -> Labelled:
+        """The residuals of the observations."""
+
+    def diagnostics(self, lags: int | None) -> pd.DataFrame:
+        """A summary of the standardised innovations."""
+
+    def labelled(self, data: Any) -> Labelled:
+        """Simulated data, in the form in which the user gave theirs."""
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that depend on the layout, by name."""
+
+    def facts(self) -> dict[str, str]:
+        """Lines for a summary."""
+
+    def warn(self) -> None:
+        """Tell the user, once a fit is done, what about it needs care."""
+
+    def plots(self) -> dict[str, Callable[..., Any]]:
+        """Functions that draw a figure, by name; the first is the default."""
+
+
+def own_tables(conditional: Conditional) -> dict[str, pd.DataFrame]:
+    """The tables that only these dynamics have."""
+    return conditional.dynamics.tables(lambda: conditional.marginals)
+
+
+def simulation(view: View, seed: int, anchored: bool) -> Simulation:
+    """`simulate_data`, labelled as the data are."""
+    (data, states), source = simulate_data(view.conditional, generator(seed), anchored), view.conditional.source
+    return Simulation(view.labelled(data), source.labels.table(states, source.states, "state").copy())

@@ -1,0 +1,76 @@
+"""What filtered and smoothed results have in common."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from kalmanac.data.labels import Labelled, PerSeries, as_dataset
+from kalmanac.statespace.marginals import Marginals
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+class StateEstimates:
+    """Moments of the states. A state that the data leave open has mean NaN and infinite variance."""
+
+    _status_steps = slice(None)
+
+    def __init__(self, marginals: Marginals) -> None:
+        self._marginals, self._moments = marginals, marginals.moments
+        self._source, self._labels = marginals.source, marginals.source.labels
+
+    @property
+    def mean(self) -> Labelled:
+        """(T, m) means."""
+        return self._by_state(self._moments.mean)
+
+    @property
+    def var(self) -> Labelled:
+        """(T, m) variances."""
+        return self._by_state(self._moments.var)
+
+    @property
+    def cov(self) -> Labelled:
+        """(T, m, m) covariances."""
+        return self._state_matrices(self._moments.cov)
+
+    @property
+    def signal_mean(self) -> Labelled:
+        """The mean of obs_intercept + design @ state, shaped as y."""
+        return self._labels.like_y(self._marginals.signal.mean)
+
+    @property
+    def signal_var(self) -> Labelled:
+        """The variance of that signal, without observation noise."""
+        return self._labels.like_y(self._marginals.signal.var)
+
+    @property
+    def loglik(self) -> PerSeries:
+        """The diffuse log-likelihood."""
+        return self._labels.each(self._marginals.result.loglik)
+
+    @cached_property
+    def status(self) -> str | np.ndarray | pd.Series:
+        """Either "ok", or which states the data leave undetermined, or why the series failed."""
+        statuses = self._marginals.statuses(self._status_steps)
+        return statuses[0] if self._labels.keys is None else self._labels.each(statuses)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The means and variances as a tidy table, a row per time and state."""
+        return self._labels.tidy({"mean": self._moments.mean, "var": self._moments.var}, self._source.states, "state")
+
+    def to_xarray(self) -> "Dataset":
+        """The same as an `xarray.Dataset`."""
+        return as_dataset(self.to_frame())
+
+    def _by_state(self, values: np.ndarray) -> Labelled:
+        return self._labels.table(values, self._source.states, "state")
+
+    def _state_matrices(self, values: np.ndarray) -> Labelled:
+        return self._labels.matrices(values, self._source.states, "state")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._source.y.shape[1]} steps of {len(self._source.states)} states>"

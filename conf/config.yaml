@@ -11,3 +11,4 @@ defaults:
 
 output: null        # the run's folder; null names one under outputs/
 overwrite: false    # true replaces the results that the folder holds
+plugins: []         # modules to import, which define models, families or bases of your own

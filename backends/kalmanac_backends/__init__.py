@@ -1,8 +1,19 @@
 """Kalman kernels: arrays in, arrays out. Internal to Kalmanac; programs should import `kalmanac`."""
 
 from kalmanac_backends.compiled.jit import on_compile
-from kalmanac_backends.dispatch import Backend
+from kalmanac_backends.devices import HOST, get_device, single_thread
+from kalmanac_backends.dispatch import LOG_2PI, Backend
+from kalmanac_backends.errors import KalmanacError
+from kalmanac_backends.linalg import diagonal, embed, symmetric
 from kalmanac_backends.selfcheck import check_backends
-from kalmanac_backends.system import Array, Failure, Pass, Request, System
-
-__all__ = ["Array", "Backend", "Failure", "Pass", "Request", "System", "check_backends", "on_compile"]
+from kalmanac_backends.system import (
+    DIFFERENTIABLE,
+    TIMED,
+    Array,
+    Augmented,
+    Failure,
+    Pass,
+    Request,
+    System,
+    zeros_with_gaps,
+)

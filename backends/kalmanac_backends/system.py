@@ -16,17 +16,36 @@ Array = Any
 
 
 class System(NamedTuple):
-    """A batch of linear Gaussian systems, every array with its batch and time axes."""
+    """A batch of linear Gaussian systems, in the notation of `StateSpace`.
 
-    transition: Array  # (B, S, m, m)
-    state_cov: Array  # (B, S, m, m)
-    design: Array  # (B, S, n, m)
-    obs_cov: Array  # (B, S, n, n), or its diagonal (B, S, n)
-    state_intercept: Array  # (B, S, m)
-    obs_intercept: Array  # (B, S, n)
-    initial_mean: Array  # (B, m)
-    initial_cov: Array  # (B, m, m)
-    diffuse: Array  # (B, m, d): a_1 moves freely along these columns
+    Every array has a batch axis B, of length 1 if it is the same for all. The first six also have a time axis S,
+    of length 1 if they are constant.
+
+    Parameters
+    ----------
+    transition, state_cov : numpy.ndarray
+        (B, S, m, m).
+    design : numpy.ndarray
+        (B, S, n, m).
+    obs_cov : numpy.ndarray
+        (B, S, n, n), or its diagonal (B, S, n).
+    state_intercept, obs_intercept : numpy.ndarray
+        (B, S, m) and (B, S, n).
+    initial_mean, initial_cov : numpy.ndarray
+        (B, m) and (B, m, m).
+    diffuse : numpy.ndarray
+        (B, m, d): the first state moves freely along these columns. With d = 0 its start is proper.
+    """
+
+    transition: Array
+    state_cov: Array
+    design: Array
+    obs_cov: Array
+    state_intercept: Array
+    obs_intercept: Array
+    initial_mean: Array
+    initial_cov: Array
+    diffuse: Array
 
     @property
     def batch(self) -> int:
@@ -39,11 +58,31 @@ class System(NamedTuple):
         return bool(self.obs_cov.ndim == 3)
 
     def map(self, function: Callable[[Array], Array]) -> "System":
-        """Apply `function` to every array."""
+        """Apply a function to every array.
+
+        Parameters
+        ----------
+        function : callable
+            From an array to an array.
+
+        Returns
+        -------
+        System
+        """
         return System(*map(function, self))
 
     def take(self, rows: Array | slice) -> "System":
-        """The systems of some series."""
+        """The systems of some series.
+
+        Parameters
+        ----------
+        rows : array or slice
+            Positions in the batch.
+
+        Returns
+        -------
+        System
+        """
         return self.map(lambda array: array if len(array) == 1 else array[rows])
 
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from kalmanac.models.structural.model import Structural
 from kalmanac_experiments import console
-from kalmanac_experiments.config.checks import build_group
 from kalmanac_experiments.errors import ClusterError, ConfigError
+from kalmanac_experiments.validation import build_group
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -1,44 +1,55 @@
-"""State-space models: exact filters and smoothers, constrained EM, counts and fields."""
+"""State-space models: exact filters and smoothers, constrained EM, counts and fields.
+
+Examples
+--------
+>>> import kalmanac as km
+>>> fit = km.Structural().fit(km.dataset("nile"))
+>>> fit.forecast(1).mean.round().to_dict()
+{'flow': {1971: 798.0}}
+"""
 
 from importlib.metadata import version as _version
 
-from kalmanac import families, idem, parameters
+from kalmanac import errors, families, idem, parameters
+from kalmanac.base import KalmanacError, KalmanacWarning
+from kalmanac.data.observations import Window
+from kalmanac.engines.dynamics import Dynamics, Start
+from kalmanac.engines.laplace.prediction import Predictive
 from kalmanac.engines.laplace.system import NonGaussian
-from kalmanac.errors import KalmanacError, KalmanacWarning
+from kalmanac.engines.laplace.weighted import MonteCarlo, Weighted
+from kalmanac.inference.bootstrap import Bootstrap
 from kalmanac.models.arima import ARIMA
-from kalmanac.models.base import load
+from kalmanac.models.base import Model
 from kalmanac.models.custom import Custom
 from kalmanac.models.dfa import DFA
 from kalmanac.models.idem.model import IDEM
+from kalmanac.models.loading import load
 from kalmanac.models.marss.model import MARSS
 from kalmanac.models.structural.model import Structural
 from kalmanac.readers.bundled import dataset
 from kalmanac.readers.reader import read_table
+from kalmanac.results.counterfactual import Counterfactual
+from kalmanac.results.field import Field
 from kalmanac.results.fit import Fit
-from kalmanac.statespace.system import StateSpace
+from kalmanac.results.summary import Summary
+from kalmanac.statespace.estimates import StateEstimates
+from kalmanac.statespace.filtered import Filtered
+from kalmanac.statespace.forecast import Forecast
+from kalmanac.statespace.random import Simulation
+from kalmanac.statespace.smoothed import Smoothed
+from kalmanac.statespace.system import Score, StateSpace
 from kalmanac.workflows.comparison import compare
 from kalmanac.workflows.many.fit_many import fit_many
+from kalmanac.workflows.many.result import ManyFits
+from kalmanac_backends import System
 
 __version__ = _version("kalmanac")
 
-__all__ = [
-    "ARIMA",
-    "DFA",
-    "IDEM",
-    "MARSS",
-    "Custom",
-    "Fit",
-    "KalmanacError",
-    "KalmanacWarning",
-    "NonGaussian",
-    "StateSpace",
-    "Structural",
-    "compare",
-    "dataset",
-    "families",
-    "fit_many",
-    "idem",
-    "load",
-    "parameters",
-    "read_table",
-]
+__all__ = [  # noqa: RUF022 (by role)
+    "ARIMA", "DFA", "IDEM", "MARSS", "Custom", "Structural", "StateSpace", "NonGaussian",
+    "compare", "dataset", "fit_many", "load", "read_table",
+    "Fit", "Summary", "Bootstrap", "Counterfactual", "ManyFits", "Forecast", "Predictive", "Field",
+    "StateEstimates", "Filtered", "Smoothed", "Weighted", "Score", "Simulation", "MonteCarlo",
+    "Model", "Dynamics", "Start", "System", "Window",
+    "KalmanacError", "KalmanacWarning", "errors", "families", "idem", "parameters",
+]  # fmt: skip

@@ -12,7 +12,9 @@ import pytest
 
 import kalmanac as km
 from kalmanac_experiments import cli
-from support.stored_work import CHECKPOINTS, COMMANDS, ENDINGS, MANY
+from support.dense import assert_close
+from support.first_release import Drift
+from support.stored_work import CHECKPOINTS, COMMANDS, ENDINGS, MANY, NILE
 
 SAMPLES = Path(__file__).parent / "samples" / "version-1"
 MANUAL = dict(re.findall(r"^# (\w+)\n(.*?)(?=^# \w+\n|\Z)", (SAMPLES / "manual.md").read_text(), re.S | re.M))
@@ -127,3 +129,11 @@ def test_a_new_run_is_ranked_beside_a_tracked_one(name, command):
         assert new.get(key) == old.get(key)
     listing = command("runs")
     assert old["run_id"][:8] in listing and new["run_id"][:8] in listing
+
+
+def test_a_fit_of_an_outside_model_opens_once_that_is_passed_in():
+    with pytest.raises(km.KalmanacError, match=r"your own model \(Drift\(\)\).*model="):
+        km.load(SAMPLES / "outside.kalmanac")
+    fit = km.load(SAMPLES / "outside.kalmanac", model=Drift())
+    assert fit.converged and fit.loglik == pytest.approx(Drift().loglik(NILE, fit.params), abs=1e-9)
+    assert_close(fit.params, Drift().fit(NILE).params)

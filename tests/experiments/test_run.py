@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import kalmanac as km
 from kalmanac.readers.bundled import dataset_path
-from kalmanac_experiments.jobs.folder import locked
+from kalmanac_experiments.folder import locked
 
 NILE = ("data=nile", "model=structural")
 

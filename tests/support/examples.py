@@ -1,13 +1,16 @@
-"""One small simulated example of each kind of model."""
+"""Small simulated examples: one of each kind of model, and one of each model with each family that it takes."""
 
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 import kalmanac as km
 from kalmanac.models.base import MODELS
-from kalmanac.parameters import Positive, Stationary
+from kalmanac.parameters import Bounded, Positive, Stationary
+from support.plugin import Legendre, Logistic, Walk
 
 BUILT_IN = [kind for kind, model in MODELS.items() if model.__module__.startswith("kalmanac.")]
 
@@ -47,10 +50,49 @@ EXAMPLES = {
 }
 
 
+def build_signal(params):
+    return km.StateSpace(params["phi"], params["q"], 1.0, obs_intercept=params["mean"])
+
+
+POISSON_BY_HAND = km.families.Custom(
+    lambda y, x: y * x - np.exp(x) - gammaln(y + 1),
+    lambda y, x: y - np.exp(x),
+    lambda y, x: -np.exp(x),
+    lambda x: (np.exp(x), np.exp(x)),
+    lambda rng, x: rng.poisson(np.exp(x)),
+)
+FAMILIES = {
+    "poisson": ({"kind": "poisson", "exposure": 20.0}, {}),
+    "binomial": ({"kind": "binomial", "trials": 30}, {}),
+    "negative_binomial": ({"kind": "negative_binomial", "exposure": 20.0}, {"dispersion": 8.0}),
+    "gamma": ("gamma", {"shape": 8.0}),
+    "student_t": ({"kind": "student_t", "df": 12}, {"scale": 0.3}),
+    "stochastic_volatility": ("stochastic_volatility", {}),
+    "gaussian": ("gaussian", {"variance": 0.1}),
+    "logistic": (Logistic(), {"spread": 0.2}),
+    "by_hand": (POISSON_BY_HAND, {}),
+}
+_SIGNAL = {"phi": Bounded(0.5, -1, 1), "q": Positive(0.1), "mean": 0.5}
+TAKE_A_FAMILY = {
+    "marss": (partial(km.MARSS, B="unconstrained", x0="zero"), {"B": 0.9, "U": 0.1, "Q": 0.15}, 1),
+    "dfa": (km.DFA, {"Z": [0.2, -0.15]}, 2),
+    "structural": (km.Structural, {"level_var": 0.05}, 1),
+    "custom": (partial(km.Custom, build_signal, _SIGNAL), {"phi": 0.9, "q": 0.15, "mean": 1.0}, 1),
+    "walk": (Walk, {"drift": 0.01, "step_var": 0.05}, 1),
+}
+CASES = EXAMPLES | {
+    "walk": (Walk(noise_var=0.5), {"drift": 0.1, "step_var": 1.0}, 1),
+    "idem-legendre": (replace(EXAMPLES["idem"][0], basis=Legendre(), covariates=()), _FIELD | {"beta": 1.0}, None),
+}
+for kind, (make, params, n) in TAKE_A_FAMILY.items():
+    for name, (family, arguments) in FAMILIES.items():
+        CASES[f"{kind}-{name}"] = (make(family=family), params | arguments, n)
+
+
 @cache
 def example(name):
     """A model, a table of its data and covariates, and such a table for the steps that follow."""
-    model, params, n = EXAMPLES[name]
+    model, params, n = CASES[name]
     if n is None:
         table = model.simulate(params, 18, sites=30).y
         return model, table[table["time"] <= 15], table[table["time"] > 15]

@@ -4,7 +4,7 @@ import numpy as np
 
 import kalmanac as km
 from support.examples import example
-from support.outside import Drift
+from support.first_release import Drift
 
 NILE = km.dataset("nile")["flow"]
 PANEL = {f"shop {i}": NILE[i : 60 + i] for i in range(6)}

@@ -137,7 +137,7 @@ def _project(gains: Array, i: int, value: float, work: Work, size: Sizes, width:
         observed = splice(zero, splice(spread(value), zero, m + 1 - c), m - c)
         store(gains, i, c, weigh(work.design, i, work.state, m, c) - observed)
     variance = dot(work.design, i, gains, i, m)
-    return variance if variance > 0.0 or size.signed else 0.0 * variance
+    return variance if variance > 0.0 or size.signed else 0.0 * variance  # zero, but a NaN stays NaN
 
 
 @inline

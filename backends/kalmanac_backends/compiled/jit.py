@@ -54,7 +54,7 @@ class EntryPoint:
         if self._compiled is None:
             with _LOCK:
                 for entry in self._all:
-                    entry._compiled = entry._compiled or entry._compile()
+                    entry._compiled = entry._compiled or entry._compile()  # noqa: SLF001
         return self._compiled(*arguments)
 
     def _compile(self) -> Any:

@@ -80,7 +80,7 @@ def at(_: Any, array: Any, index: Any) -> Any:
         data = cgutils.pointer_add(builder, whole.data, builder.mul(position, stride))
         view = context.make_array(view_type)(context, builder)
         context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=whole.itemsize, meminfo=None)
-        return view._getvalue()
+        return view._getvalue()  # noqa: SLF001
 
     return view_type(array, types.intp), generate
 

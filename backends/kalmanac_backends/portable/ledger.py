@@ -70,9 +70,8 @@ class Ledger:
         self._count += (variances != 0).sum(axis=(-2, -1))
         self._negatives += (variances < 0).sum(axis=(-2, -1))
         self._logdet += logdet
-        self._min_innovation_var = xp.minimum(
-            self._min_innovation_var, xp.where(variances != 0, variances, np.inf).min(axis=-2)
-        )
+        smallest = xp.where(variances != 0, variances, np.inf).min(axis=-2)
+        self._min_innovation_var = xp.minimum(self._min_innovation_var, smallest)
         if not d:
             self._squares += (weights * rows[..., 0] ** 2).sum(axis=-1, dtype=float)
             return
@@ -104,9 +103,8 @@ class Ledger:
             failure = xp.where((failure == 0) & (self._negatives > 0), int(Failure.INDEFINITE), failure)
         finite = xp.isfinite(self._logdet + self._squares)
         failure = xp.where((failure == 0) & ~finite, int(Failure.OVERFLOW), failure)
-        return Pass(
-            failure, self._count, self._logdet, self._squares, self._min_innovation_var, evidence, self._negatives
-        )
+        sums = (self._count, self._logdet, self._squares)
+        return Pass(failure, *sums, self._min_innovation_var, evidence, self._negatives)
 
     def _absorb(self, rows: Array, weights: Array) -> None:
         self._evidence, squares = diffuse.absorb(self._inputs.device, self._evidence, rows, weights)

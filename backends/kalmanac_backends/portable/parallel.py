@@ -29,19 +29,13 @@ def run(inputs: Inputs, request: Request) -> Pass:
     transition = inputs.at("transition", _BUT_LAST)
     columns = transition @ columns[:, :-1] + inputs.as_columns(inputs.at("state_intercept", _BUT_LAST))
     cov = symmetric(transition @ cov[:, :-1] @ transition.mT + inputs.at("state_cov", _BUT_LAST))
-    predicted = Augmented(
-        _prepend(inputs, inputs.initial_columns(), columns), _prepend(inputs, inputs.system.initial_cov, cov)
-    )
+    first_columns, first_cov = inputs.initial_columns(), inputs.system.initial_cov
+    predicted = Augmented(_prepend(inputs, first_columns, columns), _prepend(inputs, first_cov, cov))
     update = updates.covariance(device, *predicted, inputs.observation(_ALL))
     weights = update.weights + inputs.zeros(batch, inputs.steps, 1)
     ledger = Ledger(inputs, signed=False)
-    ledger.add(
-        update.rows.reshape(batch, inputs.steps * inputs.n, -1),
-        weights.reshape(batch, -1),
-        update.variances,
-        update.logdet.sum(axis=1),
-        device.xp.maximum(failure, update.failure).max(axis=1),
-    )
+    rows, failure = update.rows.reshape(batch, inputs.steps * inputs.n, -1), device.xp.maximum(failure, update.failure)
+    ledger.add(rows, weights.reshape(batch, -1), update.variances, update.logdet.sum(axis=1), failure.max(axis=1))
     result = ledger.close()
     if request.filtered:
         result.predicted, result.filtered = predicted, Augmented(update.columns, update.spread)
@@ -134,15 +128,11 @@ def _smooth(inputs: Inputs, update: Update, predicted: Augmented, request: Reque
     device, transition, gain = inputs.device, inputs.at("transition", _ALL), update.gain()
     effects = diffuse.posterior(device, result.evidence)[:, None] if inputs.d else None
     gain, design = gain._replace(weighted=substitute(gain.weighted, effects)), gain.observation.design
-    elements = (
-        transition - transition @ gain.gain @ design,
-        design.mT @ gain.weighted,
-        design.mT @ gain.precision @ design,
-    )
+    closed_loop = transition - transition @ gain.gain @ design
+    elements = (closed_loop, design.mT @ gain.weighted, design.mT @ gain.precision @ design)
     _, r, N = _scan(device, tuple(array[:, ::-1] for array in elements), _chain_smoothers)
-    later = Cumulants(
-        *(_prepend(inputs, inputs.device.xp.zeros_like(array[:, 0]), array[:, :-1])[:, ::-1] for array in (r, N))
-    )
+    zeros_like = inputs.device.xp.zeros_like
+    later = Cumulants(*(_prepend(inputs, zeros_like(array[:, 0]), array[:, :-1])[:, ::-1] for array in (r, N)))
     wanted = set(request.score) | request.moments
     columns = substitute(update.columns, effects)
     _, parts = smooth_step(device, later, transition, columns, update.spread, gain, wanted)

@@ -41,9 +41,8 @@ def run(form: Form, inputs: Inputs, request: Request) -> Pass:
     if form.rooted:
         spread = linalg.root(device, spread)
     if request.filtered:
-        predicted, filtered = (
-            Augmented(inputs.zeros(batch, steps, m, width), inputs.zeros(batch, steps, m, m)) for _ in range(2)
-        )
+        shapes = ((batch, steps, m, width), (batch, steps, m, m))
+        predicted, filtered = (Augmented(*(inputs.zeros(*shape) for shape in shapes)) for _ in range(2))
         running = inputs.zeros(batch, steps, inputs.d, width)
     tape: list[Update] = []
     predictions: list[RootPrediction] = []

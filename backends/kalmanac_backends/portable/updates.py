@@ -99,16 +99,9 @@ def sequential(device: Device, columns: Array, cov: Array, observation: Observat
         innovation = informative.data - informative.design @ prior
         return Gain(informative, precision @ innovation, cross @ precision, precision)
 
-    return Update(
-        columns,
-        cov,
-        join(device, rows, -2),
-        reciprocal(device, variance),
-        variance,
-        _sum_of_logs(device, variance),
-        impossible * int(Failure.IMPOSSIBLE),
-        gain_of_step,
-    )
+    weights, logdet = reciprocal(device, variance), _sum_of_logs(device, variance)
+    failure = impossible * int(Failure.IMPOSSIBLE)
+    return Update(columns, cov, join(device, rows, -2), weights, variance, logdet, failure, gain_of_step)
 
 
 def zero_known_states(device: Device, cov: Array, terms: Array) -> Array:
@@ -208,18 +201,11 @@ def _add_information(
         return Gain(observation, apply(transposed, residual), root_after @ half.mT, precision, weighted_design)
 
     rows = join(device, [residual, shift], -2)
-    return Update(
-        columns + root @ shift,
-        root_after,
-        rows,
-        xp.ones(rows.shape[-2], dtype=rows.dtype),
-        noise * (1 + (seen_root * seen_root).sum(axis=-1)) * observation.seen,
-        _sum_of_logs(device, noise) + 2 * _sum_of_logs(device, pivots),
-        ~(valid & (pivots != 0).all(axis=-1)) * int(Failure.SINGULAR),
-        gain_of_step,
-        shift,
-        rotation,
-    )
+    columns, weights = columns + root @ shift, xp.ones(rows.shape[-2], dtype=rows.dtype)
+    variances = noise * (1 + (seen_root * seen_root).sum(axis=-1)) * observation.seen
+    logdet = _sum_of_logs(device, noise) + 2 * _sum_of_logs(device, pivots)
+    failure = ~(valid & (pivots != 0).all(axis=-1)) * int(Failure.SINGULAR)
+    return Update(columns, root_after, rows, weights, variances, logdet, failure, gain_of_step, shift, rotation)
 
 
 def _whitened(
@@ -235,16 +221,12 @@ def _whitened(
 ) -> Update:
     """The update from a root `lower` of F, its inverse, `factor` = whitener Z P and the whitened innovations."""
     variances = diagonal(lower) ** 2 * observation.seen
-    return Update(
-        columns + factor.mT @ rows,
-        spread,
-        rows,
-        observation.seen,
-        variances,
-        _sum_of_logs(device, variances),
-        ~valid * int(Failure.SINGULAR),
-        lambda: Gain(observation, whitener.mT @ rows, factor.mT @ whitener, whitener.mT @ whitener),
-    )
+
+    def gain_of_step() -> Gain:
+        return Gain(observation, whitener.mT @ rows, factor.mT @ whitener, whitener.mT @ whitener)
+
+    logdet, failure = _sum_of_logs(device, variances), ~valid * int(Failure.SINGULAR)
+    return Update(columns + factor.mT @ rows, spread, rows, observation.seen, variances, logdet, failure, gain_of_step)
 
 
 def _exceeds_rounding(pivots: Array, design: Array, state_variances: Array, noise: Array) -> Array:

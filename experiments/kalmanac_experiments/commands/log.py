@@ -6,7 +6,7 @@ from dataclasses import replace
 from kalmanac.errors import StorageError
 from kalmanac_experiments import console
 from kalmanac_experiments.config.composition import tracking_settings
-from kalmanac_experiments.jobs.folder import RunFolder, locked
+from kalmanac_experiments.folder import RunFolder, locked
 from kalmanac_experiments.tracking.recorder import Recorder
 
 

@@ -74,11 +74,8 @@ def _reproduce(run: "Run", history: History, local: Settings) -> bool:
 
 
 def _changes(before: dict[str, str], after: dict[str, str], keys: list[str]) -> list[str]:
-    return [
-        f"{key.removeprefix('version.')} was {before.get(key, 'unknown')[:16]}, is {after[key][:16]}"
-        for key in keys
-        if before.get(key) != after[key]
-    ]
+    changed = [(key, before.get(key, "unknown"), after[key]) for key in keys if before.get(key) != after[key]]
+    return [f"{key.removeprefix('version.')} was {old[:16]}, is {new[:16]}" for key, old, new in changed]
 
 
 def _differences(before: dict[str, Any], after: dict[str, Any]) -> list[str]:

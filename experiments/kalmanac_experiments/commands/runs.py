@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from kalmanac_experiments import console
 from kalmanac_experiments.config.composition import tracking_settings
-from kalmanac_experiments.sweeps.ranking import rank, show_rankings
+from kalmanac_experiments.ranking import rank, show_rankings
 from kalmanac_experiments.tracking.history import History, is_sweep, to_entry
 from kalmanac_experiments.tracking.store import Store
 

@@ -14,7 +14,7 @@ from kalmanac_experiments.config.composition import CONFIG_NAME, hydra_session, 
 def main(options: Namespace) -> int:
     request = parse_arguments(options.settings, sweep=True, config_dir=options.config_dir)
     # The sweeper insists on a folder for a copy of its config; the sweep's own folder gets better.
-    with hydra_session(), tempfile.TemporaryDirectory() as scratch:
+    with hydra_session(request), tempfile.TemporaryDirectory() as scratch:
         launch = [
             "hydra/launcher=kalmanac_dask",
             "hydra.sweeper.max_batch_size=null",

@@ -31,11 +31,12 @@ class Request:
 
     overrides: tuple[str, ...]
     tracking_uri: str | None
+    plugins: list[str]
 
 
 def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir: Path | None = None) -> Request:
     """Read `key=value` arguments. Only in a sweep does a comma outside brackets make alternatives."""
-    overrides, tracking_uri = {}, None
+    overrides, tracking_uri, plugins = {}, None, []
     for argument in arguments:
         key, equals, value = argument.partition("=")
         key = key.lstrip("+")
@@ -46,6 +47,9 @@ def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir
             )
         elif key == "tracking.uri":
             tracking_uri = value[1:-1] if re.fullmatch(_QUOTED, value) else value
+        elif key == "plugins":
+            plugins = re.findall(r"[^][,'\"\s]+", value)
+            overrides[key] = f"plugins=[{','.join(map(quote, plugins))}]"
         elif key in GROUPS:
             overrides[key] = f"{key}={_names(value)}"
         elif key.startswith(("hydra.", "hydra/")):
@@ -58,14 +62,13 @@ def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir
         overrides["hydra.searchpath"] = f"hydra.searchpath=[{quote(f'file://{config_dir.resolve()}')}]"
     if not sweep:
         _refuse_alternatives(list(overrides.values()))
-    return Request((*_default_data(set(overrides)), *overrides.values()), tracking_uri)
+    return Request((*_default_data(set(overrides)), *overrides.values()), tracking_uri, plugins)
 
 
 def _default_data(keys: set[str]) -> list[str]:
     """With no data named there is still something to see."""
-    if keys & {"data", "data.path", "data.dataset", "experiment"} or any(
-        key.startswith("data.simulate") for key in keys
-    ):
+    simulates = any(key.startswith("data.simulate") for key in keys)
+    if simulates or keys & {"data", "data.path", "data.dataset", "experiment"}:
         return []
     return ["data=us_macro"] if "model" in keys else ["experiment=demo"]
 

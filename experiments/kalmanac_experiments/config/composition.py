@@ -7,12 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from kalmanac.base import is_outside
+from kalmanac.models.base import MODELS
 from kalmanac_experiments.config.arguments import Request, parse_arguments
+from kalmanac_experiments.config.plugins import import_plugins
 from kalmanac_experiments.config.settings import Settings, TrackingSettings
 from kalmanac_experiments.errors import ConfigError
 
@@ -26,8 +30,11 @@ def config_folder() -> Path:
 
 
 @contextmanager
-def hydra_session() -> Iterator[None]:
-    """Set Hydra up for the block, and shorten its errors."""
+def hydra_session(request: Request) -> Iterator[None]:
+    """Set Hydra up for the block, with a choice of `model` for each kind of the user's, and shorten its errors."""
+    import_plugins(request.plugins)
+    for kind in (kind for kind, model in MODELS.items() if is_outside(model)):
+        ConfigStore.instance().store(kind, {"kind": kind}, group="model")
     try:
         with initialize_config_dir(str(config_folder()), job_name="kalmanac", version_base="1.3"):
             yield
@@ -37,7 +44,7 @@ def hydra_session() -> Iterator[None]:
 
 def compose_settings(request: Request) -> Settings:
     """The settings of a single run."""
-    with hydra_session():
+    with hydra_session(request):
         config = compose(CONFIG_NAME, list(request.overrides), return_hydra_config=True)
         if config.hydra.sweeper.params:
             raise ConfigError("This preset is a sweep. Start it with `kalmanac sweep`.")
@@ -64,7 +71,7 @@ def to_settings(config: DictConfig, request: Request) -> Settings:
 def _shorten(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        own = ", or give your file as data.path" if group == "data" else ""
+        own = {"data": ", or give your file as data.path", "model": ", or import yours with plugins="}.get(group, "")
         return f"There is no {group}={name}. Choose from {', '.join(error.options)}{own}."
     text = re.split(r"\n\s*(?:See https|Config search path|full_key)", str(error))[0].strip()
     return text or f"The configuration cannot be composed: {error.__cause__}"

@@ -7,9 +7,9 @@ from typing import Any
 from kalmanac.readers.bundled import dataset_path
 from kalmanac.readers.options import Options
 from kalmanac_experiments.clusters import Cluster, cluster_from_dict
-from kalmanac_experiments.config.checks import build_group, refuse_unknown
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.secrets import redact_values
+from kalmanac_experiments.validation import build_group, refuse_unknown
 
 _READER_KEYS = tuple(field.name for field in fields(Options))
 
@@ -122,6 +122,7 @@ class Settings:
     tracking: TrackingSettings
     output: str | None
     overwrite: bool
+    plugins: list[str]
 
     def __post_init__(self) -> None:
         fit = self.fit
@@ -148,6 +149,7 @@ class Settings:
             tracking=build_group(TrackingSettings, values["tracking"], "tracking."),
             output=None if values["output"] is None else str(values["output"]),
             overwrite=values["overwrite"],
+            plugins=[plugins] if isinstance(plugins := values.get("plugins") or [], str) else list(map(str, plugins)),
         )
 
     def to_dict(self) -> dict[str, Any]:

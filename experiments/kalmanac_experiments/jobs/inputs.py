@@ -2,10 +2,9 @@
 
 import hashlib
 import inspect
-import sys
 import sysconfig
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,17 +12,20 @@ from typing import Any
 import cloudpickle
 import pandas as pd
 
-from kalmanac.base.messages import listing
-from kalmanac.data.splitting import split
+from kalmanac.base import listing, options_of
+from kalmanac.data import split
 from kalmanac.errors import DataError
+from kalmanac.families.base import Family
 from kalmanac.models.base import MODELS, Model, describes_series
 from kalmanac.readers.panels.parquet import content_hash
 from kalmanac.readers.reader import read_table
 from kalmanac.readers.tidy import tidy_table
-from kalmanac_experiments.config.checks import refuse_unknown
+from kalmanac.spatial.bases import Basis
+from kalmanac_experiments.config.plugins import import_plugins
 from kalmanac_experiments.config.settings import DataSettings, Settings
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.jobs.job import Job, digest
+from kalmanac_experiments.validation import refuse_unknown
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,7 @@ class Inputs:
 
 def model_of(settings: Settings) -> Model:
     """The model. Code of the user's that it names is found in the working folder, and travels with it."""
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
+    import_plugins(settings.plugins)
     model = MODELS.build(settings.model)
     for module in _own_modules(model):
         cloudpickle.register_pickle_by_value(module)
@@ -116,15 +117,11 @@ def _listed(names: str | list[str]) -> str:
 
 
 def _own_modules(model: Model) -> list[ModuleType]:
-    """The modules of the model's functions, other than Kalmanac's and those that are installed."""
-    options = (getattr(model, field.name) for field in fields(model))  # type: ignore[arg-type]
-    modules = (inspect.getmodule(option) for option in options if callable(option))
+    """The modules of the model's class, functions, families and bases, but for Kalmanac's and installed ones."""
+    options = [each for value in options_of(model).values() for each in (value if type(value) is tuple else [value])]
+    code = (each for each in (model, *options) if callable(each) or isinstance(each, Model | Family | Basis))
+    modules = (inspect.getmodule(each) for each in code)
     installed = Path(sysconfig.get_path("purelib"))
-    return [
-        module
-        for module in modules
-        if module is not None
-        and module.__name__.partition(".")[0] != "kalmanac"
-        and getattr(module, "__file__", None)
-        and not Path(str(module.__file__)).is_relative_to(installed)
-    ]
+    users = (each for each in modules if each is not None and each.__name__.partition(".")[0] != "kalmanac")
+    files = ((module, getattr(module, "__file__", None)) for module in users)
+    return [module for module, file in files if file and not Path(file).is_relative_to(installed)]

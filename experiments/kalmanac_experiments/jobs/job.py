@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from kalmanac_experiments.config.settings import Settings
-from kalmanac_experiments.jobs.folder import Ledger
+from kalmanac_experiments.folder import Ledger
 from kalmanac_experiments.names import file_name
 
 # The packages on which the numbers depend.
@@ -46,12 +46,8 @@ class Job:
 
     def ledger(self) -> Ledger:
         """The ledger of this job before it has run."""
-        tags = {
-            "subject": self.subject,
-            "data_hash": self.data_hash,
-            "seed": str(self.settings.fit.seed),
-            **version_tags(),
-        }
+        tags = {"subject": self.subject, "data_hash": self.data_hash, "seed": str(self.settings.fit.seed)}
+        tags |= version_tags()
         return Ledger(self.key, self.name, tags | ({"code_hash": self.code_hash} if self.code_hash else {}))
 
 

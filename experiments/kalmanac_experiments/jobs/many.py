@@ -13,7 +13,7 @@ from kalmanac.workflows.many.fit_many import fit_many
 from kalmanac.workflows.many.forecasts import HOLDOUT_SCORES
 from kalmanac.workflows.many.result import ManyFits
 from kalmanac_experiments import console
-from kalmanac_experiments.jobs.folder import SERIES, RunFolder
+from kalmanac_experiments.folder import SERIES, RunFolder
 from kalmanac_experiments.jobs.inputs import describe, reader_options
 from kalmanac_experiments.jobs.job import Job, digest
 from kalmanac_experiments.jobs.single import SUMMARY, Product, table_files
@@ -77,9 +77,8 @@ def _result(job: Job, fits: ManyFits) -> dict[str, Any]:
         scores = table[HOLDOUT_SCORES]
         result |= scores.mean().to_dict() | {"holdout_rmse": float((scores["holdout_rmse"] ** 2).mean() ** 0.5)}
         units = job.settings.model.get("standardize") or None  # a model that standardises scores in its own units
-        result["holdout_key"] = digest(
-            [same_data, scores["holdout_rmse"].isna().tolist(), units, units and job.settings.fit.pooled]
-        )
+        unscored = scores["holdout_rmse"].isna().tolist()
+        result["holdout_key"] = digest([same_data, unscored, units, units and job.settings.fit.pooled])
     return result
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from kalmanac.base.tasks import run_tasks
+from kalmanac.base import run_tasks
 from kalmanac.models.base import Model
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import Settings
-from kalmanac_experiments.jobs.folder import CHECKPOINT, RunFolder, claimed
+from kalmanac_experiments.folder import CHECKPOINT, RunFolder, claimed
 from kalmanac_experiments.jobs.inputs import Inputs, describe, hash_data, job_of, model_of, read_inputs
 from kalmanac_experiments.jobs.many import fit_panel
 from kalmanac_experiments.jobs.single import SUMMARY, Product, fit_single

@@ -11,9 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.base.arrays import digest
-from kalmanac.base.status import Outcome
-from kalmanac.base.tables import write_csv
+from kalmanac.base import Outcome, digest, write_csv
 from kalmanac.engines.options import Progress
 from kalmanac.errors import ModelError
 from kalmanac.models.base import Model, describes_series
@@ -105,9 +103,7 @@ def _counterfactual(
     effect = model.counterfactual(table, **(options | given))
     frame = effect.to_frame()
     ends = frame.groupby("series", sort=False).last()
-    totals = {
-        name: ends.loc[name, ["cumulative", "cumulative_lower", "cumulative_upper"]].to_dict() for name in ends.index
-    }
+    totals = ends[["cumulative", "cumulative_lower", "cumulative_upper"]].to_dict("index")
     return _Findings(effect.fit, {"effect": totals}, {"counterfactual": frame}, {"counterfactual": effect})
 
 

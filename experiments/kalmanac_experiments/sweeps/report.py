@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from kalmanac_experiments.jobs.folder import RunFolder
+from kalmanac_experiments.folder import RunFolder
 from kalmanac_experiments.jobs.job import versions
-from kalmanac_experiments.sweeps.ranking import Ranking, caveat
+from kalmanac_experiments.ranking import Ranking, caveat
 
 # Figures are embedded for this many jobs of each ranking, which keeps the file fit to mail.
 _ILLUSTRATED = 10
@@ -31,9 +31,8 @@ def ranking_table(rankings: list[Ranking], folders: Mapping[str, RunFolder]) -> 
 def render_report(title: str, rankings: list[Ranking], folders: Mapping[str, RunFolder]) -> str:
     """The HTML report. `folders` has each job's folder under its name."""
     templates = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined)
-    figures = {
-        entry.name: _figures(folders[entry.name]) for ranking in rankings for entry in ranking.entries[:_ILLUSTRATED]
-    }
+    best = (entry for ranking in rankings for entry in ranking.entries[:_ILLUSTRATED])
+    figures = {entry.name: _figures(folders[entry.name]) for entry in best}
     return templates.get_template("report.html").render(
         title=title,
         rankings=rankings,

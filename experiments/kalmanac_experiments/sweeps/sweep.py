@@ -9,18 +9,18 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
-from kalmanac.base.tasks import run_tasks
+from kalmanac.base import run_tasks
 from kalmanac.models.base import Model
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.errors import ConfigError, cause_of
-from kalmanac_experiments.jobs.folder import CHECKPOINT, JOBS, Ledger, RunFolder, claimed
+from kalmanac_experiments.folder import CHECKPOINT, JOBS, Ledger, RunFolder, claimed
 from kalmanac_experiments.jobs.inputs import describe, hash_data, job_of, model_of, read_inputs
 from kalmanac_experiments.jobs.job import Job, digest, version_tags
 from kalmanac_experiments.jobs.many import fit_panel
 from kalmanac_experiments.jobs.running import deliver
 from kalmanac_experiments.jobs.single import Product, fit_single, table_files
-from kalmanac_experiments.sweeps.ranking import Entry, rank, show_rankings
+from kalmanac_experiments.ranking import Entry, rank, show_rankings
 from kalmanac_experiments.sweeps.report import ranking_table, render_report
 from kalmanac_experiments.tracking.recorder import Recorder
 
@@ -58,10 +58,8 @@ def run_sweep(jobs: Sequence[Settings], overrides: Sequence[Sequence[str]]) -> l
 def _labels(overrides: Sequence[Sequence[str]]) -> tuple[list[str], list[str]]:
     """Name each job by the overrides that set it apart; also list the keys that vary."""
     common = set.intersection(*map(set, overrides))
-    own = [
-        [override.lstrip("+").replace("\\", "").replace("'", "") for override in job if override not in common]
-        for job in overrides
-    ]
+    distinct = [[override for override in job if override not in common] for job in overrides]
+    own = [[each.lstrip("+").replace("\\", "").replace("'", "") for each in job] for job in distinct]
     return [", ".join(job) for job in own], [override.partition("=")[0] for override in own[0]]
 
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from kalmanac_experiments.errors import TrackingError
-from kalmanac_experiments.jobs.folder import CONFIG, RESULT
-from kalmanac_experiments.sweeps.ranking import Entry
+from kalmanac_experiments.folder import CONFIG, RESULT
+from kalmanac_experiments.ranking import Entry
 from kalmanac_experiments.tracking.recorder import PARENT_TAG, RESULT_TAGS, STATUS, TOKEN_TAG
 from kalmanac_experiments.tracking.store import Store
 
@@ -49,10 +49,8 @@ class History:
     def config_and_result(self, run: "Run") -> tuple[dict[str, Any], dict[str, Any]]:
         """The files that say what a finished run was asked and what it found."""
         with self._store.reporting(), tempfile.TemporaryDirectory() as scratch:
-            config, result = (
-                Path(self._client.download_artifacts(run.info.run_id, name, scratch)).read_bytes()
-                for name in (CONFIG, RESULT)
-            )
+            paths = (self._client.download_artifacts(run.info.run_id, name, scratch) for name in (CONFIG, RESULT))
+            config, result = (Path(path).read_bytes() for path in paths)
         return yaml.safe_load(config), json.loads(result)
 
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import TrackingSettings
 from kalmanac_experiments.errors import TrackingError
-from kalmanac_experiments.jobs.folder import CHECKPOINT, Ledger, RunFolder
+from kalmanac_experiments.folder import CHECKPOINT, Ledger, RunFolder
 from kalmanac_experiments.names import distinct, mlflow_key
 from kalmanac_experiments.tracking.store import DEFAULT_EXPERIMENT, Store
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import locket
 
-from kalmanac.base.atomic import atomic_path
+from kalmanac.base import atomic_path
 from kalmanac.errors import KalmanacError
 from kalmanac_experiments import console
 from kalmanac_experiments.errors import TrackingError

@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from kalmanac_backends.linalg import diagonal
+from kalmanac_backends import diagonal
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -34,3 +34,8 @@ def correlations(cov: np.ndarray) -> np.ndarray:
 def nan_like(template: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`values`, with NaN wherever `template` has it."""
     return np.where(np.isnan(template), np.nan, values)
+
+
+def at_step(array: np.ndarray, step: int) -> np.ndarray:
+    """A system array (B, T or 1, ...) at one step."""
+    return array[:, min(step, array.shape[1] - 1)]

@@ -101,13 +101,8 @@ class Encoder:
             return {"periods": self(index.asi8), "freq": index.freqstr}
         if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
             zone = getattr(index, "tz", None)
-            ticks = index.asi8
-            return {
-                "ticks": self(ticks),
-                "dtype": f"{'timedelta64' if index.dtype.kind == 'm' else 'datetime64'}[{index.unit}]",
-                "freq": index.freqstr,
-                "zone": zone and str(zone),
-            }
+            dtype = f"{'timedelta64' if index.dtype.kind == 'm' else 'datetime64'}[{index.unit}]"
+            return {"ticks": self(index.asi8), "dtype": dtype, "freq": index.freqstr, "zone": zone and str(zone)}
         return {"values": self(index.to_numpy())}
 
 

@@ -3,9 +3,7 @@
 import inspect
 import warnings
 
-from kalmanac_backends.errors import KalmanacError
-
-__all__ = ["DataError", "KalmanacError", "KalmanacWarning", "ModelError", "StorageError", "warn"]
+from kalmanac_backends import KalmanacError
 
 
 class DataError(KalmanacError, ValueError):

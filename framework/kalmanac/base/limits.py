@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from kalmanac.base.errors import KalmanacError
+from kalmanac_backends import KalmanacError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any
 
-from kalmanac.base.errors import KalmanacError
-from kalmanac_backends.devices import single_thread
+from kalmanac_backends import KalmanacError, single_thread
 
 _current = threading.local()
 

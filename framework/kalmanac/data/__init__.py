@@ -1,1 +1,12 @@
-"""Observations in memory, with their labels and time axes."""
+"""Observations in memory, with their labels and time axes.
+
+The layers above use the names that are imported here.
+"""
+
+from kalmanac.data.dates import is_calendar_time, parse_times
+from kalmanac.data.frontier import Frontier
+from kalmanac.data.labels import Labelled, Labels, PerSeries, as_dataset
+from kalmanac.data.observations import Observations, Window, as_batch, observe, place, read_covariates
+from kalmanac.data.spacing import coarsen, show
+from kalmanac.data.splitting import joined, split
+from kalmanac.data.times import as_calendar, extend, first_place, lattice

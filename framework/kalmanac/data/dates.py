@@ -10,8 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import setting
+from kalmanac.base import DataError, setting
 
 _Place = Callable[[int], str]
 
@@ -229,10 +228,10 @@ def _in_order(
     spellings: list[_Spelling], text: pd.Index, dayfirst: bool | None, locate: _Place, notes: list[str]
 ) -> list[_Spelling]:
     """Settle whether 01/02/2024 has its day first, from the whole column."""
-    doubtful = {i: s for i, s in enumerate(spellings) if s.unordered and s.day != s.month}
-    if doubtful and dayfirst is None:
-        day_first = [i for i, s in doubtful.items() if s.month > 12]
-        month_first = [i for i, s in doubtful.items() if s.day > 12]
+    ambiguous = {i: s for i, s in enumerate(spellings) if s.unordered and s.day != s.month}
+    if ambiguous and dayfirst is None:
+        day_first = [i for i, s in ambiguous.items() if s.month > 12]
+        month_first = [i for i, s in ambiguous.items() if s.day > 12]
         if day_first and month_first:
             one, other = day_first[0], month_first[0]
             raise DataError(
@@ -240,7 +239,7 @@ def _in_order(
                 f"has its month first. Spell all dates one way, or give {setting('date_format')}."
             )
         dayfirst = bool(day_first) if day_first or month_first else _order_by_habit(spellings, text)
-        position = next(iter(doubtful))
+        position = next(iter(ambiguous))
         if dayfirst is None:
             raise DataError(
                 f"The date {text[position]!r} at {locate(position)} may have its day or its month first. Say "

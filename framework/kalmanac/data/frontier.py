@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError
+from kalmanac.base import DataError
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import Observations, Window, observe, read_covariates, split_covariates
 from kalmanac.data.splitting import join_covariates

@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Union
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import frozen
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError
+from kalmanac.base import DataError, frozen, stored
 from kalmanac.data import times
 
 if TYPE_CHECKING:
@@ -68,10 +66,8 @@ class Labels:
     def tidy(self, columns: dict[str, np.ndarray], names: Sequence[str], axis: str, first: int = 0) -> pd.DataFrame:
         """(N, T, k) arrays as the columns of a table with a row per member, time and name."""
         steps = next(iter(columns.values())).shape[1]
-        axes: dict[str, Any] = {
-            "time": self.times(steps) + first if self.index is None else self.times(steps),
-            axis: names,
-        }
+        axis_of_time = self.times(steps) + first if self.index is None else self.times(steps)
+        axes: dict[str, Any] = {"time": axis_of_time, axis: names}
         if self.keys is not None:
             axes = {"member": pd.Index(self.keys, tupleize_cols=False), **axes}
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import frozen
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, warn
+from kalmanac.base import DataError, frozen, stored, warn
 from kalmanac.data import times
 from kalmanac.data.labels import Labels
 
@@ -49,16 +47,23 @@ class Observations:
         one, steps = self.take(np.array([row])), self.labels.length(row, self.steps)
         span = self.labels.index if self.labels.spans is None else self.labels.spans[row]
         labels = Labels(self.labels.series, None if isinstance(span, int) else span)
-        return Observations(
-            one.y[:, :steps], one.covariates if steps == self.steps else one.covariates[:, :steps], labels
-        )
+        covariates = one.covariates if steps == self.steps else one.covariates[:, :steps]
+        return Observations(one.y[:, :steps], covariates, labels)
 
 
 class Window(NamedTuple):
-    """The steps that a system is wanted for."""
+    """The steps that a system is wanted for.
 
-    first: int  # how many steps of the data came before
-    covariates: np.ndarray  # (B or 1, steps, k)
+    Attributes
+    ----------
+    first : int
+        How many steps of the data came before.
+    covariates : numpy.ndarray
+        (B or 1, steps, k) the columns that the model names in `covariate_names`.
+    """
+
+    first: int
+    covariates: np.ndarray
 
     @property
     def steps(self) -> int:

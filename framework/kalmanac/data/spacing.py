@@ -10,8 +10,7 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import setting
+from kalmanac.base import DataError, setting
 
 _Place = Callable[[int], str]
 

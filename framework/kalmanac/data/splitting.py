@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError
+from kalmanac.base import DataError
 from kalmanac.data import times
 from kalmanac.data.observations import Observations
 

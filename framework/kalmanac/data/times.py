@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.messages import setting
+from kalmanac.base import DataError, require_memory, setting
 from kalmanac.data.dates import parse_times
 from kalmanac.data.spacing import Ruler, coarsen, measure, show
 
@@ -166,10 +164,8 @@ def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, 
     steps, widest = int(ruler.ticks[-1]) + 1, int(gaps.argmax())
     # The suspect lies on that side of the widest gap which has fewer times.
     suspect, neighbour = (widest, widest + 1) if 2 * (widest + 1) < len(distinct) else (widest + 1, widest)
-    cause = (
-        f"The time {show(distinct[suspect])} at {place(suspect)} is {int(gaps[widest]):,} steps from "
-        f"{show(distinct[neighbour])}"
-    )
+    distance = f"{int(gaps[widest]):,} steps from {show(distinct[neighbour])}"
+    cause = f"The time {show(distinct[suspect])} at {place(suspect)} is {distance}"
     size = 8.0 * steps * (width + 1)
     require_memory(2 * size, f"A time axis of {steps:,} steps", f"{cause}: is it mistyped?")
     if not allow_gaps and gaps[gaps > max(_LONG_GAP, len(distinct))].sum() > _NEARLY_ALL * steps:

@@ -7,17 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.base.arrays import frozen
-from kalmanac.data.observations import Window
+from kalmanac.base import frozen
+from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace.arrays import during
-from kalmanac.statespace.marginals import SystemAndData
-from kalmanac.statespace.moments import exact_product
-from kalmanac_backends import System
-from kalmanac_backends.devices import single_thread
+from kalmanac.statespace import SystemAndData, during, exact_product
+from kalmanac_backends import System, single_thread
 
 _BATCH_BYTES = 2**26
 

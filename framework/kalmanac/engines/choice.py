@@ -1,7 +1,6 @@
 """Which engine serves a model."""
 
-from kalmanac.base.errors import ModelError
-from kalmanac.base.limits import require_memory
+from kalmanac.base import ModelError, require_memory
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.kalman.objective import KalmanObjective
@@ -15,11 +14,8 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     """The likelihood of dynamics times observations. Options that its engine cannot honour are refused."""
     model, rows = BoundModel(dynamics, observed, options, pooled), observed.rows
     steps, n, m, p = rows.steps, rows.y.shape[2], len(dynamics.states), len(model.space)
-    require_memory(
-        8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 40.0 * p**2,
-        f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series",
-        "Use a smaller model.",
-    )
+    what = f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series"
+    require_memory(8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 40.0 * p**2, what, "Use a smaller model.")
     dynamics.move_to(options.backend)
     if observed.family is None:
         if options.method == "mcem":

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.status import Status
-from kalmanac.data.observations import Window
+from kalmanac.base import Status
+from kalmanac.data import Window
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace.marginals import Marginals
+from kalmanac.statespace import Marginals
 from kalmanac_backends import Backend, System
 
 
 class Start(NamedTuple):
     """Where to search from, for each of N series.
 
-    Attributes
+    Parameters
     ----------
     candidates : numpy.ndarray
         (N, K, p) values of the p parameters. Each of the K is followed to its maximum.
@@ -38,7 +38,7 @@ class Dynamics(ABC):
     Attributes
     ----------
     space : ParameterSpace
-        The names and constraints of the parameters. Those of the observations are added after them.
+        The names and constraints of the parameters, from `parameters.declare`. A family adds its own after them.
     states : tuple of str
         The names of the states.
     differentiates : tuple of str
@@ -113,31 +113,99 @@ class Dynamics(ABC):
         """
 
     def move_to(self, backend: Backend) -> None:  # noqa: B027
-        """Put any large arrays of the dynamics' own where the back end computes."""
+        """Put any large arrays of the dynamics' own where the back end computes.
+
+        Parameters
+        ----------
+        backend : Backend
+        """
 
     def require_steps(self, steps: int) -> None:  # noqa: B027
-        """Refuse data that are longer than the time-varying arrays."""
+        """Refuse data that are longer than the time-varying arrays.
+
+        Parameters
+        ----------
+        steps : int
+            How many the data have.
+        """
 
     def prepare(self, y: np.ndarray) -> np.ndarray:
-        """The data in the units that the system describes."""
+        """The data in the units that the system describes.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            (N, T, n).
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return y
 
     def objection(self, params: np.ndarray, y: np.ndarray, window: Window) -> Status | None:
-        """Why a maximum at params (p,) is no estimate for y (replicates, T, n), although the search converged."""
+        """Why a maximum is no estimate, although the search converged.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            (p,) the maximum.
+        y, window
+            The data, (replicates, T, n), and their steps.
+
+        Returns
+        -------
+        Status or None
+        """
         return None
 
     def canonical(self, params: np.ndarray) -> np.ndarray:
-        """The conventional one among parameters of equal likelihood."""
+        """The conventional one among parameters of equal likelihood.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            (B, p).
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return params
 
     def components(self, system: System) -> dict[str, np.ndarray]:
-        """Named parts of the signal, each as a mask over the states."""
+        """Named parts of the signal, for the plot of components.
+
+        Parameters
+        ----------
+        system : System
+
+        Returns
+        -------
+        dict
+            A mask over the states, by name.
+        """
         return {}
 
     def tables(self, smoothed: Callable[[], Marginals]) -> dict[str, pd.DataFrame]:
-        """Results of the dynamics' own, by name. `smoothed()` gives the states, for those that need them."""
+        """Results of the dynamics' own, by name.
+
+        Parameters
+        ----------
+        smoothed : callable
+            Gives the states, for the tables that need them.
+
+        Returns
+        -------
+        dict of pandas.DataFrame
+        """
         return {}
 
     def facts(self) -> dict[str, str]:
-        """Lines of the dynamics' own for a summary."""
+        """Lines of the dynamics' own for a summary.
+
+        Returns
+        -------
+        dict of str
+        """
         return {}

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.data.observations import Window
-from kalmanac.statespace.arrays import full_noise
-from kalmanac_backends import Backend, Pass, Request, System, linalg
-from kalmanac_backends.system import DIFFERENTIABLE, TIMED
+from kalmanac.data import Window
+from kalmanac.statespace import full_noise
+from kalmanac_backends import DIFFERENTIABLE, TIMED, Backend, Pass, Request, System, linalg
 
 EQUATIONS = {
     "state": ("transition", "state_intercept", "state_cov"),

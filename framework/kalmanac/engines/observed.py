@@ -5,13 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from kalmanac.base.arrays import digest, nan_like
-from kalmanac.base.errors import DataError
-from kalmanac.data import scales
-from kalmanac.data.observations import Observations
+from kalmanac.base import DataError, digest, nan_like
+from kalmanac.data import Observations, scales
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.families.assignment import Assignment
-from kalmanac.statespace.arrays import with_unit_noise
+from kalmanac.statespace import with_unit_noise
 from kalmanac_backends import System
 
 

@@ -4,10 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from kalmanac.base.checks import check_count
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import ModelError
-from kalmanac.statespace.likelihood import check_kind
+from kalmanac.base import ModelError, check_count, stored
+from kalmanac.statespace import check_kind
 from kalmanac_backends import Backend
 
 METHODS = ("auto", "em", "lbfgs", "mcem")

@@ -8,15 +8,11 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from kalmanac.data.frontier import Frontier
-from kalmanac.data.observations import Observations
+from kalmanac.data import Frontier, Observations
 from kalmanac.engines.bound import ONLY_DATASET, BoundModel
 from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.expectations import Expectations, SampledExpectations
-from kalmanac.statespace.estimates import StateEstimates
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.marginals import Marginals, SystemAndData
-from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace import Forecast, Marginals, Prediction, StateEstimates, SystemAndData
 
 
 class Evaluation(NamedTuple):

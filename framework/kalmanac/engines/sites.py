@@ -5,18 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanac.base.arrays import digest
-from kalmanac.base.errors import DataError
-from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations
+from kalmanac.base import DataError, digest
+from kalmanac.data import Labels, Observations
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.families.assignment import Assignment
 from kalmanac.parameters.constraints import Logarithmic, Rotated
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.spatial.records import Columns, Records
 from kalmanac.spatial.reduction import Reduced
-from kalmanac_backends import System
-from kalmanac_backends.dispatch import LOG_2PI
+from kalmanac_backends import LOG_2PI, System
 
 
 class ObservedSites:
@@ -43,7 +40,7 @@ class ObservedSites:
 
     def with_data(self, data: Records) -> "ObservedSites":
         other = copy.copy(self)
-        other._take(data, Reduced(data, self.reduced.basis, self.reduced.bounds))
+        other._take(data, Reduced(data, self.reduced.basis, self.reduced.bounds))  # noqa: SLF001
         return other
 
     def noise_var(self, params: np.ndarray) -> np.ndarray:

@@ -4,14 +4,12 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import sentence
-from kalmanac.base.status import Outcome, Status
+from kalmanac.base import DataError, Outcome, Status, sentence
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.kalman.objective import KalmanObjective
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.searches import Searches
-from kalmanac.statespace.arrays import with_unit_noise
+from kalmanac.statespace import with_unit_noise
 from kalmanac_backends import Request
 
 

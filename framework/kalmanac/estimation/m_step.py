@@ -6,15 +6,14 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
-from kalmanac.data.observations import Window
+from kalmanac.base import ModelError
+from kalmanac.data import Window
 from kalmanac.engines.expectations import EQUATIONS, Equation, Expectations, add_score, zero_score
 from kalmanac.engines.protocols import HasEStep, Objective
 from kalmanac.estimation.quasi_newton import quasi_newton
 from kalmanac.estimation.surface import Surface
-from kalmanac.statespace.arrays import full_noise
-from kalmanac_backends import System, linalg
-from kalmanac_backends.devices import HOST
+from kalmanac.statespace import full_noise
+from kalmanac_backends import HOST, System, linalg
 
 MStep = Callable[[np.ndarray, np.ndarray, np.ndarray, Expectations], np.ndarray]
 """(params, scale, datasets, expectations) -> better parameters."""

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import ModelError
-from kalmanac.base.status import Status
+from kalmanac.base import ModelError, Status, stored
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.checks import check_before_fitting, statuses
@@ -67,9 +65,8 @@ def maximise(objective: Objective, start: Start, supervision: Supervision | None
     n_datasets, n_candidates, p = start.candidates.shape
     datasets, checkpoint = np.arange(n_datasets).repeat(n_candidates), supervision.checkpoint
     [params] = checkpoint.get("ascent") or [start.candidates]
-    monitor = Monitor(
-        supervision.progress, (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
-    )
+    save = (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
+    monitor = Monitor(supervision.progress, save)
     ends = search(searched, Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets), monitor)
     best = best_searches(ends, n_datasets)
     trace, winners, restarts = monitor.trace(best[0]), ends.take(best), RestartTable()
@@ -81,6 +78,5 @@ def maximise(objective: Objective, start: Start, supervision: Supervision | None
         trace += [step for step in monitor.trace(0) if not trace or step[0] > trace[-1][0]]
     winners = winners._replace(params=model.dynamics.canonical(winners.params))
     loglik = np.where(np.isfinite(winners.loglik) & (model.n_obs > 0), winners.loglik, np.nan)
-    return Estimate(
-        winners.params, start.scale, loglik, winners.iterations, statuses(objective, winners), trace, restarts
-    )
+    status = statuses(objective, winners)
+    return Estimate(winners.params, start.scale, loglik, winners.iterations, status, trace, restarts)

@@ -10,8 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from kalmanac.base.seeds import generator
-from kalmanac.base.status import Outcome
+from kalmanac.base import Outcome, generator
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.protocols import HasSampledEStep, Objective
 from kalmanac.estimation.m_step import HasMStep, NumericalMStep
@@ -84,13 +83,11 @@ class _Step:
     def __call__(self, params: np.ndarray, draws: int, rng: np.random.Generator) -> tuple[float, Any, Any]:
         """The likelihood at `params`, its gradient in coordinates by Fisher's identity, and better parameters."""
         space, scale, replicates = self._cheap.model.space, self._scale, self._cheap.model.replicates
-        loglik, states, observations = self._e_step(params, draws, rng)
+        (loglik, states, observations), series = self._e_step(params, draws, rng), np.arange(replicates)
 
         def expected(x: np.ndarray, with_states: bool) -> tuple[float, np.ndarray]:
             values = space.constrain(x[None], scale).repeat(replicates, axis=0)
-            parts = (
-                [self._numerical.expected(values, states.window, states, np.arange(replicates))] if with_states else []
-            )
+            parts = [self._numerical.expected(values, states.window, states, series)] if with_states else []
             parts += [] if observations is None else [observations(values)]
             value, gradient = (np.sum(each, axis=(0, 1)) for each in zip(*parts, strict=True))
             return float(value), space.pull_back(x[None], scale, gradient[None])[0]

@@ -5,8 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
-from kalmanac.base.status import Outcome
+from kalmanac.base import ModelError, Outcome
 from kalmanac.engines.protocols import HasEStep, Objective
 from kalmanac.estimation.m_step import MStep, m_step_of
 from kalmanac.estimation.mcem import MCEM_TOL, by_monte_carlo_em

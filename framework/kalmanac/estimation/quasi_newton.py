@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.base.status import Outcome
+from kalmanac.base import Outcome
 from kalmanac.estimation.surface import Surface, newton_metric
 
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain
@@ -42,15 +42,9 @@ def quasi_newton(
     rows, x = np.arange(count), x.copy()
     value, gradient, collapsed = surface.function(x, rows)
     defined = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
-    result = Maxima(
-        x,
-        value,
-        np.where(defined, Outcome.MAX_ITER if p else Outcome.CONVERGED, Outcome.BAD_START),
-        np.zeros(count, int),
-        np.full((count, p), np.inf),
-        np.zeros((count, p)),
-        np.full(count, -1),
-    )
+    outcome = np.where(defined, Outcome.MAX_ITER if p else Outcome.CONVERGED, Outcome.BAD_START)
+    curvature, newton_step = np.full((count, p), np.inf), np.zeros((count, p))
+    result = Maxima(x, value, outcome, np.zeros(count, int), curvature, newton_step, np.full(count, -1))
     state = _Running(rows, x, value, gradient, np.zeros((count, p, p)), np.full(count, _STALE), collapsed < 0)
     state = state.take(defined & (p > 0))
     if on_step is not None:
@@ -62,12 +56,8 @@ def quasi_newton(
         finished = (state.age == 0) & ~step.any(axis=1)
         if np.count_nonzero(finished):
             result.outcome[state.rows[finished]] = np.where(gain[finished] < np.inf, Outcome.CONVERGED, Outcome.STALLED)
-            state, step, gain, negligible = (
-                state.take(~finished),
-                step[~finished],
-                gain[~finished],
-                negligible[~finished],
-            )
+            going = ~finished
+            state, step, gain, negligible = state.take(going), step[going], gain[going], negligible[going]
         if iteration == max_iter or not len(state.rows):
             break
         state = _advance(surface, state, step, gain < 100 * negligible, result)

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.checkpoint import Checkpoint
-from kalmanac.base.seeds import generator
-from kalmanac.base.status import Outcome
-from kalmanac.base.tasks import run_tasks
+from kalmanac.base import Checkpoint, Outcome, generator, run_tasks
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.options import Progress
 from kalmanac.engines.protocols import Objective
@@ -48,11 +45,8 @@ def restart(
     objective: Objective, start: Start, default: Searches, supervision: Supervision
 ) -> tuple[Searches, RestartTable, Trace]:
     """The winner for each data set; and for the first, the table, and the winner's trace if it is a restart."""
-    space, options, (n_datasets, n_candidates, p) = (
-        objective.model.space,
-        objective.model.options,
-        start.candidates.shape,
-    )
+    space, options = objective.model.space, objective.model.options
+    n_datasets, n_candidates, p = start.candidates.shape
     numbers = np.arange(options.restarts)
     normals = np.array([generator(options.seed, int(number)).standard_normal(p) for number in numbers])
     datasets = np.arange(n_datasets).repeat(len(numbers))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.base.status import Outcome
+from kalmanac.base import Outcome
 from kalmanac.engines.options import Progress
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.quasi_newton import quasi_newton

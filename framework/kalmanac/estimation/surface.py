@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engines.protocols import Objective
-from kalmanac_backends.linalg import diagonal, symmetric
+from kalmanac_backends import diagonal, symmetric
 
 Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 """(x, rows) -> value, gradient and `collapsed`, as in an `Evaluation`. `rows` say which function each x is for."""

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.codec import options_of
-from kalmanac.base.errors import DataError, ModelError
-from kalmanac.data import scales
-from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Window, place
+from kalmanac.base import DataError, ModelError, options_of
+from kalmanac.data import Labels, Window, place, scales
 from kalmanac.families.base import FAMILIES, Family, columns_named, with_arguments
 from kalmanac.families.density import Density
 from kalmanac.parameters.constraints import Logarithmic

@@ -7,10 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import gammaln
 
-from kalmanac.base.arrays import frozen
-from kalmanac.base.codec import options_of
-from kalmanac.base.errors import ModelError
-from kalmanac.base.registry import Registry
+from kalmanac.base import ModelError, Registry, frozen, options_of
 
 FAMILIES: Registry["Family"] = Registry("family")
 
@@ -20,6 +17,17 @@ class Family(ABC):
 
     An argument of a family is a number, an array that broadcasts against y, or the name of a covariate
     column (a list of names gives one per series). In a fit, one that is left None is estimated.
+
+    To write one, subclass this as a frozen dataclass of its arguments, which must be positive.
+
+    Attributes
+    ----------
+    kind : str
+        Its name in configs and saved fits. Declaring it registers the class.
+    support : str
+        What y must be, for the message about a value that is `outside`.
+    discrete : bool
+        Whether y is a count.
     """
 
     kind: ClassVar[str]
@@ -44,34 +52,121 @@ class Family(ABC):
 
     @abstractmethod
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """With every constant."""
+        """The log-density of each value, with every constant.
+
+        Parameters
+        ----------
+        y, x : numpy.ndarray
+            The values and their signal.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
 
     @abstractmethod
     def derivatives(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second derivative of `log_density` in x."""
+        """The first and second derivative of `log_density` in x.
+
+        Parameters
+        ----------
+        y, x : numpy.ndarray
+            The values and their signal.
+
+        Returns
+        -------
+        first, second : numpy.ndarray
+        """
 
     @abstractmethod
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of y."""
+        """The mean and variance of y.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The signal.
+
+        Returns
+        -------
+        mean, variance : numpy.ndarray
+        """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
-        """A value of y for each x."""
+        """A value of y for each x.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+        x : numpy.ndarray
+            The signal.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped as x.
+        """
 
     def guess(self, y: np.ndarray) -> np.ndarray:
-        """A signal that suits y, to start from."""
+        """A signal that suits y, to start from.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            The values, with NaN for gaps.
+
+        Returns
+        -------
+        numpy.ndarray
+            NaN in the gaps.
+        """
         return y
 
     def outside(self, y: np.ndarray) -> np.ndarray:
-        """Which values are not in the `support`."""
+        """Which values are not in the `support`.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            The values, with NaN for gaps.
+
+        Returns
+        -------
+        numpy.ndarray
+            Flags, False in the gaps.
+        """
         return np.zeros(y.shape, bool)
 
     def curve(self, x: np.ndarray) -> np.ndarray:
-        """What a plot draws over the data: an increasing function of the signal."""
+        """What a plot draws over the data: an increasing function of the signal.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The signal.
+
+        Returns
+        -------
+        numpy.ndarray
+            By default the mean of y.
+        """
         return self.moments(x)[0]
 
     def start(self, name: str, step_variance: np.ndarray) -> np.ndarray | float:
-        """A start value for an estimated argument, given the mean square change of `guess`."""
+        """A start value for an argument that is estimated.
+
+        Parameters
+        ----------
+        name : str
+            The argument.
+        step_variance : numpy.ndarray
+            For each data set, the mean square change of `guess`.
+
+        Returns
+        -------
+        numpy.ndarray or float
+        """
         raise ModelError(f"{name} of {type(self).__name__} cannot be estimated: give its value.")
 
 

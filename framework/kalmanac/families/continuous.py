@@ -7,12 +7,19 @@ import numpy as np
 from scipy.special import gammaln
 
 from kalmanac.families.base import Family, log_rising
-from kalmanac_backends.dispatch import LOG_2PI
+from kalmanac_backends import LOG_2PI
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Family):
-    """x plus normal noise, for the ordinary series among others."""
+    """x plus normal noise, for the ordinary series among others.
+
+    Parameters
+    ----------
+    variance
+        A number, an array shaped as y or, in a fit, the name of a covariate column. A fit estimates it if it is
+        left out.
+    """
 
     kind = "gaussian"
 
@@ -36,7 +43,14 @@ class Gaussian(Family):
 
 @dataclass(frozen=True, eq=False)
 class Gamma(Family):
-    """Positive values with mean exp(x) and variance mean^2 / shape."""
+    """Positive values with mean exp(x) and variance mean^2 / shape.
+
+    Parameters
+    ----------
+    shape
+        A number, an array shaped as y or, in a fit, the name of a covariate column. A fit estimates it if it is
+        left out.
+    """
 
     kind = "gamma"
     support: ClassVar[str] = "a positive number"
@@ -69,7 +83,14 @@ class Gamma(Family):
 
 @dataclass(frozen=True, eq=False)
 class StudentT(Family):
-    """x plus `scale` times a t variate: outliers pull the signal less than normal noise would."""
+    """x plus `scale` times a t variate: outliers pull the signal less than normal noise would.
+
+    Parameters
+    ----------
+    df, scale
+        A number, an array shaped as y or, in a fit, the name of a covariate column. A fit estimates it if it is
+        left out.
+    """
 
     kind = "student_t"
 
@@ -121,5 +142,16 @@ class StochasticVolatility(Family):
         return np.log((y * y + np.where(typical > 0, typical, 1.0)) / 2)
 
     def curve(self, x: np.ndarray) -> np.ndarray:
-        """The standard deviation."""
+        """What a plot draws over the data.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The signal.
+
+        Returns
+        -------
+        numpy.ndarray
+            The standard deviation of y.
+        """
         return np.exp(x / 2)

@@ -19,7 +19,13 @@ class _Counts(Family):
 
 @dataclass(frozen=True, eq=False)
 class Poisson(_Counts):
-    """Counts with mean exposure * exp(x)."""
+    """Counts with mean exposure * exp(x).
+
+    Parameters
+    ----------
+    exposure
+        A number, an array shaped as y or, in a fit, the name of a covariate column.
+    """
 
     kind = "poisson"
 
@@ -45,7 +51,13 @@ class Poisson(_Counts):
 
 @dataclass(frozen=True, eq=False)
 class Binomial(_Counts):
-    """Successes in `trials`, each with probability 1 / (1 + exp(-x))."""
+    """Successes in `trials`, each with probability 1 / (1 + exp(-x)).
+
+    Parameters
+    ----------
+    trials
+        A number, an array shaped as y or, in a fit, the name of a covariate column.
+    """
 
     kind = "binomial"
     support: ClassVar[str] = "a whole number between 0 and a whole number of trials"
@@ -76,7 +88,16 @@ class Binomial(_Counts):
 
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(_Counts):
-    """Counts with mean mu = exposure * exp(x) and variance mu + mu^2 / dispersion."""
+    """Counts with mean mu = exposure * exp(x) and variance mu + mu^2 / dispersion.
+
+    Parameters
+    ----------
+    dispersion
+        A number, an array shaped as y or, in a fit, the name of a covariate column. A fit estimates it if it is
+        left out.
+    exposure
+        Given likewise, and never estimated.
+    """
 
     kind = "negative_binomial"
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError
 from kalmanac.families.base import Family
-from kalmanac_backends.system import zeros_with_gaps
+from kalmanac_backends import zeros_with_gaps
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.codec import options_of
+from kalmanac.base import options_of
 from kalmanac.families.base import Family, with_arguments
 
 
@@ -76,6 +76,6 @@ class Density:
         """`function(family, y, x)` for each group, side by side."""
         parts = [function(family, self.y[:, :, columns, None], x[:, :, columns]) for family, columns in self.groups]
         batch = max(map(len, parts))
-        return (
-            parts[0] if len(parts) == 1 else np.concatenate([p.repeat(batch // len(p), axis=0) for p in parts], axis=2)
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate([part.repeat(batch // len(part), axis=0) for part in parts], axis=2)

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.checks import tail_shares
-from kalmanac.base.errors import ModelError, warn
-from kalmanac.base.seeds import generator
-from kalmanac.base.tasks import results_in_order
+from kalmanac.base import ModelError, generator, results_in_order, tail_shares, warn
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.estimation.maximise import maximise
@@ -36,11 +33,27 @@ class Bootstrap:
     aic: float
 
     def std_errors(self) -> pd.Series:
-        """The standard deviation of each parameter over the replicates."""
+        """The standard deviation of each parameter over the replicates.
+
+        Returns
+        -------
+        pandas.Series
+        """
         return self.params[self.converged].std().rename("se")
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals."""
+        """Percentile intervals.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per parameter: `lower` and `upper`.
+        """
         return self.params[self.converged].quantile(tail_shares(level)).set_axis(["lower", "upper"]).T
 
 

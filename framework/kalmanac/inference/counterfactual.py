@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError
-from kalmanac.data.labels import Labels
+from kalmanac.base import DataError
+from kalmanac.data import Labels
 from kalmanac.engines.protocols import Conditional
-from kalmanac.statespace.arrays import full_noise
-from kalmanac.statespace.marginals import SystemAndData
-from kalmanac.statespace.moments import MeanVar
-from kalmanac.statespace.smoothed import smooth
+from kalmanac.statespace import MeanVar, SystemAndData, full_noise, smooth
 from kalmanac_backends import System
 
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.checks import normal_quantile
-from kalmanac.base.errors import ModelError, warn
+from kalmanac.base import ModelError, normal_quantile, warn
 from kalmanac.engines.bound import ONLY_DATASET, BoundModel
 from kalmanac.engines.protocols import Conditional
 from kalmanac.estimation.surface import Curvature, Surface, exact_curvature
 from kalmanac.inference.residuals import observed_innovations, whitening_factors
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace.filtered import Filter
+from kalmanac.statespace import Filter
+from kalmanac_backends import symmetric
 
 _STEP = 1e-5
 
@@ -53,16 +53,18 @@ def covariance(conditional: Conditional, scale: np.ndarray, method: str) -> np.n
 def _harvey(model: BoundModel, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Harvey (1989, 3.4.69): sum_t tr(F^-1 dF_i F^-1 dF_j) / 2 + dv_i' F^-1 dv_j, by central differences."""
 
-    def innovations(point: np.ndarray) -> tuple[np.ndarray, ...]:
-        source = model.at(model.space.constrain(point, scale))
+    def innovations(params: np.ndarray) -> tuple[np.ndarray, ...]:
+        source = model.at(params[None])
         return observed_innovations(source, Filter(source))[:2]
 
-    whitener, slopes = whitening_factors(innovations(x)[1])[2], []
-    for step in _STEP * np.eye(x.shape[1]):
-        (v_up, cov_up), (v_down, cov_down) = innovations(x + step), innovations(x - step)
+    ups, downs = (model.space.constrain(x + sign * _STEP * np.eye(x.shape[1]), scale) for sign in (1, -1))
+    whitener, slopes = whitening_factors(innovations(model.space.constrain(x, scale)[0])[1])[2], []
+    for (v_up, cov_up), (v_down, cov_down) in zip(map(innovations, ups), map(innovations, downs), strict=True):
         parts = whitener @ (v_up - v_down)[..., None], whitener @ (cov_up - cov_down) @ whitener.mT / np.sqrt(2)
         slopes.append(np.concatenate([part.ravel() for part in parts]) / 2)
-    return np.array(slopes) @ np.array(slopes).T / _STEP**2
+    # Values that a reduction leaves out of the rows have no innovations; they add their observed information.
+    fall = model.observed.remainder(downs)[1] - model.observed.remainder(ups)[1] + np.zeros_like(ups)
+    return (np.array(slopes) @ np.array(slopes).T + symmetric((ups - downs) @ fall.T) / 4) / _STEP**2
 
 
 def intervals(params: pd.Series, errors: pd.Series, space: ParameterSpace, level: float) -> pd.DataFrame:

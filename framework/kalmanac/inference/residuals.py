@@ -6,14 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from kalmanac.base.checks import check_count
-from kalmanac.base.errors import ModelError
-from kalmanac.statespace.arrays import noise_variances
-from kalmanac.statespace.filtered import Filter
-from kalmanac.statespace.marginals import SystemAndData
-from kalmanac.statespace.smoothed import disturbances
-from kalmanac_backends import linalg
-from kalmanac_backends.devices import HOST
+from kalmanac.base import ModelError, at_step, check_count
+from kalmanac.statespace import Filter, SystemAndData, disturbances, noise_variances
+from kalmanac_backends import HOST, linalg
 
 KINDS = ("innovations", "cholesky", "smoothed", "state")
 
@@ -69,9 +64,8 @@ def resample_innovations(source: SystemAndData, rng: np.random.Generator) -> np.
     pushes = filtered.predicted.spread @ system.design.mT @ (whitener.mT @ change[..., None])
     shift = np.zeros_like(pushes[:, 0])
     for t in range(y.shape[1]):
-        design, transition = (array[:, min(t, array.shape[1] - 1)] for array in (system.design, system.transition))
-        y[:, t] += (design @ shift)[..., 0]
-        shift = transition @ (shift + pushes[:, t])
+        y[:, t] += (at_step(system.design, t) @ shift)[..., 0]
+        shift = at_step(system.transition, t) @ (shift + pushes[:, t])
     return y
 
 

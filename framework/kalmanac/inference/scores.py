@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.errors import DataError
+from kalmanac.base import DataError
 from kalmanac.engines.protocols import Conditional
-from kalmanac.statespace.arrays import with_unit_noise
-from kalmanac.statespace.likelihood import evaluate
-from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace import Prediction, likelihood_pass, with_unit_noise
 from kalmanac_backends import Request
 
 
@@ -31,7 +29,9 @@ def comparison_key(conditional: Conditional) -> str:
     if not source.system.diffuse.shape[2]:
         return f"{data} proper"
     system = source.system if objective.exact else with_unit_noise(source.system)
-    plain, marginal = (evaluate(source.backend, system, source.y, Request(), each) for each in ("diffuse", "marginal"))
+    plain, marginal = (
+        likelihood_pass(source.backend, system, source.y, Request(), each) for each in ("diffuse", "marginal")
+    )
     rank, volume = int(plain.rank.sum()), float((marginal.loglik - plain.loglik).sum())
     return f"{data} {rank} {kind} {volume if kind == 'diffuse' else 0:.4f}" if rank else f"{data} proper"
 

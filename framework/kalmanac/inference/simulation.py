@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.engines.protocols import Conditional
-from kalmanac.statespace.random import simulate
+from kalmanac.statespace import simulate
 
 
 def simulate_data(conditional: Conditional, rng: np.random.Generator, anchored: bool = True) -> tuple[Any, np.ndarray]:
@@ -15,6 +15,5 @@ def simulate_data(conditional: Conditional, rng: np.random.Generator, anchored: 
     if anchored and system.diffuse.shape[2]:
         mean = np.where(system.diffuse.any(axis=-1), np.nan_to_num(conditional.marginals.moments.mean[:, 0]), mean)
     rows, states = simulate(source.backend, system._replace(initial_mean=mean), source.y.shape[1], rng)
-    return conditional.objective.model.observed.simulated(rng, rows[:, 0], states[:, 0], conditional.params), states[
-        :, 0
-    ]
+    observed = conditional.objective.model.observed
+    return observed.simulated(rng, rows[:, 0], states[:, 0], conditional.params), states[:, 0]

@@ -5,21 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.arrays import correlations, nan_like
-from kalmanac.base.checks import check_count
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, ModelError
-from kalmanac.base.limits import require_memory
-from kalmanac.data import scales
-from kalmanac.data.observations import Observations, Window
+from kalmanac.base import DataError, ModelError, check_count, correlations, nan_like, require_memory, stored
+from kalmanac.data import Observations, Window, scales
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.models.base import Model
 from kalmanac.models.options import names_of
 from kalmanac.parameters.constraints import Polynomial
 from kalmanac.parameters.space import SQUARE, ParameterSpace
-from kalmanac.statespace.arrays import diffuse_columns
-from kalmanac.statespace.start import stationary_cov, stationary_cov_adjoint
+from kalmanac.statespace import diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import System
 
 
@@ -41,6 +35,13 @@ class ARIMA(Model):
         Covariate columns.
     measurement_noise : bool
         Add white noise to the observations.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> fit = km.ARIMA(order=(2, 0, 0)).fit(km.dataset("sunspots"))
+    >>> fit.params[["ar.1", "ar.2"]].round(2).tolist()
+    [1.39, -0.69]
     """
 
     kind = "arima"
@@ -122,9 +123,8 @@ class _ARIMADynamics(Dynamics):
         if len(self._effects):
             intercept = self._regressors(window.covariates) @ params[:, self._effects, None]
         zeros = np.zeros((1, 1, m))
-        return System(
-            transition, state_cov, self._design, obs_cov, zeros, intercept, zeros[0], initial_cov, self._diffuse
-        )
+        start = (zeros[0], initial_cov, self._diffuse)
+        return System(transition, state_cov, self._design, obs_cov, zeros, intercept, *start)
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         r, out = self._size, np.zeros_like(params)

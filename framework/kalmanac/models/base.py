@@ -6,36 +6,28 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.checkpoint import Checkpoint
-from kalmanac.base.checks import check_count
-from kalmanac.base.codec import identities, options_of
-from kalmanac.base.errors import ModelError, StorageError
-from kalmanac.base.registry import Registry
-from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations, observe, read_covariates
+from kalmanac.base import Checkpoint, ModelError, Registry, check_count, identities, options_of
+from kalmanac.data import Labels, Observations, observe, read_covariates
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.choice import objective_for
 from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.observed import ObservedSeries
 from kalmanac.engines.options import FitOptions, Progress
-from kalmanac.engines.protocols import Conditional, Objective, loglik_at
+from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.estimation.maximise import Estimate, estimate_one
 from kalmanac.estimation.restarts import Supervision
 from kalmanac.families.assignment import Assignment, columns_of, parse_family
 from kalmanac.models.options import brief, snapshot
 from kalmanac.results.counterfactual import Counterfactual, estimate_effect
 from kalmanac.results.fit import Fit, FitParts
-from kalmanac.results.saving import reading_fit
 from kalmanac.results.series import SeriesView
 from kalmanac.results.view import View, simulation
-from kalmanac.statespace.random import Simulation
-from kalmanac.statespace.system import StateSpace, wrap
+from kalmanac.statespace import Simulation, StateSpace, wrap
 from kalmanac_backends import Backend
 
 MODELS: Registry["Model"] = Registry("model")
@@ -162,9 +154,8 @@ class Model(ABC):
         >>> km.ARIMA(order=(1, 0, 1)).fit(km.dataset("nile"), restarts=4)
         <Fit of ARIMA(order=(1, 0, 1)): loglik -637.0388, converged>
         """
-        options = FitOptions(
-            method, restarts, seed, max_iter, tol, likelihood, draws, Backend.of(backend, dtype, filter)
-        )
+        chosen = Backend.of(backend, dtype, filter)
+        options = FitOptions(method, restarts, seed, max_iter, tol, likelihood, draws, chosen)
         resolved, objective = self._objective(y, covariates, options)
         kept = Checkpoint()
         if checkpoint is not None:
@@ -176,7 +167,7 @@ class Model(ABC):
 
         resolved, objective, estimate = self._refine(resolved, objective, search(objective, start), search)
         kept.remove()
-        view = resolved._view(objective.condition(estimate.params, float(estimate.loglik[0])))
+        view = resolved._view(objective.condition(estimate.params, float(estimate.loglik[0])))  # noqa: SLF001
         view.warn()
         return Fit(FitParts(self, resolved, view, estimate))
 
@@ -338,7 +329,7 @@ class Model(ABC):
         """The resolved model, and the one likelihood of all of a user's data."""
         data = observe(y, covariates, self.covariate_names)
         resolved = self._resolve(data, pooled=True)
-        return resolved, resolved._bind(data, options, pooled=True)
+        return resolved, resolved._bind(data, options, pooled=True)  # noqa: SLF001
 
     def _resolve(self, data: Observations, pooled: bool) -> Self:
         """The model with every choice that depends on the data written out."""
@@ -376,7 +367,7 @@ class Model(ABC):
 
     def _view_at(self, y: Any, covariates: Any, params: Any, options: FitOptions) -> View:
         resolved, objective = self._objective(y, covariates, options)
-        return resolved._view(objective.condition(objective.model.space.read(params)[None]))
+        return resolved._view(objective.condition(objective.model.space.read(params)[None]))  # noqa: SLF001
 
     def _likelihood(self, y: Any, covariates: Any, options: dict[str, Any]) -> Objective:
         if unknown := set(options) - {"likelihood", "backend", "dtype", "filter", "draws", "seed"}:
@@ -413,61 +404,9 @@ def describes_series(model: Model) -> bool:
 
 def resolve(model: Model, data: Observations, pooled: bool) -> Model:
     """The model with every choice that depends on these series written out."""
-    return model._resolve(data, pooled)
+    return model._resolve(data, pooled)  # noqa: SLF001
 
 
 def bind(resolved: Model, data: Observations, options: FitOptions, pooled: bool) -> Objective:
     """The likelihood of each series or, if `pooled`, of all together."""
-    return resolved._bind(data, options, pooled)
-
-
-def load(
-    path: str | os.PathLike[str],
-    *,
-    build: Any = None,
-    family: Any = None,
-    kernel: Any = None,
-    model: Model | None = None,
-    backend: str = "numpy",
-) -> Fit[Model]:
-    """Read a fit that `Fit.save` wrote. Nothing in the file is run or imported.
-
-    A model, family or basis of your own class is found by its `kind`, so import its module first. Any code of
-    yours is checked against the stored likelihood.
-
-    Parameters
-    ----------
-    path : path-like
-    build, family, kernel : optional
-        The builder of a `Custom` model, a family without a `kind`, or an IDEM's `Kernel`, which files do not hold.
-    model : Model, optional
-        For a file of format version 1, a model of your own class, of which that version holds only the name.
-    backend : str
-        Where the loaded fit computes, wherever it was fitted.
-
-    Returns
-    -------
-    Fit
-
-    Examples
-    --------
-    >>> import kalmanac as km
-    >>> km.ARIMA().fit(km.dataset("nile")).save("nile.kalmanac")
-    >>> km.load("nile.kalmanac")
-    <Fit of ARIMA(): loglik -639.9522, converged>
-    """
-    given = {"build": build, "family": family, "kernel": kernel, "model": model}
-    code = {name: value for name, value in given.items() if value is not None}
-    with reading_fit(Path(path).expanduser(), code) as (saved, has_outside_code):
-        resolved, params, fitted_on = saved.resolved or saved.model, saved.estimate.params, saved.settings.backend
-        options = replace(saved.settings, backend=Backend.of(backend, fitted_on.dtype, fitted_on.form))
-        objective = resolved._bind(saved.data, options, pooled=True, prepared=True)
-        if (names := objective.model.space.names) != list(saved.names):
-            raise StorageError(f"The saved fit has the parameters {list(saved.names)}, but its model now has {names}.")
-        allowed = objective.relative_error**0.5 * (1 + abs(saved.loglik))
-        if has_outside_code and not abs((found := loglik_at(objective, params)) - saved.loglik) <= allowed:
-            raise StorageError(
-                f"Your code is not what was fitted: it gives log-likelihood {found}, not {saved.loglik}."
-            )
-        view = resolved._view(objective.condition(params, saved.loglik))
-        return Fit(FitParts(saved.model, resolved, view, saved.estimate))
+    return resolved._bind(data, options, pooled)  # noqa: SLF001

@@ -8,17 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, ModelError
-from kalmanac.data.observations import Observations, Window
+from kalmanac.base import DataError, ModelError, stored
+from kalmanac.data import Observations, Window
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.models.base import Model
 from kalmanac.models.options import names_of
 from kalmanac.parameters.declared import declaration, declare, named_values
-from kalmanac.statespace.arrays import during, full_noise, trusting, varying_steps
-from kalmanac.statespace.system import StateSpace, arrays_of
-from kalmanac_backends import System
-from kalmanac_backends.system import DIFFERENTIABLE, TIMED
+from kalmanac.statespace import StateSpace, arrays_of, during, full_noise, trusting, varying_steps
+from kalmanac_backends import DIFFERENTIABLE, TIMED, System
 
 _STEP = np.finfo(float).eps ** (1 / 3)
 _NO_SYSTEM = (ArithmeticError, ValueError)  # what a builder raises outside its domain; ModelError is one
@@ -42,6 +39,15 @@ class Custom(Model):
         If given, the builder is called as ``build(params, table)`` with these columns for the steps wanted.
     family : optional
         A distribution for y given the signal; the system then has no obs_cov.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> def build(p):
+    ...     return km.StateSpace(transition=1.0, state_cov=p["level"], design=1.0, obs_cov=p["noise"])
+    >>> params = {"level": km.parameters.Positive(1e3), "noise": km.parameters.Positive(1e4)}
+    >>> round(km.Custom(build, params).fit(km.dataset("nile")).loglik, 2)
+    -632.55
     """
 
     kind = "custom"

@@ -7,16 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.checks import check_count
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, ModelError
-from kalmanac.data import scales
-from kalmanac.data.observations import Observations
+from kalmanac.base import DataError, ModelError, check_count, stored
+from kalmanac.data import Observations, scales
 from kalmanac.models.marss.dynamics import MARSSDynamics
 from kalmanac.models.marss.letters import Letters, resolve_letters
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.models.marss.model import MARSS
-from kalmanac.statespace.marginals import Marginals
+from kalmanac.statespace import Marginals
 
 
 @stored("DFA")
@@ -33,6 +30,13 @@ class DFA(MARSS):
     **letters
         As in `MARSS`, with other defaults: Z is free on and below its diagonal, B and Q are the identity,
         U, A and x0 are zero, and V0 is 5 I.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> fit = km.DFA(trends=2).fit(km.dataset("us_macro"))
+    >>> fit.loadings().shape
+    (6, 2)
     """
 
     kind = "dfa"
@@ -86,9 +90,8 @@ class DFA(MARSS):
         letters = resolve_letters(self, given, series, m=m)
         if len(letters.states) != m:
             raise ModelError(f"Z={self.Z!r} gives {len(letters.states)} trends, but trends={m}.")
-        return _FactorDynamics(
-            letters, self.standardize if isinstance(self.standardize, dict) else None, self.Z is None
-        )
+        units = self.standardize if isinstance(self.standardize, dict) else None
+        return _FactorDynamics(letters, units, triangular=self.Z is None)
 
 
 class _FactorDynamics(MARSSDynamics):
@@ -97,11 +100,8 @@ class _FactorDynamics(MARSSDynamics):
         self._units = units
         others = [letters.matrices[letter] for letter in ("B", "Q", "V0", "G", "L")]
         means = [letters.matrices[letter] for letter in ("U", "C", "x0")]
-        self._signs_are_free = (
-            triangular
-            and all(matrix.pattern.sum() == matrix.pattern.trace() for matrix in others)
-            and not any(matrix.pattern.any() for matrix in means)
-        )
+        independent = all(matrix.pattern.sum() == matrix.pattern.trace() for matrix in others)
+        self._signs_are_free = triangular and independent and not any(matrix.pattern.any() for matrix in means)
 
     def prepare(self, y: np.ndarray) -> np.ndarray:
         return y if self._units is None else (y - np.asarray(self._units["mean"])) / np.asarray(self._units["sd"])

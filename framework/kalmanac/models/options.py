@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import frozen
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError, frozen
 
 
 def names_of(option: str, given: Any) -> tuple[str, ...]:

@@ -81,10 +81,8 @@ class Affine:
     def typical(self, sizes: np.ndarray) -> np.ndarray:
         """Typical sizes of the `own` parameters, from (B, ...) typical sizes of the cells."""
         entries = self._by_param
-        return (
-            entries._replace(coefficients=np.abs(entries.coefficients)).sums(sizes.reshape(len(sizes), -1))
-            / self._squares
-        )
+        absolute = entries._replace(coefficients=np.abs(entries.coefficients))
+        return absolute.sums(sizes.reshape(len(sizes), -1)) / self._squares
 
     def gram(self) -> np.ndarray:
         """D'D."""

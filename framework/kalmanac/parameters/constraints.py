@@ -6,9 +6,8 @@ reaches zero in finitely many steps and converges there as fast as anywhere else
 
 import numpy as np
 
-from kalmanac.base.arrays import correlations
-from kalmanac_backends import linalg
-from kalmanac_backends.devices import HOST
+from kalmanac.base import correlations
+from kalmanac_backends import HOST, linalg
 
 _INSIDE = 1 - 1e-12
 
@@ -23,6 +22,11 @@ class Constraint:
 
     saturates = False
     """Whether far coordinates all map to nearly the same value, so that steps must stay short."""
+
+    scalable = True
+    """Whether multiplying the values by a positive number keeps the constraint."""
+
+    are_variances = False
 
     joint = False
     """Whether the values are the cells of a covariance, and so reach the boundary together."""
@@ -44,7 +48,7 @@ class Constraint:
 
     def units(self, scale: np.ndarray) -> np.ndarray:
         """Typical sizes, changed so that multiplying the values by them keeps the constraint."""
-        return scale
+        return scale if self.scalable else np.ones_like(scale)
 
     def fault(self, values: np.ndarray) -> tuple[int, str] | None:
         """Which of one set of values (k,) breaks the constraint, and how."""
@@ -56,7 +60,7 @@ class Constraint:
 
     def variances(self, size: int) -> np.ndarray:
         """Which of the values are variances."""
-        return np.zeros(size, bool)
+        return np.full(size, self.are_variances)
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Move onto the boundary what is negligibly far from it."""
@@ -70,6 +74,8 @@ class Constraint:
 class Rotated(Constraint):
     """Free values origin + matrix @ x, for when they are nearly collinear as they stand."""
 
+    scalable = False
+
     def __init__(self, origin: np.ndarray, matrix: np.ndarray) -> None:
         self._origin, self._matrix = origin, matrix
 
@@ -82,12 +88,11 @@ class Rotated(Constraint):
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return gradient @ self._matrix
 
-    def units(self, scale: np.ndarray) -> np.ndarray:
-        return np.ones_like(scale)
-
 
 class Square(Constraint):
     """Variances."""
+
+    are_variances = True
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         return x * x
@@ -104,9 +109,6 @@ class Square(Constraint):
     def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
         return x * np.exp(normals - 0.3)
 
-    def variances(self, size: int) -> np.ndarray:
-        return np.ones(size, bool)
-
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         return np.where(_negligible(x, curvature), 0.0, x)
 
@@ -117,7 +119,7 @@ class Square(Constraint):
 class Logarithmic(Constraint):
     """Strictly positive values, for which zero is no model at all."""
 
-    saturates = True
+    saturates = are_variances = True
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         return np.exp(x)
@@ -131,14 +133,11 @@ class Logarithmic(Constraint):
     def fault(self, values: np.ndarray) -> tuple[int, str] | None:
         return (int(values.argmin()), "must be positive") if (values <= 0).any() else None
 
-    def variances(self, size: int) -> np.ndarray:
-        return np.ones(size, bool)
-
 
 class Interval(Constraint):
     """Values strictly between two finite bounds."""
 
-    saturates = True
+    saturates, scalable = True, False
 
     def __init__(self, lower: float, upper: float) -> None:
         self.lower, self.upper = lower, upper
@@ -153,9 +152,6 @@ class Interval(Constraint):
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return self._half * gradient / np.cosh(x) ** 2
 
-    def units(self, scale: np.ndarray) -> np.ndarray:
-        return np.ones_like(scale)
-
     def fault(self, values: np.ndarray) -> tuple[int, str] | None:
         outside = (values < self.lower) | (values > self.upper)
         return (int(outside.argmax()), f"must lie between {self.lower:g} and {self.upper:g}") if outside.any() else None
@@ -166,6 +162,8 @@ class Interval(Constraint):
 
 class HalfLine(Logarithmic):
     """Values strictly above (sign 1) or below (sign -1) one bound."""
+
+    scalable = are_variances = False
 
     def __init__(self, bound: float, sign: int) -> None:
         self._bound, self._sign = bound, sign
@@ -180,21 +178,15 @@ class HalfLine(Logarithmic):
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return self._sign * np.exp(x) * gradient
 
-    def units(self, scale: np.ndarray) -> np.ndarray:
-        return np.ones_like(scale)
-
     def fault(self, values: np.ndarray) -> tuple[int, str] | None:
         found = super().fault(self._sign * (values - self._bound))
         return found and (found[0], f"must be {'above' if self._sign > 0 else 'below'} {self._bound:g}")
-
-    def variances(self, size: int) -> np.ndarray:
-        return np.zeros(size, bool)
 
 
 class Polynomial(Constraint):
     """Coefficients c of a stable 1 - sign * (c_1 L + c_2 L^2 + ...), by partial autocorrelations (Monahan 1984)."""
 
-    saturates = True
+    saturates, scalable = True, False
 
     def __init__(self, sign: int = 1) -> None:
         self._sign = sign
@@ -211,9 +203,6 @@ class Polynomial(Constraint):
             gradient[:, k] -= (gradient[:, :k] * lower[:, ::-1]).sum(axis=1)
             gradient[:, :k] -= partials[:, k, None] * gradient[:, :k][:, ::-1]
         return gradient / np.cosh(x) ** 2
-
-    def units(self, scale: np.ndarray) -> np.ndarray:
-        return np.ones_like(scale)
 
     def fault(self, values: np.ndarray) -> tuple[int, str] | None:
         stable = (np.abs(self._partials(values[None])) <= 1).all()
@@ -258,7 +247,7 @@ class _Matrix(Constraint):
         return values[:, self._pattern] * self._filled
 
     def fault(self, values: np.ndarray) -> tuple[int, str] | None:
-        valid = (values[self.variances(len(values))] >= 0).all() and self._least(values[None])[0] > -1e-9
+        valid = (values[self.variances(len(values))] >= 0).all() and self._smallest_root(values[None])[0] > -1e-9
         return None if valid else (0, "and its fellows must form a positive semi-definite matrix")
 
     def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -269,9 +258,9 @@ class _Matrix(Constraint):
         return np.isin(np.arange(size), self._pattern.diagonal())
 
     def on_boundary(self, values: np.ndarray) -> np.ndarray:
-        return np.ones(values.shape, bool) & (np.abs(self._least(values)) < 1e-12)[:, None]
+        return np.ones(values.shape, bool) & (np.abs(self._smallest_root(values)) < 1e-12)[:, None]
 
-    def _least(self, values: np.ndarray) -> np.ndarray:
+    def _smallest_root(self, values: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(correlations(self.matrix(np.nan_to_num(values))))[:, 0]
 
     def _read(self, matrix: np.ndarray) -> np.ndarray:

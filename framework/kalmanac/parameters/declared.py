@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.arrays import frozen
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError, frozen, stored
 from kalmanac.parameters.constraints import Constraint, HalfLine, Interval, Polynomial
 from kalmanac.parameters.space import SQUARE, ParameterSpace
 
@@ -17,7 +15,13 @@ from kalmanac.parameters.space import SQUARE, ParameterSpace
 @stored("Free")
 @dataclass(frozen=True, eq=False)
 class Free:
-    """A number, or an array of numbers, with no constraint. A bare start value means the same."""
+    """A number, or an array of numbers, with no constraint. A bare start value means the same.
+
+    Parameters
+    ----------
+    start : float or array_like
+        The start value, which also gives the shape and the typical size.
+    """
 
     start: Any
 
@@ -31,7 +35,7 @@ class Free:
     def _constraint(self) -> Constraint | None:
         return None
 
-    def add_to(self, space: ParameterSpace, name: str) -> None:
+    def _add_to(self, space: ParameterSpace, name: str) -> None:
         shape = np.shape(self.start)
         cells = [",".join(str(i + 1) for i in cell) for cell in np.ndindex(shape)]
         members = None if not shape else cells if len(shape) == 1 else [f"({cell})" for cell in cells]
@@ -41,7 +45,13 @@ class Free:
 @stored("Positive")
 @dataclass(frozen=True, eq=False)
 class Positive(Free):
-    """A variance or any other value that is not negative. It can reach zero."""
+    """A variance or any other value that is not negative. It can reach zero.
+
+    Parameters
+    ----------
+    start : float or array_like
+        The start value, which also gives the shape and the typical size.
+    """
 
     def _constraint(self) -> Constraint:
         return SQUARE
@@ -50,7 +60,14 @@ class Positive(Free):
 @stored("Bounded")
 @dataclass(frozen=True, eq=False)
 class Bounded(Free):
-    """A value strictly between `lower` and `upper`, one of which may be infinite."""
+    """A value strictly between `lower` and `upper`, one of which may be infinite.
+
+    Parameters
+    ----------
+    start : float or array_like
+        The start value, which also gives the shape and the typical size.
+    lower, upper : float
+    """
 
     lower: float = -math.inf
     upper: float = math.inf
@@ -66,7 +83,13 @@ class Bounded(Free):
 @stored("Stationary")
 @dataclass(frozen=True, eq=False)
 class Stationary(Free):
-    """The coefficients c of a stationary autoregression x_t = c_1 x_{t-1} + c_2 x_{t-2} + ... + noise."""
+    """The coefficients c of a stationary autoregression x_t = c_1 x_{t-1} + c_2 x_{t-2} + ... + noise.
+
+    Parameters
+    ----------
+    start : array_like
+        A start value for each lag.
+    """
 
     def _constraint(self) -> Constraint:
         return Polynomial()
@@ -75,9 +98,15 @@ class Stationary(Free):
 @stored("Covariance")
 @dataclass(frozen=True, eq=False)
 class Covariance(Free):
-    """A covariance matrix, searched through its Cholesky factor. It can reach a singular matrix."""
+    """A covariance matrix, searched through its Cholesky factor. It can reach a singular matrix.
 
-    def add_to(self, space: ParameterSpace, name: str) -> None:
+    Parameters
+    ----------
+    start : array_like
+        A square matrix to start from.
+    """
+
+    def _add_to(self, space: ParameterSpace, name: str) -> None:
         shape = np.shape(self.start)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ModelError(f"Covariance {name!r} must start at a square matrix, not at shape {shape}.")
@@ -109,11 +138,31 @@ def declaration(name: str, given: Any) -> Free:
     return given if isinstance(given, Free) else Free(given)
 
 
-def declare(declared: Mapping[str, Free], space: ParameterSpace | None = None) -> tuple[ParameterSpace, np.ndarray]:
-    """Add declarations to an empty space; return it with their start values."""
-    space = ParameterSpace() if space is None else space
+def declare(params: Mapping[str, Any]) -> tuple[ParameterSpace, np.ndarray]:
+    """The parameters of a `Dynamics` of your own.
+
+    Parameters
+    ----------
+    params : dict
+        For each name a start value, or a declaration such as `Positive`, as `Custom` takes them.
+
+    Returns
+    -------
+    space : ParameterSpace
+        For `Dynamics.space`. Arrays of parameters have their columns in this order.
+    start : numpy.ndarray
+        (p,) the declared start values.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> space, start = km.parameters.declare({"ar": km.parameters.Stationary([0.5, 0.1]), "mean": 3})
+    >>> space.names, start.tolist()
+    (['ar.1', 'ar.2', 'mean'], [0.5, 0.1, 3.0])
+    """
+    space, declared = ParameterSpace(), {name: declaration(name, given) for name, given in params.items()}
     for name, each in declared.items():
-        each.add_to(space, name)
+        each._add_to(space, name)  # noqa: SLF001
     return space, space.read({name: each.start for name, each in declared.items()})
 
 

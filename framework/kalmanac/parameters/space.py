@@ -1,13 +1,13 @@
 """All the parameters of a model: their names, and their constraints side by side."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import ModelError
-from kalmanac.base.messages import listing, suggest
+from kalmanac.base import ModelError, listing, suggest
 from kalmanac.parameters.constraints import Cholesky, Constraint, Square
 
 SQUARE = Square()
@@ -136,10 +136,8 @@ class ParameterSpace:
     def listed_boundary(self, flags: np.ndarray) -> str:
         """The same for parameters on the boundary, with one entry for all the cells of a singular covariance."""
         cells = {i for block, where in self._blocks.items() if block.joint for i in where.tolist()}
-        names = (
-            f"{self.names[i].partition('.')[0]} (singular)" if i in cells else self.names[i]
-            for i in np.flatnonzero(flags)
-        )
+        shown = [f"{name.partition('.')[0]} (singular)" if i in cells else name for i, name in enumerate(self.names)]
+        names = itertools.compress(shown, flags)
         return listing(dict.fromkeys(names), quoted=False)
 
     def _each(

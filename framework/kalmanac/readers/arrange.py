@@ -1,14 +1,13 @@
 """Put a sheet's numbers in the order of time: wide on a regular axis, or long by group or site."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.messages import listing, setting
-from kalmanac.data.spacing import show
-from kalmanac.data.times import first_place, lattice
+from kalmanac.base import DataError, listing, require_memory, setting
+from kalmanac.data import first_place, lattice, show
 from kalmanac.readers.options import Options
 from kalmanac.readers.roles import Roles
 from kalmanac.readers.sheet import Sheet, encode, find_name, fold, plain_name
@@ -32,9 +31,8 @@ def _on_lattice(
 ) -> tuple[pd.Index, np.ndarray]:
     """The regular axis and each row's position on it, with notes on all that this changed."""
     locate = first_place(times.ranks, lambda row: sheet.place(row, roles.time[0] if roles.time else None))
-    axis, positions = lattice(
-        times.distinct, step=options.step, allow_gaps=options.allow_gaps, width=width, locate=locate
-    )
+    spacing: dict[str, Any] = {"step": options.step, "allow_gaps": options.allow_gaps}
+    axis, positions = lattice(times.distinct, width=width, locate=locate, **spacing)
     if options.step == "row":
         sheet.notes.append(f"The times were numbered 1 to {len(axis):,}, whatever their spacing.")
     elif options.step and (moved := int((axis[positions].astype(object) != times.distinct.astype(object)).sum())):
@@ -111,11 +109,9 @@ def _pivoted(
     if alike.any():
         sheet.notes.append(f"These names look alike but were kept as separate series: {listing(labels[alike])}.")
     axis, positions = _on_lattice(sheet, roles, times, options, 1)
-    require_memory(
-        16.0 * len(axis) * len(names),
-        f"A table of {len(axis):,} steps and {len(names):,} series",
-        f"To fit each series apart, give {setting('group', roles.label)}.",
-    )
+    what = f"A table of {len(axis):,} steps and {len(names):,} series"
+    advice = f"To fit each series apart, give {setting('group', roles.label)}."
+    require_memory(16.0 * len(axis) * len(names), what, advice)
     value = roles.values[0]
     keys = codes.astype(np.int64) * len(axis) + positions
     rows, combined = _in_key_order(sheet, roles, times, keys, {value: numbers[value]}, options)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from kalmanac.base.errors import DataError
+from kalmanac.base import DataError
 from kalmanac.readers.reader import read_table
 
 _FOLDER = Path(__file__).parent / "datasets"
@@ -31,5 +31,11 @@ def dataset(name: str) -> pd.DataFrame:
     -------
     pandas.DataFrame
         One float column per series, indexed by time.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> km.dataset("nile").shape
+    (100, 1)
     """
     return read_table(dataset_path(name))

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import setting
+from kalmanac.base import DataError, setting
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet
 
@@ -212,9 +211,8 @@ def _decimal_mark(sheet: Sheet, texts: dict[str, pa.ChunkedArray]) -> str:
 def _settle(sheet: Sheet, name: str, position: int, mark: str, usual: str) -> str:
     """Decide on 1,234 or 1.234. Beside whole numbers such as 987, the mark is likely to set off thousands."""
     cell, place = sheet.columns[name][position].as_py(), sheet.place(position, name)
-    hundreds, thousands = (
-        _first_match(sheet.columns[name].cast(pa.string()), rf"^-?\d{{{digits}}}$") for digits in ("3", "4,")
-    )
+    text = sheet.columns[name].cast(pa.string())
+    hundreds, thousands = _first_match(text, r"^-?\d{3}$"), _first_match(text, r"^-?\d{4,}$")
     beside_hundreds = hundreds is not None and thousands is None
     if mark == usual and not beside_hundreds:
         decimal = mark

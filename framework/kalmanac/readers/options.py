@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import listing, suggest
+from kalmanac.base import DataError, listing, suggest
 
 _LISTS = ("time", "columns", "covariates", "coordinates", "transform", "missing")
 _CHOICES = {

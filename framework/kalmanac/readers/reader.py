@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from kalmanac.base.errors import DataError, KalmanacError
+from kalmanac.base import DataError, KalmanacError
 from kalmanac.readers.formats.files import open_sheet
 from kalmanac.readers.options import Options
 from kalmanac.readers.tidy import tidy_sheet
@@ -94,6 +94,14 @@ def read_table(
         rows of NaN. Grouped and spatial tables stay long, with the group and the time as columns. `attrs`
         holds the `layout`, the names taken as `time`, `series`, `covariates`, `group` and `coordinates`,
         and `notes` on all that was inferred, skipped or inserted.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> from pathlib import Path
+    >>> _ = Path("seals.csv").write_text("Year;Seals\\n2001;310\\n2002;322\\n2004;355\\n")
+    >>> km.read_table("seals.csv")["Seals"].to_dict()
+    {2001: 310.0, 2002: 322.0, 2003: nan, 2004: 355.0}
     """
     keywords = {name: given for name, given in locals().items() if name != "path"}
     options = Options.from_keywords(**keywords)

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 import pyarrow.compute as pc
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import listing, setting
+from kalmanac.base import DataError, listing, setting
 from kalmanac.readers.cells import holds_numbers
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, fold, is_unnamed

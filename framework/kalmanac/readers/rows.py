@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import listing, setting
-from kalmanac.data.dates import is_calendar_time
+from kalmanac.base import DataError, listing, setting
+from kalmanac.data import is_calendar_time
 from kalmanac.readers.cells import holds_numbers, is_blank, is_number, is_text
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, is_unnamed, name_columns
@@ -72,9 +71,8 @@ def _transposed(sheet: Sheet, label: str, steps: list[str]) -> Sheet:
     count = len(sheet.rows)
     names = [f"series {row + 1}" for row in range(count)]
     if label:
-        names = [
-            cell or name for cell, name in zip(sheet.columns[label].cast(pa.string()).to_pylist(), names, strict=True)
-        ]
+        cells = sheet.columns[label].cast(pa.string()).to_pylist()
+        names = [cell or name for cell, name in zip(cells, names, strict=True)]
     cells = pa.concat_arrays([sheet.columns[name].cast(pa.string()).combine_chunks() for name in steps])
     starts = count * np.arange(len(steps))
     headings = [name.removeprefix("column ") if is_unnamed(name) else name for name in steps]

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import setting, suggest
+from kalmanac.base import DataError, setting, suggest
 
 _UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.\d+|__index_level_\d+__|")
 

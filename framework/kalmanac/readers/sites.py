@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.base.errors import DataError
+from kalmanac.base import DataError
 from kalmanac.readers.reader import read_table
 
 

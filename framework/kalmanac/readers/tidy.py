@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import listing, setting
+from kalmanac.base import DataError, listing, setting
 from kalmanac.readers.arrange import arrange
 from kalmanac.readers.cells import MISSING, is_blank, read_numbers
 from kalmanac.readers.options import Options

@@ -9,10 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanac.base.messages import setting
-from kalmanac.data.dates import is_calendar_time, parse_times
-from kalmanac.data.spacing import coarsen
-from kalmanac.data.times import as_calendar, first_place
+from kalmanac.base import setting
+from kalmanac.data import as_calendar, coarsen, first_place, is_calendar_time, parse_times
 from kalmanac.readers.cells import holds_numbers, is_number, is_text
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, encode, fold, is_unnamed
@@ -164,7 +162,8 @@ def _counts_time(column: pa.ChunkedArray, repeats: bool) -> bool:
     even = np.isclose(gaps, np.median(gaps), rtol=0.15, atol=0).mean()
     ordered = max(np.mean(moves >= 0), np.mean(moves <= 0)) >= 0.8
     are_years = (distinct % 1 == 0).all() and 1500 <= np.median(distinct) < 2200 and np.median(gaps) <= 10
-    return bool((ordered and (even >= 0.6 or are_years)) or (even >= 0.9 and len(distinct) >= 8))
+    is_shuffled_axis = even >= 0.9 and len(distinct) >= 8
+    return bool(is_shuffled_axis or (ordered and (even >= 0.6 or are_years)))
 
 
 def _joined(sheet: Sheet, names: tuple[str, ...]) -> pa.ChunkedArray:

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import setting
-from kalmanac.data.spacing import show
+from kalmanac.base import DataError, setting
+from kalmanac.data import show
 
 
 def transform(table: pd.DataFrame, series: list[str], kinds: tuple[str, ...], group: str | None) -> pd.DataFrame:

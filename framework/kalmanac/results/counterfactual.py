@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import nan_like
-from kalmanac.base.errors import ModelError, warn
-from kalmanac.data.labels import Labelled
-from kalmanac.data.observations import Observations
+from kalmanac.base import ModelError, nan_like, warn
+from kalmanac.data import Labelled, Observations
 from kalmanac.inference.counterfactual import treatment_period, untreated_moments
 from kalmanac.plots import series as plots
 from kalmanac.results.fit import Fit, parts_of
-from kalmanac.statespace.moments import MeanVar
+from kalmanac.statespace import MeanVar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

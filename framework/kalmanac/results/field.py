@@ -6,14 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.atomic import atomic_path
-from kalmanac.base.errors import ModelError
-from kalmanac.data.labels import Labels
-from kalmanac.data.spacing import show
+from kalmanac.base import ModelError, atomic_path
+from kalmanac.data import Labels, show
 from kalmanac.plots import maps
 from kalmanac.plots.canvas import plain
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace import Forecast, Prediction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +45,18 @@ class Field(Forecast):
         return self._labels.like_y(self._process[None])
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A long table with a row per time and site."""
+        """A long table with a row per time and site.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The time, the coordinates, `mean`, `se`, `lower`, `upper` and `process`.
+        """
         steps, count = self._process.shape
         (mean, var), (lower, upper) = self._prediction.y, self._prediction.interval(level)
         values = {"mean": mean, "se": np.sqrt(var), "lower": lower, "upper": upper, "process": self._process}
@@ -56,7 +64,18 @@ class Field(Forecast):
         return pd.DataFrame(columns | {name: array.ravel() for name, array in values.items()})
 
     def to_xarray(self, level: float = 0.95) -> "Dataset":
-        """An `xarray.Dataset` over time and the coordinates or, unless the sites form a grid, over time and site."""
+        """`to_frame` as labelled arrays.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over time and the coordinates or, unless the sites form a grid, over time and site.
+        """
         table, time, coordinates = self.to_frame(level), self._times.name, list(self._sites)
         if isinstance(self._times, pd.PeriodIndex):
             table[time] = table[time].dt.to_timestamp()
@@ -67,7 +86,13 @@ class Field(Forecast):
         return table.set_index([time, "site"]).to_xarray().assign_coords(by_site)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_xarray` as a NetCDF file."""
+        """Write `to_xarray` as a NetCDF file.
+
+        Parameters
+        ----------
+        path : path-like
+            It is replaced atomically.
+        """
         dataset, time = self.to_xarray(), self._times.name
         if getattr(self._times, "tz", None) is not None:
             dataset = dataset.assign_coords({time: self._times.tz_convert(None)})
@@ -75,11 +100,32 @@ class Field(Forecast):
             dataset.to_netcdf(draft, engine="h5netcdf")
 
     def plot(self, level: float = 0.95, *, what: str = "mean") -> "Figure":
-        """Maps by time of the "mean", its "se" or the "process"; along one dimension, curves with a band."""
+        """Draw maps by time or, along one dimension, curves with a band.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the band.
+        what : {"mean", "se", "process"}
+            What to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return maps.by_time(self._frames(what, level))
 
     def animate(self, path: str | os.PathLike[str], *, what: str = "mean", seconds_per_step: float = 0.4) -> None:
-        """Write the maps as an animated GIF."""
+        """Write the maps as an animated GIF.
+
+        Parameters
+        ----------
+        path : path-like
+        what : {"mean", "se", "process"}
+            What to draw.
+        seconds_per_step : float
+            How long each time is shown.
+        """
         with atomic_path(path) as draft:
             maps.animate(self._frames(what, 0.95), draft, seconds_per_step)
 

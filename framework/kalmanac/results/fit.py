@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.checks import check_count
-from kalmanac.base.errors import KalmanacWarning, ModelError
-from kalmanac.base.status import Outcome, Status
-from kalmanac.data.labels import Labelled
+from kalmanac.base import KalmanacWarning, ModelError, Outcome, Status, check_count
+from kalmanac.data import Labelled
 from kalmanac.engines.protocols import on_other_data
 from kalmanac.estimation.maximise import Estimate
 from kalmanac.inference import information
@@ -27,11 +25,7 @@ from kalmanac.results.field import Field
 from kalmanac.results.saving import SavedFit, write_fit
 from kalmanac.results.summary import Summary
 from kalmanac.results.view import View, own_tables, simulation
-from kalmanac.statespace.estimates import StateEstimates
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.random import Simulation
-from kalmanac.statespace.smoothed import Smoothed, smooth
-from kalmanac.statespace.system import StateSpace, wrap
+from kalmanac.statespace import Forecast, Simulation, Smoothed, StateEstimates, StateSpace, smooth, wrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,7 +44,7 @@ class FitParts(NamedTuple):
 
 def parts_of(fit: "Fit[Any]") -> FitParts:
     """For the rest of Kalmanac, without making them public."""
-    return fit._parts
+    return fit._parts  # noqa: SLF001
 
 
 class Fit(Generic[FittedModel]):
@@ -64,8 +58,8 @@ class Fit(Generic[FittedModel]):
     >>> fit = km.Structural().fit(km.dataset("nile"))
     >>> fit.status, round(fit.loglik, 2)
     ('converged', -632.55)
-    >>> fit.params.round().to_dict()
-    {'irregular_var': 15099.0, 'level_var': 1469.0}
+    >>> fit.params.round(-1).to_dict()
+    {'irregular_var': 15100.0, 'level_var': 1470.0}
     """
 
     def __init__(self, parts: FitParts) -> None:

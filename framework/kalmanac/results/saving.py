@@ -12,11 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.base.atomic import atomic_path
-from kalmanac.base.codec import Decoder, Encoder
-from kalmanac.base.errors import KalmanacError, StorageError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.status import Outcome, Status
+from kalmanac.base import Decoder, Encoder, KalmanacError, Outcome, Status, StorageError, atomic_path, require_memory
 from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.maximise import Estimate
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import ModelError
-from kalmanac.data.labels import Labelled, Labels
-from kalmanac.data.observations import Observations
+from kalmanac.base import ModelError
+from kalmanac.data import Labelled, Labels, Observations
 from kalmanac.engines.protocols import Conditional
 from kalmanac.inference.residuals import autocorrelations, diagnose, gaussian_residuals
 from kalmanac.plots import series as plots
@@ -17,9 +16,7 @@ from kalmanac.plots.canvas import plain
 from kalmanac.plots.series import Panel
 from kalmanac.results.field import Field
 from kalmanac.results.view import View, own_tables
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.moments import MeanVar
-from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace import Forecast, MeanVar, Prediction
 
 
 @dataclass
@@ -90,9 +87,8 @@ class SeriesView:
 
     def _plot_fit(self, level: float = 0.95, series: str | Sequence[str] | None = None) -> Any:
         y, bands = self.conditional.source.y[0], self.conditional.fitted(level)[:, 0]
-        panels = [
-            Panel(self._labels.series[i], bands[..., i], [y[:, i]]) for i in self._labels.positions(series, ModelError)
-        ]
+        chosen = self._labels.positions(series, ModelError)
+        panels = [Panel(self._labels.series[i], bands[..., i], [y[:, i]]) for i in chosen]
         return plots.bands(f"Data and smoothed fit, with {level:.0%} band", self._times, panels)
 
     def _plot_states(self, level: float = 0.95) -> Any:
@@ -107,11 +103,8 @@ class SeriesView:
         return plots.bands(f"Smoothed states, with {level:.0%} band", self._times, panels)
 
     def _plot_components(self, level: float = 0.95, series: str | None = None) -> Any:
-        conditional, source, i = (
-            self.conditional,
-            self.conditional.source,
-            self._labels.positions(series, ModelError)[0],
-        )
+        conditional, source = self.conditional, self.conditional.source
+        i = self._labels.positions(series, ModelError)[0]
         panels = [Panel("data and signal", conditional.fitted(level)[:, 0, :, i], [source.y[0, :, i]])]
         for name, mask in conditional.dynamics.components(source.system).items():
             band = conditional.marginals.moments.project(source.system.design * mask).band(level)
@@ -120,9 +113,8 @@ class SeriesView:
         return plots.bands(title, self._times, panels, stacked=True)
 
     def _plot_residuals(self, series: str | Sequence[str] | None = None) -> Any:
-        table = pd.DataFrame(self._innovations()[0], self._times, self._labels.series).iloc[
-            :, self._labels.positions(series, ModelError)
-        ]
+        table = pd.DataFrame(self._innovations()[0], self._times, self._labels.series)
+        table = table.iloc[:, self._labels.positions(series, ModelError)]
         lags = min(20, len(table) // 3 + 1, len(table) - 1)
         return plots.residuals(table, lambda values: autocorrelations(values[None], lags)[0])
 

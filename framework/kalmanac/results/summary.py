@@ -20,7 +20,15 @@ class Summary:
         self._facts, self._tables, self._notes, self.params = facts, tables, notes, tables["Parameters"]
 
     def add(self, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> None:
-        """Show further lines and tables, by their titles."""
+        """Show more.
+
+        Parameters
+        ----------
+        facts : dict
+            Lines, by their titles.
+        tables : dict
+            Tables of numbers, by their titles.
+        """
         self._facts |= facts
         self._tables |= tables
 

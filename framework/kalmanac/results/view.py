@@ -6,14 +6,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.seeds import generator
-from kalmanac.data.labels import Labelled
+from kalmanac.base import generator
+from kalmanac.data import Labelled
 from kalmanac.engines.protocols import Conditional
 from kalmanac.inference.simulation import simulate_data
 from kalmanac.results.field import Field
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.prediction import Prediction
-from kalmanac.statespace.random import Simulation
+from kalmanac.statespace import Forecast, Prediction, Simulation
 
 
 class View(Protocol):

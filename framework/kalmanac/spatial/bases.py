@@ -7,11 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kalmanac.base.arrays import frozen
-from kalmanac.base.checks import check_count
-from kalmanac.base.errors import ModelError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.registry import Registry
+from kalmanac.base import ModelError, Registry, check_count, frozen, require_memory
 
 _TILE = 2048
 
@@ -20,7 +16,15 @@ BASES: Registry["Basis"] = Registry("basis")
 
 
 class Basis(ABC):
-    """Functions over space whose weighted sum is a field."""
+    """Functions over space whose weighted sum is a field.
+
+    To write one, subclass this as a frozen dataclass of its options, with `count`, `detail` and `values`.
+
+    Attributes
+    ----------
+    kind : str
+        Its name in configs and saved fits. Declaring it registers the class.
+    """
 
     kind: ClassVar[str]
 
@@ -32,22 +36,83 @@ class Basis(ABC):
 
     @abstractmethod
     def count(self, dimensions: int) -> int:
-        """The number of functions."""
+        """The number of functions.
+
+        Parameters
+        ----------
+        dimensions : int
+            Of space: 1 or 2.
+
+        Returns
+        -------
+        int
+        """
 
     @abstractmethod
     def detail(self, bounds: np.ndarray) -> np.ndarray:
-        """For each axis, the distance over which the sharpest function falls from its peak to zero."""
+        """The distance over which the sharpest function falls from its peak to zero.
+
+        Parameters
+        ----------
+        bounds : numpy.ndarray
+            (dimensions, 2) the domain.
+
+        Returns
+        -------
+        numpy.ndarray
+            A distance for each axis. It sets the integration grid.
+        """
 
     @abstractmethod
     def values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the functions that reach these sites, and their values there."""
+        """The functions at some neighbouring sites.
+
+        Parameters
+        ----------
+        sites : numpy.ndarray
+            (S, dimensions) positions.
+        bounds : numpy.ndarray
+            (dimensions, 2) the domain.
+
+        Returns
+        -------
+        functions : numpy.ndarray
+            The positions of those that are not zero at all of these sites; listing more does no harm.
+        values : numpy.ndarray
+            (S, len(functions)).
+        """
 
     def placed(self, bounds: np.ndarray, size: int) -> "Basis":
-        """The basis with whatever was left open chosen for these bounds, with about `size` functions."""
+        """The basis with whatever was left open chosen for a domain.
+
+        Parameters
+        ----------
+        bounds : numpy.ndarray
+            (dimensions, 2) the domain.
+        size : int
+            About how many functions, unless the basis says.
+
+        Returns
+        -------
+        Basis
+        """
         return self
 
     def tiles(self, sites: np.ndarray, bounds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """(rows, columns, values): the matrix in compact patches, without the functions that are zero there."""
+        """`matrix` in compact patches, without the functions that are zero there.
+
+        Parameters
+        ----------
+        sites : numpy.ndarray
+            (S, dimensions) positions.
+        bounds : numpy.ndarray
+            (dimensions, 2) the domain.
+
+        Returns
+        -------
+        iterator
+            Of (rows, functions, values).
+        """
         waiting = [np.arange(len(sites))]
         while waiting:
             rows = waiting.pop()
@@ -58,7 +123,20 @@ class Basis(ABC):
                 yield rows, *self.values(sites[rows], bounds)
 
     def matrix(self, sites: Any, bounds: Any) -> np.ndarray:
-        """(S, functions) values."""
+        """Every function at every site.
+
+        Parameters
+        ----------
+        sites : numpy.ndarray
+            (S, dimensions) positions.
+        bounds : numpy.ndarray
+            (dimensions, 2) the domain.
+
+        Returns
+        -------
+        numpy.ndarray
+            (S, functions).
+        """
         sites, bounds = np.asarray(sites, float), np.asarray(bounds, float)
         out = np.zeros((len(sites), self.count(len(bounds))))
         for rows, columns, values in self.tiles(sites.reshape(len(sites), -1), bounds):
@@ -84,7 +162,13 @@ class Constant(Basis):
 
 @dataclass(frozen=True, eq=False)
 class Cosine(Basis):
-    """The products cos(j pi u1) cos(k pi u2) for j, k below `per_axis`, with u scaled to [0, 1] over the bounds."""
+    """The products cos(j pi u1) cos(k pi u2) for j, k below `per_axis`, with u scaled to [0, 1] over the bounds.
+
+    Parameters
+    ----------
+    per_axis : int
+        The number of functions along each axis.
+    """
 
     kind = "cosine"
 
@@ -145,7 +229,19 @@ class _Radial(Basis):
         return np.full(len(bounds), self._DETAIL * self.radii.min())
 
     def placed(self, bounds: np.ndarray, size: int) -> Basis:
-        """Lattices over the bounds, each three times as fine as the one before."""
+        """Lattices over the bounds, each three times as fine as the one before.
+
+        Parameters
+        ----------
+        bounds : numpy.ndarray
+            (dimensions, 2) the domain.
+        size : int
+            About how many functions, unless the basis says.
+
+        Returns
+        -------
+        Basis
+        """
         if self.centres is not None:
             if self.centres.shape[1] != len(bounds):
                 raise ModelError(
@@ -169,9 +265,8 @@ class _Radial(Basis):
     def values(self, sites: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nearest = np.clip(self.centres, sites.min(axis=0), sites.max(axis=0))
         columns = np.flatnonzero(np.linalg.norm(self.centres - nearest, axis=1) < self._REACH * self.radii)
-        squares = sum(
-            (along[:, None] - centre) ** 2 for along, centre in zip(sites.T, self.centres[columns].T, strict=True)
-        )
+        by_axis = zip(sites.T, self.centres[columns].T, strict=True)
+        squares = sum((along[:, None] - centre) ** 2 for along, centre in by_axis)
         return columns, self._profile(squares / self.radii[columns] ** 2)
 
     def __repr__(self) -> str:
@@ -180,10 +275,15 @@ class _Radial(Basis):
 
 
 class Bisquare(_Radial):
-    """(1 - d^2 / radius^2)^2 within `radii` of `centres`, and 0 beyond.
+    """(1 - d^2 / radius^2)^2 at a distance d from each centre, and 0 beyond its radius.
 
-    Without centres, about `size` functions are placed on `resolutions` lattices over the bounds; both then
-    default to what suits the data.
+    Parameters
+    ----------
+    centres, radii : array_like, optional
+        (functions, dimensions) positions, and a radius for each or for all.
+    size, resolutions : int, optional
+        Without centres, about `size` functions are placed on `resolutions` lattices over the bounds. Both
+        default to what suits the data.
     """
 
     kind = "bisquare"
@@ -194,7 +294,16 @@ class Bisquare(_Radial):
 
 
 class Gaussian(_Radial):
-    """exp(-d^2 / (2 radius^2)) around `centres`. Without them it is placed as `Bisquare` is."""
+    """exp(-d^2 / (2 radius^2)) at a distance d from each centre.
+
+    Parameters
+    ----------
+    centres, radii : array_like, optional
+        (functions, dimensions) positions, and a radius for each or for all.
+    size, resolutions : int, optional
+        Without centres, about `size` functions are placed on `resolutions` lattices over the bounds. Both
+        default to what suits the data.
+    """
 
     kind = "gaussian"
     _REACH, _RADIUS, _DETAIL = 8.6, 0.65, 2.7

@@ -1,15 +1,14 @@
 """The basis on the integration grid, and the projection of a function on that grid back onto it."""
 
+import itertools
 import math
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError, warn
-from kalmanac.base.limits import require_memory
+from kalmanac.base import ModelError, require_memory, warn
 from kalmanac.spatial.bases import Basis, lattice_points
 from kalmanac.spatial.quadrature import Axis
-from kalmanac_backends import Backend, linalg
-from kalmanac_backends.devices import HOST, get_device
+from kalmanac_backends import HOST, Backend, get_device, linalg
 
 _POINTS_PER_DETAIL = 7
 
@@ -30,9 +29,8 @@ class Grid:
 
     def __init__(self, basis: Basis, bounds: np.ndarray, shape: tuple[int, ...], rule: str) -> None:
         m, size = basis.count(len(bounds)), " x ".join(map(str, shape))
-        require_memory(
-            grid_bytes(shape, m), f"A grid of {size} for {m:,} basis functions", "Use a smaller grid or basis."
-        )
+        what = f"A grid of {size} for {m:,} basis functions"
+        require_memory(grid_bytes(shape, m), what, "Use a smaller grid or basis.")
         self.axes = [Axis(lower, upper, count, rule) for (lower, upper), count in zip(bounds, shape, strict=True)]
         self.basis, self.shape, self.bounds, self.rule, self._backend = basis, (*shape, 1)[:2], bounds, rule, Backend()
         self.points = lattice_points([axis.nodes for axis in self.axes])
@@ -73,8 +71,5 @@ class Grid:
     def tiles(self, side: int) -> list[tuple[slice, slice]]:
         """Rectangles of about side^2 points that cover the grid."""
         first = side if self.shape[1] > 1 else side * side
-        return [
-            (slice(i, i + first), slice(j, j + side))
-            for i in range(0, self.shape[0], first)
-            for j in range(0, self.shape[1], side)
-        ]
+        corners = itertools.product(range(0, self.shape[0], first), range(0, self.shape[1], side))
+        return [(slice(i, i + first), slice(j, j + side)) for i, j in corners]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError
 from kalmanac.parameters.constraints import Logarithmic
 from kalmanac.parameters.declared import declaration, declare, named_values
 from kalmanac.parameters.space import SQUARE, ParameterSpace
@@ -49,6 +49,7 @@ class _MassAndSpread(Logarithmic):
     zero width, becomes an ordinary boundary instead of an endless ridge.
     """
 
+    scalable = False
     _NARROWEST = 1e-6
 
     def __init__(self, dimensions: int, detail: float) -> None:
@@ -67,9 +68,6 @@ class _MassAndSpread(Logarithmic):
         by_mass = amplitude * gradient[:, 0]
         return np.column_stack([by_mass, 2 * self._unit * x[:, 1] * (gradient[:, 1] - self._power * by_mass / width)])
 
-    def units(self, scale: np.ndarray) -> np.ndarray:
-        return np.ones_like(scale)
-
     def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
         return np.column_stack([x[:, 0] + 0.2 * normals[:, 0], x[:, 1] * np.exp(0.5 * normals[:, 1])])
 
@@ -86,7 +84,8 @@ class GaussianPropagator:
     A varying amplitude or width is its parameter times the exponential of a centred expansion.
     """
 
-    def __init__(self, grid: Grid, space: ParameterSpace, bases: dict[str, Basis | None]) -> None:
+    def __init__(self, grid: Grid, bases: dict[str, Basis | None]) -> None:
+        self.space = space = ParameterSpace()
         self.detail = float(grid.basis.detail(grid.bounds).min())
         self._grid, self._bases = grid, {name: basis or Constant() for name, basis in bases.items()}
         self._varies = any(not isinstance(basis, Constant) for basis in self._bases.values())
@@ -109,9 +108,8 @@ class GaussianPropagator:
     def shape_at(self, params: np.ndarray, sites: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """The amplitude (S,), width (S,) and offset (S, dimensions) at some sites, by default the grid's."""
         expansions = self._on_grid if sites is None else self._expansions(sites)
-        sizes = (
-            params[level] * np.exp(expansions[name] @ params[self._fields[name]]) for name, level in self.levels.items()
-        )
+        factors = {name: np.exp(expansions[name] @ params[self._fields[name]]) for name in self.levels}
+        sizes = (params[level] * factors[name] for name, level in self.levels.items())
         return *sizes, expansions["offset"] @ params[np.array(self.offsets)].T
 
     def kernel(self, params: np.ndarray, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -195,24 +193,23 @@ class GaussianPropagator:
 
 def _slopes(across: Weights, along: Weights, by_across: np.ndarray, by_along: np.ndarray, axis: Any) -> np.ndarray:
     """Per unit amplitude: the gradients for the amplitude, the width and the offsets, from those for the weights."""
-    (value, first, width), (_, second, more) = (
-        (np.array(a) * by).sum(axis=axis) for a, by in ((across, by_across), (along, by_along))
-    )
+    value, first, width = (np.array(across) * by_across).sum(axis=axis)
+    _, second, more = (np.array(along) * by_along).sum(axis=axis)
     return np.array([value, width + more, first, second])
 
 
 class CustomPropagator:
     """A user's kernel, summed over the grid. Its gradient differences the kernel alone."""
 
-    def __init__(self, grid: Grid, space: ParameterSpace, kernel: Kernel) -> None:
+    def __init__(self, grid: Grid, kernel: Kernel) -> None:
         self._grid, self._kernel = grid, kernel
-        self._space, self.start = declare(kernel.params, space)
-        self.scale = space.units(np.abs(self.start)[None])[0]
+        self.space, self.start = declare(kernel.params)
+        self.scale = self.space.units(np.abs(self.start)[None])[0]
         self._parts = np.array_split(np.arange(len(grid.points)), 1 + len(grid.points) ** 2 // 2**19)
 
     def kernel(self, params: np.ndarray, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(sites, points) values."""
-        named = named_values(self._kernel.params, self._space, params)
+        named = named_values(self._kernel.params, self.space, params)
         values = np.asarray(self._kernel.function(sites[:, None], points[None], named), float)
         if values.shape != (len(sites), len(points)):
             raise ModelError(
@@ -223,9 +220,8 @@ class CustomPropagator:
     def movement(self, params: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, float]:
         """The way from each kernel's centre of mass to its site, and a guess of how far a kernel reaches."""
         points, weights = self._grid.points, np.abs(self.kernel(params, sites, self._grid.points))
-        return sites - weights @ points / weights.sum(axis=1, keepdims=True), np.ptp(
-            self._grid.bounds, axis=1
-        ).min() / 3
+        centres_of_mass = weights @ points / weights.sum(axis=1, keepdims=True)
+        return sites - centres_of_mass, np.ptp(self._grid.bounds, axis=1).min() / 3
 
     def transition(self, params: np.ndarray) -> np.ndarray:
         """M at one set of parameters."""

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, ModelError
+from kalmanac.base import DataError, ModelError, stored
 from kalmanac.data import times
 
 
@@ -105,14 +104,9 @@ def read_records(table: pd.DataFrame, columns: Columns, after: pd.Index | None =
         raise DataError(
             f"Column {columns.variance!r} has a variance that is not positive at row {table.index[variances.argmin()]}."
         )
-    return Records(
-        index.rename(columns.time),
-        step[order],
-        numbers(table, columns.coordinates, "the coordinates")[order],
-        numbers(table, [columns.value], "the values")[order, 0],
-        regressors_of(table, columns.covariates)[order],
-        None if variances is None else variances[order],
-    )
+    sites, z = numbers(table, columns.coordinates, "the coordinates"), numbers(table, [columns.value], "the values")
+    regressors, known = regressors_of(table, columns.covariates), None if variances is None else variances[order]
+    return Records(index.rename(columns.time), step[order], sites[order], z[order, 0], regressors[order], known)
 
 
 def require_inside(sites: np.ndarray, bounds: np.ndarray, coordinates: tuple[str, ...], margin: float = 0.05) -> None:

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from kalmanac.base.errors import DataError
+from kalmanac.base import DataError
 from kalmanac.spatial.bases import Basis
 from kalmanac.spatial.records import Records
-from kalmanac_backends.devices import single_thread
+from kalmanac_backends import single_thread
 
 
 class Reduced:
@@ -71,9 +71,8 @@ class _Factor:
         if len(sites) <= self._m:
             self.design = basis.matrix(sites, bounds) * weights[:, None]
             return
-        self._tiles = [
-            (rows, columns, values * weights[rows, None]) for rows, columns, values in basis.tiles(sites, bounds)
-        ]
+        tiles = basis.tiles(sites, bounds)
+        self._tiles = [(rows, columns, values * weights[rows, None]) for rows, columns, values in tiles]
         gram = np.zeros((self._m, self._m))
         for _, columns, values in self._tiles:
             gram[columns[:, None], columns] += values.T @ values

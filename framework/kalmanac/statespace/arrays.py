@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.arrays import correlations, in_units
-from kalmanac.base.errors import ModelError, warn
-from kalmanac_backends.linalg import diagonal, symmetric
-from kalmanac_backends.system import TIMED, System
+from kalmanac.base import ModelError, correlations, in_units, warn
+from kalmanac_backends import TIMED, System, diagonal, symmetric
 
 AXES = {
     "transition": "mm",
@@ -51,7 +49,7 @@ def check_arrays(given: dict[str, Any], diffuse: Any) -> tuple[System, dict[str,
     for name, axes in AXES.items():
         shape = tuple(sizes[axis] for axis in axes)
         if name not in arrays:
-            arrays[name], leading[name] = np.zeros((1, 1)[: 1 + (name in TIMED)] + shape), 0
+            arrays[name], leading[name] = np.zeros((1,) * leading_axes(name) + shape), 0
         if arrays[name].shape[-len(axes) :] != shape:
             raise ModelError(
                 f"{name} has shape {np.shape(given[name])}, but must end in {shape}: the transition has "
@@ -62,6 +60,11 @@ def check_arrays(given: dict[str, Any], diffuse: Any) -> tuple[System, dict[str,
     _check_agreement("steps", {name: arrays[name].shape[1] for name in TIMED})
     _check_agreement("series", {name: len(array) for name, array in arrays.items()})
     return System(**arrays, diffuse=diffuse_columns(_diffuse_flags(diffuse, sizes["m"]))), leading
+
+
+def leading_axes(name: str) -> int:
+    """How many axes an array has before its own: one for the batch and, if it can vary, one for time."""
+    return 2 if name in TIMED else 1
 
 
 def diffuse_columns(flags: np.ndarray) -> np.ndarray:
@@ -134,7 +137,7 @@ def _with_axes(name: str, value: Any, ndim: int) -> tuple[np.ndarray, int]:
         raise ModelError(f"{name} must be an array of numbers ({error}).") from None
     if array.ndim == 0:
         array = array.reshape((1,) * ndim)
-    leading, most = array.ndim - ndim, 1 + (name in TIMED)
+    leading, most = array.ndim - ndim, leading_axes(name)
     if not 0 <= leading <= most or 0 in array.shape:
         form = "a matrix, such as [[1, 0]] for one row" if ndim == 2 else "a vector"
         varying = f", or (T, {', '.join(AXES[name])}) to vary in time" if name in TIMED else ""

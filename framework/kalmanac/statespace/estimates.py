@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.labels import Labelled, PerSeries, as_dataset
+from kalmanac.data import Labelled, PerSeries, as_dataset
 from kalmanac.statespace.marginals import Marginals
 
 if TYPE_CHECKING:
@@ -59,11 +59,22 @@ class StateEstimates:
         return statuses[0] if self._labels.keys is None else self._labels.each(statuses)
 
     def to_frame(self) -> pd.DataFrame:
-        """The means and variances as a tidy table, a row per time and state."""
+        """The moments as a tidy table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and state, with `mean` and `var`.
+        """
         return self._labels.tidy({"mean": self._moments.mean, "var": self._moments.var}, self._source.states, "state")
 
     def to_xarray(self) -> "Dataset":
-        """The same as an `xarray.Dataset`."""
+        """`to_frame` over the dimensions time and state.
+
+        Returns
+        -------
+        xarray.Dataset
+        """
         return as_dataset(self.to_frame())
 
     def _by_state(self, values: np.ndarray) -> Labelled:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanac.data.labels import Labelled
+from kalmanac.data import Labelled
 from kalmanac.statespace.arrays import full_noise
 from kalmanac.statespace.estimates import StateEstimates
 from kalmanac.statespace.marginals import Marginals, SystemAndData

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.labels import Labelled, Labels, as_dataset
+from kalmanac.data import Labelled, Labels, as_dataset
 from kalmanac.plots import series as plots
 from kalmanac.statespace.prediction import Prediction
 

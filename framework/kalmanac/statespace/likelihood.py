@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
-from kalmanac_backends import Backend, Pass, Request, System
-from kalmanac_backends.dispatch import LOG_2PI
-from kalmanac_backends.system import zeros_with_gaps
+from kalmanac.base import ModelError
+from kalmanac.statespace.arrays import with_unit_noise
+from kalmanac_backends import LOG_2PI, Backend, Pass, Request, System, zeros_with_gaps
 
 KINDS = ("diffuse", "marginal")
 
@@ -19,16 +18,13 @@ def check_kind(kind: str) -> str:
     return kind
 
 
-def evaluate(backend: Backend, system: System, y: np.ndarray, request: Request, kind: str = "diffuse") -> Pass:
+def likelihood_pass(backend: Backend, system: System, y: np.ndarray, request: Request, kind: str = "diffuse") -> Pass:
     """A pass whose `loglik` and `score` are of the likelihood `kind`."""
     result = backend.run(system, y, request)
     if kind == "marginal" and system.diffuse.shape[2]:
         # log|X'X| is, up to constants, minus twice the likelihood of zeros under unit noise and fixed states.
         zeroed = ("state_cov", "state_intercept", "obs_intercept", "initial_mean", "initial_cov")
-        bare = system._replace(
-            obs_cov=np.ones((1, 1, y.shape[2])),
-            **{name: np.zeros_like(getattr(system, name)[:1]) for name in zeroed},
-        )
+        bare = with_unit_noise(system)._replace(**{name: np.zeros_like(getattr(system, name)[:1]) for name in zeroed})
         shaping = tuple(name for name in request.score if name in ("transition", "design"))
         regression = replace(backend, form="auto").run(bare, zeros_with_gaps(y), Request(score=shaping))
         result.loglik = result.loglik - regression.loglik - 0.5 * LOG_2PI * (regression.count - regression.rank)

@@ -5,11 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.messages import sentence
-from kalmanac.base.status import FAILURES
-from kalmanac.data.labels import Labels
+from kalmanac.base import FAILURES, DataError, require_memory, sentence
+from kalmanac.data import Labels
 from kalmanac.statespace.moments import MeanVar, Moments
 from kalmanac_backends import Backend, Failure, Pass, Request, System
 
@@ -28,11 +25,9 @@ class SystemAndData:
         """A pass. One series that fails raises; in a batch it only gets its status."""
         batch, (_, steps, n), m = max(self.system.batch, len(self.y)), self.y.shape, len(self.states)
         stacks = request.cov + request.lag_cov + 4 * request.filtered + len(request.per_step)
-        require_memory(
-            8.0 * steps * (m * batch * (stacks * m + 1) + request.backward * (m + n) * (m + 8)),
-            f"Smoothing or filtering {batch:,} series of {steps:,} steps with {m:,} states",
-            "Split the batch or the series.",
-        )
+        results, tape = m * batch * (stacks * m + 1), (m + n) * (m + 8) if request.backward else 0
+        what = f"Smoothing or filtering {batch:,} series of {steps:,} steps with {m:,} states"
+        require_memory(8.0 * steps * (results + tape), what, "Split the batch or the series.")
         result = self.backend.run(self.system, self.y, request)
         self.check(result)
         return result

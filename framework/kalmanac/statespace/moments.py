@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.base.checks import normal_quantile
-from kalmanac_backends import Pass, System, diffuse
-from kalmanac_backends.linalg import diagonal
-from kalmanac_backends.system import Augmented
+from kalmanac.base import at_step, normal_quantile
+from kalmanac_backends import Augmented, Pass, System, diagonal, diffuse
 
 _CANCELLED = 1e-9
 
@@ -120,7 +118,7 @@ def open_states(system: System, directions: np.ndarray | None) -> np.ndarray | N
     with np.errstate(over="ignore", invalid="ignore"):
         for t in range(directions.shape[1]):
             path.append(exact_product(responses, directions[:, t]))
-            responses = exact_product(system.transition[:, min(t, system.transition.shape[1] - 1)], responses)
+            responses = exact_product(at_step(system.transition, t), responses)
     return np.stack(path, axis=1)
 
 

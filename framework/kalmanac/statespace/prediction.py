@@ -9,8 +9,7 @@ from kalmanac.statespace.arrays import during, noise_variances
 from kalmanac.statespace.filtered import Filter
 from kalmanac.statespace.marginals import SystemAndData
 from kalmanac.statespace.moments import MeanVar, Moments, open_states
-from kalmanac_backends import Pass, Request, diffuse
-from kalmanac_backends.linalg import diagonal
+from kalmanac_backends import Pass, Request, diagonal, diffuse
 
 
 class Prediction(Protocol):

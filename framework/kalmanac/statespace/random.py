@@ -4,14 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.base.limits import require_memory
-from kalmanac.data.labels import Labelled
+from kalmanac.base import require_memory
+from kalmanac.data import Labelled
 from kalmanac.statespace.marginals import Marginals
 from kalmanac_backends import Backend, System
 
 
 class Simulation(NamedTuple):
-    """Simulated data and the states behind them."""
+    """Simulated data and the states behind them.
+
+    Attributes
+    ----------
+    y
+        The data, (T, n); for a field, a long table.
+    states
+        (T, m) the states.
+    """
 
     y: Labelled
     states: Labelled

@@ -5,17 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.base.arrays import in_units
-from kalmanac.base.errors import warn
-from kalmanac.base.messages import sentence
-from kalmanac.data.labels import Labelled
+from kalmanac.base import in_units, sentence, warn
+from kalmanac.data import Labelled
 from kalmanac.statespace.arrays import nearest_covariance
 from kalmanac.statespace.estimates import StateEstimates
 from kalmanac.statespace.marginals import Marginals, SystemAndData
 from kalmanac.statespace.moments import Moments, blank, exact_product, open_at_end
-from kalmanac_backends import Request, System, linalg
-from kalmanac_backends.devices import HOST
-from kalmanac_backends.linalg import diagonal
+from kalmanac_backends import HOST, Request, System, diagonal, linalg
 
 
 class Disturbances(NamedTuple):
@@ -121,9 +117,8 @@ def disturbances(source: SystemAndData) -> dict[str, Disturbances]:
     result, found = source.run(Request(score=names, per_step=names)), {}
     for equation in ("obs", "state"):
         cov = getattr(source.system, f"{equation}_cov")
-        by_cov, by_mean = (
-            blank(result.score[f"{equation}_{part}"], result.failure != 0) for part in ("cov", "intercept")
-        )
+        by_cov = blank(result.score[f"{equation}_cov"], result.failure != 0)
+        by_mean = blank(result.score[f"{equation}_intercept"], result.failure != 0)
         if cov.ndim == 3:
             mean, prior, explained = cov * by_mean, cov, cov**2 * (by_mean**2 - 2 * by_cov)
         else:

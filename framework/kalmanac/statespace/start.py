@@ -3,8 +3,7 @@
 import numpy as np
 
 from kalmanac.statespace.arrays import diffuse_columns
-from kalmanac_backends.linalg import diagonal, symmetric
-from kalmanac_backends.system import System
+from kalmanac_backends import System, diagonal, symmetric
 
 _UNIT_ROOT = 1 - 1e-10
 _EPS = np.finfo(float).eps

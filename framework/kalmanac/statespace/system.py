@@ -6,25 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.arrays import frozen
-from kalmanac.base.checks import check_count
-from kalmanac.base.errors import DataError, ModelError
-from kalmanac.base.seeds import generator
-from kalmanac.data.labels import PerSeries
-from kalmanac.data.observations import as_batch
+from kalmanac.base import DataError, ModelError, check_count, frozen, generator
+from kalmanac.data import PerSeries, as_batch
 from kalmanac.statespace import random
-from kalmanac.statespace.arrays import check_arrays, compact_noise, diffuse_columns, during, full_noise, varying_steps
+from kalmanac.statespace.arrays import (
+    check_arrays,
+    compact_noise,
+    diffuse_columns,
+    during,
+    full_noise,
+    leading_axes,
+    varying_steps,
+)
 from kalmanac.statespace.filtered import Filtered
 from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.likelihood import check_kind, evaluate
+from kalmanac.statespace.likelihood import check_kind, likelihood_pass
 from kalmanac.statespace.marginals import SystemAndData
 from kalmanac.statespace.moments import blank
 from kalmanac.statespace.prediction import LastState
 from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.smoothed import Smoothed, smooth
 from kalmanac.statespace.start import automatic_start_adjoint, start_automatically
-from kalmanac_backends import Backend, Failure, Request, System
-from kalmanac_backends.system import DIFFERENTIABLE, TIMED
+from kalmanac_backends import DIFFERENTIABLE, TIMED, Backend, Failure, Request, System
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,13 @@ class Score:
 
     A batch adds a leading axis. The gradient G for a covariance is symmetric, and a change dS in that
     covariance changes the likelihood by sum(G * dS).
+
+    Attributes
+    ----------
+    loglik : float
+        The value at which the gradient is taken.
+    transition, state_cov, design, obs_cov, state_intercept, obs_intercept, initial_mean, initial_cov : numpy.ndarray
+        The gradients.
     """
 
     loglik: PerSeries
@@ -55,8 +65,8 @@ class _SystemArray:
     def __get__(self, system: "StateSpace", owner: type) -> np.ndarray:
         if system is None:
             return self
-        array = getattr(full_noise(system._arrays) if self._name == "obs_cov" else system._arrays, self._name)
-        return frozen(array[(0,) * (1 + (self._name in TIMED) - system._leading[self._name])])
+        array = getattr(full_noise(arrays_of(system)) if self._name == "obs_cov" else arrays_of(system), self._name)
+        return frozen(array[(0,) * (leading_axes(self._name) - system._leading[self._name])])  # noqa: SLF001
 
     def __set__(self, system: "StateSpace", value: Any) -> None:
         raise AttributeError("A StateSpace is immutable: use replace() for a changed copy.")
@@ -84,10 +94,19 @@ class StateSpace:
 
     Notes
     -----
-    The methods take y as (T,), (T, n) or, for a batch, (N, T, n), a row per step and NaN for a gap. They
-    also take ``backend`` ("numpy" or "cupy"; the latter has not been run on a real GPU), ``dtype``
+    The methods take ``backend`` ("numpy" or "cupy"; the latter has not been run on a real GPU), ``dtype``
     (float64 or float32) and ``method``, the filter form: "auto", "sequential", "covariance",
     "information", "sqrt", "sqrt_information" or "parallel".
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> level = km.StateSpace(transition=1.0, state_cov=1469.1, design=1.0, obs_cov=15099.0)
+    >>> flow = km.dataset("nile")["flow"]
+    >>> round(level.loglik(flow), 2)
+    -632.55
+    >>> round(float(level.smooth(flow).mean.loc[1898, "X1"]))
+    1000
     """
 
     transition = _SystemArray()
@@ -122,17 +141,28 @@ class StateSpace:
 
     @classmethod
     def stack(cls, systems: Sequence["StateSpace"]) -> "StateSpace":
-        """One system for each series of a batch."""
-        if len({(*system._arrays.design.shape[2:], system._arrays.batch) for system in systems}) != 1:
+        """Give each series of a batch its own system.
+
+        Parameters
+        ----------
+        systems : sequence of StateSpace
+            With the same numbers of states and series.
+
+        Returns
+        -------
+        StateSpace
+            For y of shape (len(systems), T, n).
+        """
+        members = [full_noise(arrays_of(system)) for system in systems]
+        if len({(*each.design.shape[2:], each.batch) for each in members}) != 1:
             raise ModelError("stack() needs one or more single systems with the same numbers of states and series.")
-        members = [full_noise(system._arrays) for system in systems]
         try:
             arrays = [np.concatenate(np.broadcast_arrays(*parts)) for parts in list(zip(*members, strict=True))[:8]]
         except ValueError:
             raise ModelError("The time-varying arrays of the systems differ in length.") from None
         flags = np.concatenate([member.diffuse.any(axis=-1) for member in members])
         stacked = wrap(System(*arrays, diffuse_columns(flags)), systems[0].states)  # type: ignore[call-arg]
-        stacked._automatic = all(system._automatic for system in systems)
+        stacked._automatic = all(system._automatic for system in systems)  # noqa: SLF001
         return stacked
 
     def _adopt(self, arrays: System, states: Sequence[str] | None, leading: dict[str, int]) -> None:
@@ -154,34 +184,97 @@ class StateSpace:
         return flags[0] if len(flags) == 1 else flags
 
     def replace(self, **changes: Any) -> "StateSpace":
-        """A copy with some arguments changed. An automatic start is derived afresh."""
+        """A copy with some arguments changed. An automatic start is derived afresh.
+
+        Parameters
+        ----------
+        **changes
+            New values for any arguments of `StateSpace`.
+
+        Returns
+        -------
+        StateSpace
+        """
         kept = TIMED if self._automatic else System._fields
         return StateSpace(**{name: getattr(self, name) for name in (*kept, "states")} | changes)
 
     def loglik(
         self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> PerSeries:
-        """The "diffuse" or "marginal" log-likelihood with all constants; -inf for impossible data."""
+        """The log-likelihood, with all its constants.
+
+        Parameters
+        ----------
+        y : array_like or table
+            (T,), (T, n) or, for a batch, (N, T, n): a row per step, and NaN for a gap.
+        kind : {"diffuse", "marginal"}
+            The marginal likelihood does not depend on how the diffuse states are scaled.
+        backend, dtype, method
+            Where, in what precision and in which filter form to compute; see the notes of the class.
+
+        Returns
+        -------
+        float
+            -inf for impossible data. A batch gives a value for each series.
+        """
         source = with_data(self, y, Backend.of(backend, dtype, method), copy=False)
-        result = evaluate(source.backend, source.system, source.y, Request(), check_kind(kind))
+        result = likelihood_pass(source.backend, source.system, source.y, Request(), check_kind(kind))
         source.check(result, allow=Failure.IMPOSSIBLE)
         return source.labels.each(result.loglik)
 
     def filter(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Filtered:
-        """The states given the data up to each step."""
+        """The states given the data up to each step.
+
+        Parameters
+        ----------
+        y : array_like or table
+            (T,), (T, n) or, for a batch, (N, T, n): a row per step, and NaN for a gap.
+        backend, dtype, method
+            Where, in what precision and in which filter form to compute; see the notes of the class.
+
+        Returns
+        -------
+        Filtered
+        """
         return Filtered(with_data(self, y, Backend.of(backend, dtype, method)))
 
     def smooth(self, y: Any, *, backend: str = "numpy", dtype: Any = None, method: str = "auto") -> Smoothed:
-        """The states given all of the data."""
+        """The states given all of the data.
+
+        Parameters
+        ----------
+        y : array_like or table
+            (T,), (T, n) or, for a batch, (N, T, n): a row per step, and NaN for a gap.
+        backend, dtype, method
+            Where, in what precision and in which filter form to compute; see the notes of the class.
+
+        Returns
+        -------
+        Smoothed
+        """
         return Smoothed(smooth(with_data(self, y, Backend.of(backend, dtype, method))))
 
     def score(
         self, y: Any, kind: str = "diffuse", *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> Score:
-        """The exact gradient of `loglik` for every array, through an automatic start too."""
+        """The exact gradient of `loglik` for every array, through an automatic start too.
+
+        Parameters
+        ----------
+        y : array_like or table
+            (T,), (T, n) or, for a batch, (N, T, n): a row per step, and NaN for a gap.
+        kind : {"diffuse", "marginal"}
+            The marginal likelihood does not depend on how the diffuse states are scaled.
+        backend, dtype, method
+            Where, in what precision and in which filter form to compute; see the notes of the class.
+
+        Returns
+        -------
+        Score
+        """
         source = with_data(self, y, Backend.of(backend, dtype, method), copy=False)
         system = full_noise(source.system)
-        result = evaluate(source.backend, system, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
+        result = likelihood_pass(source.backend, system, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
         source.check(result)
         score = {name: blank(array, result.failure != 0) for name, array in result.score.items()}
         if self._automatic:
@@ -194,7 +287,21 @@ class StateSpace:
     def forecast(
         self, y: Any, steps: int, *, backend: str = "numpy", dtype: Any = None, method: str = "auto"
     ) -> Forecast:
-        """The next `steps` values of y. A time-varying array must cover them too."""
+        """The distribution of the steps after y.
+
+        Parameters
+        ----------
+        y : array_like or table
+            (T,), (T, n) or, for a batch, (N, T, n): a row per step, and NaN for a gap.
+        steps : int
+            How many. A time-varying array must cover them too.
+        backend, dtype, method
+            Where, in what precision and in which filter form to compute; see the notes of the class.
+
+        Returns
+        -------
+        Forecast
+        """
         source = with_data(self, y, Backend.of(backend, dtype, method), ahead=check_count("steps", steps))
         (batch, seen, n), labels = source.y.shape, source.labels.following(steps)
         last, _ = LastState.of(replace(source, system=during(source.system, 0, seen)))
@@ -211,7 +318,22 @@ class StateSpace:
         dtype: Any = None,
         method: str = "auto",
     ) -> np.ndarray:
-        """(draws, T, m) paths of the states given y; (N, draws, T, m) for a batch."""
+        """Draw paths of the states given y.
+
+        Parameters
+        ----------
+        y : array_like or table
+            (T,), (T, n) or, for a batch, (N, T, n): a row per step, and NaN for a gap.
+        draws, seed : int
+            How many paths, and the source of their randomness.
+        backend, dtype, method
+            Where, in what precision and in which filter form to compute; see the notes of the class.
+
+        Returns
+        -------
+        numpy.ndarray
+            (draws, T, m), or (N, draws, T, m) for a batch.
+        """
         smoothed = smooth(with_data(self, y, Backend.of(backend, dtype, method)))
         paths = random.sample(smoothed, check_count("draws", draws), generator(seed))
         return paths[0] if smoothed.source.labels.keys is None else paths
@@ -226,9 +348,22 @@ class StateSpace:
         dtype: Any = None,
         method: str = "auto",
     ) -> Simulation:
-        """Data (T, n) and states (T, m), with a leading axis if `draws` is given.
+        """Draw data from the system. Diffuse states start at their `initial_mean`.
 
-        Diffuse states start at their `initial_mean`. `steps` defaults to the length of a time-varying array.
+        Parameters
+        ----------
+        steps : int, optional
+            By default the length of the time-varying arrays.
+        seed : int
+        draws : int, optional
+            Draw so many data sets, along a new leading axis.
+        backend, dtype, method
+            Where, in what precision and in which filter form to compute; see the notes of the class.
+
+        Returns
+        -------
+        Simulation
+            Data (T, n) and states (T, m).
         """
         covered = varying_steps(self._arrays)
         steps = check_count("steps", covered if steps is None and covered > 1 else steps)
@@ -250,25 +385,25 @@ class StateSpace:
 
 def arrays_of(system: StateSpace) -> System:
     """The arrays, each with its batch and time axes."""
-    return system._arrays
+    return system._arrays  # noqa: SLF001
 
 
 def wrap(arrays: System, states: Sequence[str]) -> StateSpace:
     """The `StateSpace` of arrays that need no check."""
     leading = {}
     for name, array in zip(DIFFERENTIABLE, arrays, strict=False):
-        has_time = name in TIMED
-        leading[name] = 1 + has_time if len(array) > 1 else int(has_time and array.shape[1] > 1)
+        varies_in_time = name in TIMED and array.shape[1] > 1
+        leading[name] = leading_axes(name) if len(array) > 1 else int(varies_in_time)
     system = StateSpace.__new__(StateSpace)
-    system._automatic = False
-    system._adopt(arrays, states, leading)
+    system._automatic = False  # noqa: SLF001
+    system._adopt(arrays, states, leading)  # noqa: SLF001
     return system
 
 
 def with_data(system: StateSpace, y: Any, backend: Backend, *, copy: bool = True, ahead: int = 0) -> SystemAndData:
     """Pair a system with a user's y, refusing shapes that disagree. The arrays must cover `ahead` more steps."""
     values, labels = as_batch(y, copy=copy)
-    (batch, steps, n), arrays = values.shape, system._arrays
+    (batch, steps, n), arrays = values.shape, arrays_of(system)
     if n != arrays.design.shape[2]:
         raise DataError(
             f"y has {n} series (shape {np.shape(y)}) but the design has {arrays.design.shape[2]} rows. "
@@ -276,7 +411,7 @@ def with_data(system: StateSpace, y: Any, backend: Backend, *, copy: bool = True
         )
     for name in TIMED:
         length = getattr(arrays, name).shape[1]
-        varies = length > 1 or system._leading[name] == 1
+        varies = length > 1 or system._leading[name] == 1  # noqa: SLF001
         if varies and length != steps + ahead:
             needed = f"y has {steps}" + (f" and the forecast {ahead} more" if ahead else "")
             raise DataError(f"{name} varies over {length} steps, but {needed}.")

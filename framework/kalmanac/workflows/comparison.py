@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError
 from kalmanac.results.fit import Fit
 
 _COLUMNS = ("loglik", "n_params", "aic", "aicc", "bic", "converged")
@@ -21,6 +21,19 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], criterion: str = "aicc") ->
         They must share their data and their diffuse part; otherwise their likelihoods measure different
         things, and `Fit.forecast_score` on held-out data is the way to compare them.
     criterion : {"aicc", "aic", "bic"}
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per fit, with its criteria, its `delta` from the best and its `weight`.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> flow = km.dataset("nile")
+    >>> table = km.compare({order: km.ARIMA(order).fit(flow) for order in [(1, 0, 0), (1, 0, 1)]})
+    >>> table["weight"].round(2).to_dict()
+    {(1, 0, 1): 0.86, (1, 0, 0): 0.14}
     """
     if criterion not in ("aic", "aicc", "bic"):
         raise ModelError(f"Unknown criterion {criterion!r}: choose 'aicc', 'aic' or 'bic'.")
@@ -35,9 +48,7 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], criterion: str = "aicc") ->
                 f"Fits {first!r} and {name!r} differ in their {'diffuse states' if same_data else 'data'}, so their "
                 "likelihoods cannot be compared. Compare their forecast_score on held-out data instead."
             )
-    rows = [
-        {"model": repr(fit.model)} | {column: getattr(fit, column) for column in _COLUMNS} for fit in named.values()
-    ]
+    rows = [{"model": repr(fit.model)} | {name: getattr(fit, name) for name in _COLUMNS} for fit in named.values()]
     index = pd.Index(list(named), name="fit", tupleize_cols=False)
     table = pd.DataFrame(rows, index).sort_values(criterion, kind="stable")
     delta = table[criterion] - table[criterion].min()

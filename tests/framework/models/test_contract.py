@@ -1,19 +1,19 @@
-"""What every kind of model owes its users."""
+"""What every model owes its users, with every family that it takes, whether it is ours or theirs."""
 
 import pickle
 from functools import cache
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
 
 import kalmanac as km
-from kalmanac.models.base import MODELS
 from kalmanac.results.fit import parts_of
 from support.dense import assert_close, central_difference
-from support.examples import BUILT_IN, EXAMPLES, build_ar, example
+from support.examples import CASES, EXAMPLES, example
 
-pytestmark = pytest.mark.parametrize("name", EXAMPLES)
+pytestmark = pytest.mark.parametrize("name", CASES)
 
 
 @cache
@@ -22,9 +22,17 @@ def fitted(name):
     return model, past, future, model.fit(past, draws=200)
 
 
-def test_the_examples_cover_every_kind(name):
-    assert {example(each)[0].kind for each in EXAMPLES} == set(BUILT_IN)
-    assert example(name)[0].kind in MODELS
+def code_of(model):
+    """What a file does not hold."""
+    family = getattr(model, "family", None)
+    return {
+        "build": getattr(model, "build", None),
+        "family": family if isinstance(family, km.families.Custom) else None,
+    }
+
+
+def is_field(model):
+    return isinstance(model, km.IDEM)
 
 
 def test_the_fit_is_a_maximum_of_the_likelihood_that_it_reports(name):
@@ -52,10 +60,10 @@ def test_the_stand_in_for_cupy_gives_the_same_score(name, stand_in):
 
 
 def test_restarts_depend_on_the_seed_alone_and_lose_nothing(name):
-    model, y, _, fit = fitted(name)
-    first, again = (model.fit(y, restarts=2, seed=5, draws=200) for _ in range(2))
+    model, y, _ = example(name)
+    alone, first, again = (model.fit(y, restarts=count, seed=5, draws=40) for count in (0, 2, 2))
     pd.testing.assert_frame_equal(first.restarts, again.restarts, check_exact=True)
-    assert first.loglik >= fit.loglik - 1e-5 and len(first.restarts) == 3
+    assert first.loglik >= alone.loglik - 1e-5 and len(first.restarts) == 3
 
 
 def test_a_stopped_search_is_not_called_converged(name):
@@ -65,9 +73,9 @@ def test_a_stopped_search_is_not_called_converged(name):
 
 
 def test_a_saved_fit_forecasts_identically(name, tmp_path):
-    _, _, future, fit = fitted(name)
+    model, _, future, fit = fitted(name)
     fit.save(tmp_path / "fit")
-    for copy in (km.load(tmp_path / "fit", build=build_ar), pickle.loads(pickle.dumps(fit))):
+    for copy in (km.load(tmp_path / "fit", **code_of(model)), pickle.loads(cloudpickle.dumps(fit))):
         pd.testing.assert_series_equal(copy.params, fit.params, check_exact=True)
         pd.testing.assert_frame_equal(copy.trace, fit.trace)
         assert (copy.loglik, copy.status, copy.n_obs, repr(copy)) == (fit.loglik, fit.status, fit.n_obs, repr(fit))
@@ -81,8 +89,22 @@ def test_appending_equals_one_pass(name):
     whole = parts_of(fit).resolved.fit(pd.concat([y, future]), start=fit.params, max_iter=0, draws=200)
     assert longer.loglik == pytest.approx(whole.loglik, abs=1e-8) and longer.n_obs == whole.n_obs > fit.n_obs
     assert_close(longer.states.mean, whole.states.mean)
+
+
+def test_forecast_scores_are_those_of_the_forecast(name):
+    model, y, future, fit = fitted(name)
     score = fit.forecast_score(future)
-    assert score["rmse"] > 0 and score["coverage"] > 0.5 and np.isfinite(score["log_score"])
+    assert score["rmse"] > 0 and np.isfinite(score["log_score"])
+    if name in EXAMPLES:
+        assert score["coverage"] > 0.5
+    if not is_field(model):
+        forecast = fit.forecast(3, future).to_frame()
+        actual = future.drop(columns=list(model.covariate_names))
+        if name == "dfa":  # which describes z-scores
+            actual = (actual - y.mean()) / y.std()
+        seen = forecast.assign(actual=actual.to_numpy().ravel()).dropna(subset="actual")
+        assert score["rmse"] == pytest.approx(((seen["mean"] - seen["actual"]) ** 2).mean() ** 0.5)
+        assert score["coverage"] == pytest.approx(seen["actual"].between(seen["lower"], seen["upper"]).mean())
 
 
 def test_bootstrap_errors_are_of_the_size_of_the_asymptotic_ones(name):
@@ -98,5 +120,41 @@ def test_every_result_can_be_shown(name, tmp_path):
     assert all(len(table) for table in fit.tables().values())
     assert len(fit.residuals()) and len(fit.simulate(seed=1).y) and fit.forecast(2, future).to_xarray().sizes
     for figure in (*fit.figures().values(), fit.plot("forecast", steps=3, covariates=future)):
-        figure.savefig(tmp_path / "figure.png", dpi=30)
-        assert figure.axes
+        if "-" not in name:  # rendering is slow, and does not depend on the family
+            figure.savefig(tmp_path / "figure.png", dpi=30)
+        assert figure.axes[0].has_data()
+
+
+def test_fit_many_gives_each_series_the_fit_that_it_gets_alone(name):
+    model, y, future, _ = fitted(name)
+    if is_field(model):
+        with pytest.raises(km.KalmanacError, match="a model of series"):
+            km.fit_many(model, {"only": y})
+        return
+    ahead = future[list(model.covariate_names)]
+    panel = {"long": y, "short": y[40:]}
+    with_covariates = {key: pd.concat([table, ahead]) if ahead.size else table for key, table in panel.items()}
+    many = km.fit_many(model, with_covariates, holdout=4, forecast=3, draws=50)
+    for key, table in panel.items():
+        alone, row = model.fit(table[:-4], draws=50), many.table.loc[key]
+        assert row["status"] == alone.status
+        assert_close(row[alone.params.index].astype(float), alone.params, 1e-6)
+        assert_close(row[["loglik", "bic"]].astype(float), [alone.loglik, alone.bic])
+        scores = alone.forecast_score(table[-4:])
+        assert_close(row[[f"holdout_{score}" for score in scores]].astype(float), list(scores.values()), 1e-6)
+        forecast = alone.append(table[-4:]).forecast(3, future).to_frame()
+        assert_close(many.forecasts.loc[key, ["mean", "se"]], forecast[["mean", "se"]], 1e-6)
+
+
+def test_a_counterfactual_is_the_forecast_from_before_the_treatment(name):
+    model, y, _, _ = fitted(name)
+    if is_field(model) or getattr(model, "family", None) is not None:
+        with pytest.raises(km.KalmanacError, match="no family, IDEM or replicates"):
+            model.counterfactual(y, y.index[110])
+        return
+    effect, before = model.counterfactual(y, y.index[110]), model.fit(y[:110])
+    forecast = before.forecast(10, y[110:])
+    assert effect.fit.loglik == pytest.approx(before.loglik, abs=1e-6)
+    assert_close(effect.untreated, forecast.mean, 1e-3)
+    assert (effect.untreated_se > forecast.se).all(axis=None)  # by the uncertainty of the parameters
+    assert_close(effect.cumulative, effect.effect.fillna(0).cumsum())

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.data import scales
-from kalmanac.data.frontier import Frontier
-from kalmanac.data.observations import Observations
-from kalmanac.data.splitting import joined
+from kalmanac.data import Frontier, Observations, joined, scales
 from kalmanac.engines.protocols import Conditional, Objective, on_other_data
-from kalmanac.statespace.arrays import during
-from kalmanac.statespace.estimates import StateEstimates
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.marginals import Marginals, SystemAndData
-from kalmanac.statespace.prediction import LastState, Prediction
-from kalmanac.statespace.smoothed import Smoothed, smooth
+from kalmanac.statespace import (
+    Forecast,
+    LastState,
+    Marginals,
+    Prediction,
+    Smoothed,
+    StateEstimates,
+    SystemAndData,
+    during,
+    smooth,
+)
 
 
 class KalmanConditional:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.status import FAILURES
+from kalmanac.base import FAILURES
 from kalmanac.data import scales
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.expectations import Expectations, expect
 from kalmanac.engines.kalman.conditional import KalmanConditional
 from kalmanac.engines.protocols import Conditional, Evaluation, Objective, in_batches
-from kalmanac.statespace.likelihood import evaluate
+from kalmanac.statespace import likelihood_pass
 from kalmanac_backends import Pass, Request
 
 
@@ -53,7 +53,7 @@ class KalmanObjective:
         model, options = self.model, self.model.options
         rows, window, y = model.batch(params, datasets)
         system, request = model.system(rows, window), Request(score=model.differentiates if gradient else ())
-        result = evaluate(options.backend, system, y, request, options.likelihood)
+        result = likelihood_pass(options.backend, system, y, request, options.likelihood)
         score = model.adjoint(rows, window, system, result.score) if result.score else np.zeros_like(rows)
         loglik = result.loglik if len(result.loglik) == len(rows) else result.loglik.repeat(len(rows))
         rest, rest_score = model.observed.remainder(params)

@@ -5,19 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanac.data.frontier import Frontier
-from kalmanac.data.observations import Observations, Window
-from kalmanac.data.splitting import joined
+from kalmanac.data import Frontier, Observations, Window, joined
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.laplace.expectations import family_of
 from kalmanac.engines.laplace.prediction import Predictive, SampledPrediction
 from kalmanac.engines.laplace.weighted import ImportanceSmoothing, Weighted
 from kalmanac.engines.options import DRAWS
 from kalmanac.engines.protocols import Conditional, Objective, on_other_data
-from kalmanac.statespace.estimates import StateEstimates
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.marginals import Marginals, SystemAndData
-from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace import Forecast, Marginals, Prediction, StateEstimates, SystemAndData
 
 
 class LaplaceConditional:

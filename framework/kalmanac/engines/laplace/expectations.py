@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from kalmanac.data.observations import Window
+from kalmanac.data import Window
 from kalmanac.engines.bound import Batch, BoundModel
 from kalmanac.engines.expectations import Equation, Expectations, add_score, expect, zero_score
 from kalmanac.engines.laplace.importance import Sample
@@ -14,10 +14,8 @@ from kalmanac.families.assignment import Assignment
 
 def expect_states(model: BoundModel, sample: Sample, window: Window) -> Expectations:
     """The moments of the state equation and the initial state under the true posterior."""
-    laplace, errors = sample.laplace, sample.errors
-    found, _ = expect(
-        laplace.backend, laplace.pseudo.system, window, laplace.pseudo.y, model.dynamics.lead, signed=True
-    )
+    laplace, pseudo, errors = sample.laplace, sample.laplace.pseudo, sample.errors
+    found, _ = expect(laplace.backend, pseudo.system, window, pseudo.y, model.dynamics.lead, signed=True)
     state, initial = found.equations["state"], found.equations["initial"]
     proper = ~laplace.system.diffuse.any(axis=-1)[:, None, :, None]
 
@@ -32,9 +30,8 @@ def expect_states(model: BoundModel, sample: Sample, window: Window) -> Expectat
         return change if state.ww.shape[1] > 1 else change.sum(axis=1, keepdims=True)
 
     means = (state.w + mean["w"][..., 0], state.x + mean["x"][..., 0])
-    state = Equation(
-        state.steps, *means, state.ww + added("w", "w"), state.wx + added("w", "x"), state.xx + added("x", "x")
-    )
+    covariances = (state.ww + added("w", "w"), state.wx + added("w", "x"), state.xx + added("x", "x"))
+    state = Equation(state.steps, *means, *covariances)
     initial = replace(initial, w=initial.w + mean["first"][..., 0], ww=initial.ww + added("first", "first"))
     return Expectations(laplace.system, window, {"state": state, "initial": initial})
 

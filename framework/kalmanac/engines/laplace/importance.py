@@ -4,8 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanac.base.errors import warn
-from kalmanac.base.limits import require_memory
+from kalmanac.base import at_step, require_memory, warn
 from kalmanac.engines.laplace.mode import Laplace
 
 
@@ -71,10 +70,8 @@ class Sample:
         system, first = self.laplace.system, steps.indices(self.errors.shape[1])[0]
         errors, cov, moves, variances = self.errors[:, first - 1], np.zeros(system.transition.shape[-2:]), [], []
         for t in range(first, self.errors.shape[1]):
-            transition, noise, design = (
-                array[:, min(step, array.shape[1] - 1)]
-                for array, step in ((system.transition, t - 1), (system.state_cov, t - 1), (system.design, t))
-            )
+            transition, noise = at_step(system.transition, t - 1), at_step(system.state_cov, t - 1)
+            design = at_step(system.design, t)
             errors, cov = transition @ errors, transition @ cov @ transition.mT + noise
             moves.append(design @ np.concatenate([errors, -errors], axis=-1))
             variances.append(((design @ cov) * design).sum(axis=-1, keepdims=True))
@@ -91,10 +88,8 @@ class Sample:
 
     def shift_se(self, errors: np.ndarray) -> np.ndarray:
         """The Monte Carlo error of `shift`."""
-        parts = (
-            errors * self.pair_differences[:, None, None]
-            - self.shift(errors)[..., None] * self.pair_sums[:, None, None]
-        )
+        weighted, mean = errors * self.pair_differences[:, None, None], self.shift(errors)[..., None]
+        parts = weighted - mean * self.pair_sums[:, None, None]
         return np.sqrt((parts * parts).sum(axis=-1))
 
     def cov_change(self) -> np.ndarray:

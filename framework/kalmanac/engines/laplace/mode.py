@@ -7,13 +7,12 @@ posterior precision as a whole to be positive definite, and the signs of the inn
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kalmanac.families.density import Density
-from kalmanac_backends import Backend, Failure, Pass, Request, System
-from kalmanac_backends.dispatch import LOG_2PI
-from kalmanac_backends.linalg import diagonal
+from kalmanac_backends import LOG_2PI, Backend, Failure, Pass, Request, System, diagonal
 
 _EPS = np.finfo(float).eps
 _STEP = Request(mean=True, score=("state_intercept", "initial_mean"), per_step=("state_intercept",), signed=True)
@@ -31,7 +30,7 @@ class PseudoObservations:
 
     @classmethod
     def at(
-        cls, system: System, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, concave: np.ndarray
+        cls, system: System, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, concave: Any = False
     ) -> "PseudoObservations":
         """The series flagged `concave` take the size of each curvature, which always gives an ascent direction."""
         axes = None
@@ -40,7 +39,7 @@ class PseudoObservations:
             curvature = curvature * (np.abs(curvature) > 16 * _EPS * np.abs(curvature).max(axis=-1, keepdims=True))
             x, gradient, intercept = (_times(axes.mT, vector) for vector in (x, gradient, system.obs_intercept))
             system = system._replace(design=axes.mT @ system.design, obs_intercept=intercept)
-        curvature = np.where(concave[:, None, None], np.abs(curvature), curvature)
+        curvature = np.where(np.reshape(concave, (-1, 1, 1)), np.abs(curvature), curvature)
         # Without curvature the density is a pure tilt. A variance this vast gives that to every digit.
         curvature = np.where(np.abs(curvature) < (_EPS * gradient) ** 2, (_EPS * gradient) ** 2, curvature)
         absent = np.abs(curvature) < 1e-280
@@ -104,11 +103,8 @@ def find_mode(backend: Backend, system: System, density: Density, batch: int) ->
                 break
             share[worse] /= 2
         gain = reached - value[rows]
-        x[rows], noise_scores[rows], value[rows] = (
-            trial,
-            trial_noise_scores,
-            np.nan_to_num(reached, nan=-np.inf, neginf=-np.inf),
-        )
+        x[rows], noise_scores[rows] = trial, trial_noise_scores
+        value[rows] = np.nan_to_num(reached, nan=-np.inf, neginf=-np.inf)
         found = (step < 1e-6) & (iteration > 0)
         running_away = (step > 0.1) & (share[:, 0, 0] == 1) & (np.abs(gain) < 1e-8)  # a long, full step for nothing
         failure[rows[found]], failure[rows[running_away]] = Failure.NONE, Failure.NO_MODE
@@ -122,7 +118,7 @@ def _newton_step(
     backend: Backend, system: System, density: Density, x: np.ndarray, first: bool
 ) -> tuple[np.ndarray, ...]:
     derivatives = density.derivatives(x)
-    pseudo = PseudoObservations.at(system, x, *derivatives, np.full(len(x), first))
+    pseudo = PseudoObservations.at(system, x, *derivatives, first)
     result = backend.run(pseudo.system, pseudo.y, _STEP)
     if not (proper := pseudo.is_proper(result)).all() and not first:
         pseudo = PseudoObservations.at(system, x, *derivatives, ~proper)
@@ -142,9 +138,7 @@ class Laplace:
             mode, self.failure = find_mode(backend, system, density, batch)
             self.mode = np.where(self.failure[:, None, None] == Failure.NONE, mode, 0.0)
             self.gradient, self.curvature = density.derivatives(self.mode)
-            self.pseudo = pseudo = PseudoObservations.at(
-                system, self.mode, self.gradient, self.curvature, np.zeros(batch, bool)
-            )
+            self.pseudo = pseudo = PseudoObservations.at(system, self.mode, self.gradient, self.curvature)
             self.result = result = backend.run(pseudo.system, pseudo.y, replace(_STEP, cov=True))
             self.failure[(self.failure == Failure.NONE) & ~pseudo.is_proper(result)] = Failure.MODE_NOT_FOUND
             result.failure = self.failure
@@ -190,9 +184,8 @@ class Laplace:
         """
         pseudo, wanted = self.pseudo, tuple(name for name in names if name != "obs_cov")
         request = Request(mean=True, score=wanted, signed=True)
-        here, up, down = (
-            self.backend.run(pseudo.system, pseudo.tilted(sign * self._tilt), request) for sign in (0, 1, -1)
-        )
+        tilted = (pseudo.tilted(sign * self._tilt) for sign in (0, 1, -1))
+        here, up, down = (self.backend.run(pseudo.system, y, request) for y in tilted)
         score = {name: here.score[name] + (up.score[name] - down.score[name]) / 2 for name in wanted}
         if pseudo.axes is not None:
             for name in set(wanted) & {"design", "obs_intercept"}:

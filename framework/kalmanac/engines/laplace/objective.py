@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
-from kalmanac.base.seeds import generator
-from kalmanac.base.status import FAILURES
+from kalmanac.base import FAILURES, ModelError, generator
 from kalmanac.engines.bound import ONLY_DATASET, Batch, BoundModel
 from kalmanac.engines.expectations import SampledExpectations
 from kalmanac.engines.laplace.conditional import LaplaceConditional
@@ -108,10 +106,8 @@ class SampledObjective:
         return SampledExpectations(float(sample.loglik.sum()), expect_states(model, sample, batch.window), observations)
 
     def _correction(self, params: np.ndarray, dataset: int) -> float:
-        laplace, options = (
-            self._laplace.at_mode(self.model.batch(params[None], np.array([dataset]))),
-            self.model.options,
-        )
+        options, batch = self.model.options, self.model.batch(params[None], np.array([dataset]))
+        laplace = self._laplace.at_mode(batch)
         return float((Sample(laplace, options.n_draws, generator(options.seed)).loglik - laplace.loglik).sum())
 
     def _correction_gradient(self, params: np.ndarray, dataset: int, here: float) -> np.ndarray:

@@ -7,14 +7,11 @@ import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp
 
-from kalmanac.base.arrays import nan_like
-from kalmanac.base.checks import tail_shares
-from kalmanac.base.seeds import generator
+from kalmanac.base import generator, nan_like, tail_shares
 from kalmanac.engines.laplace.importance import Sample
 from kalmanac.engines.laplace.weighted import ImportanceSmoothing, probability_table
 from kalmanac.families.custom import Custom
-from kalmanac.statespace.forecast import Forecast
-from kalmanac.statespace.moments import MeanVar
+from kalmanac.statespace import Forecast, MeanVar
 
 _NODES = 40
 

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import nan_like
-from kalmanac.base.checks import check_count
-from kalmanac.base.errors import ModelError
-from kalmanac.base.seeds import generator
-from kalmanac.data.labels import Labelled, Labels, PerSeries
+from kalmanac.base import ModelError, check_count, generator, nan_like
+from kalmanac.data import Labelled, Labels, PerSeries
 from kalmanac.engines.laplace.importance import Sample
 from kalmanac.engines.laplace.mode import Laplace
 from kalmanac.families.density import Density
-from kalmanac.statespace.estimates import StateEstimates
-from kalmanac.statespace.marginals import Marginals, SystemAndData
-from kalmanac.statespace.moments import Moments, blank, open_at_end
-from kalmanac_backends.linalg import diagonal, symmetric
+from kalmanac.statespace import Marginals, Moments, StateEstimates, SystemAndData, blank, open_at_end
+from kalmanac_backends import diagonal, symmetric
 
 
 class MonteCarlo(float):
-    """A number with its Monte Carlo error `se` and effective sample size `ess` (0 and NaN without draws)."""
+    """A float that was estimated from draws.
+
+    Attributes
+    ----------
+    se, ess : float
+        Its Monte Carlo error and the effective sample size; 0 and NaN if there were no draws.
+    """
 
     se: float
     ess: float
@@ -74,11 +75,8 @@ class Weighted(StateEstimates):
     @property
     def loglik_se(self) -> PerSeries:
         """Its Monte Carlo error."""
-        return self._labels.each(
-            self._sample.loglik_se
-            if self._sample
-            else blank(np.zeros(len(self._laplace.loglik)), self._laplace.failure != 0)
-        )
+        without_draws = np.where(self._laplace.failure, np.nan, 0.0)
+        return self._labels.each(self._sample.loglik_se if self._sample else without_draws)
 
     @property
     def ess(self) -> PerSeries:
@@ -113,7 +111,18 @@ class Weighted(StateEstimates):
         return self._smoothing.drawn.weights if self._labels.keys else self._smoothing.drawn.weights[0]
 
     def probabilities(self, most: int = 10) -> pd.DataFrame:
-        """For counts: the chance of 0 to `most` at each step, for a value like the observed ones or in a gap."""
+        """For counts: the chance of each value at each step, for a count like the observed one or in a gap.
+
+        Parameters
+        ----------
+        most : int
+            The largest count that gets a column of its own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and series, and the columns 0 to `most`, then "more".
+        """
         sample = self._smoothing.drawn
         return probability_table(self._laplace.density, sample.signals(), sample.weights, most, self._labels, 0)
 

@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.data.observations import Window
+from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.models.idem.start import propagator_starts
-from kalmanac.parameters.space import SQUARE, ParameterSpace
+from kalmanac.parameters.space import SQUARE
 from kalmanac.spatial.grid import Grid
-from kalmanac.spatial.propagators import CustomPropagator, GaussianPropagator, Kernel, Propagator
+from kalmanac.spatial.propagators import CustomPropagator, GaussianPropagator, Kernel
 from kalmanac.spatial.reduction import Reduced
-from kalmanac.statespace.arrays import diffuse_columns
-from kalmanac_backends import Backend, System, linalg
-from kalmanac_backends.devices import HOST
+from kalmanac.statespace import diffuse_columns
+from kalmanac_backends import HOST, Backend, System, linalg
 
 
 class FieldDynamics(Dynamics):
@@ -25,16 +24,11 @@ class FieldDynamics(Dynamics):
 
     def __init__(self, grid: Grid, kernel: Kernel | dict[str, Any], process_noise: str, initial_var: Any) -> None:
         """`kernel` is a user's, or the bases of the Gaussian one's amplitude, width and offset."""
-        self.grid, self.space, m = grid, ParameterSpace(), len(grid.inverse_gram)
+        propagator = CustomPropagator(grid, kernel) if isinstance(kernel, Kernel) else GaussianPropagator(grid, kernel)
+        self.grid, self.propagator, self.space, m = grid, propagator, propagator.space, len(grid.inverse_gram)
         self.states = tuple(f"alpha.{i + 1}" for i in range(m))
-        self.propagator: Propagator = (
-            CustomPropagator(grid, self.space, kernel)
-            if isinstance(kernel, Kernel)
-            else GaussianPropagator(grid, self.space, kernel)
-        )
-        self._variances = self.space.add(
-            "process_var", range(1, m + 1) if process_noise == "diagonal" else None, SQUARE
-        )
+        members = range(1, m + 1) if process_noise == "diagonal" else None
+        self._variances = self.space.add("process_var", members, SQUARE)
         self._gram_noise, self._initial_var, self._flat = process_noise == "gram", initial_var, initial_var == "flat"
         self.differentiates = ("transition", "state_cov", *(() if self._flat else ("initial_cov",)))
 
@@ -50,9 +44,8 @@ class FieldDynamics(Dynamics):
         transition = np.stack([self.propagator.transition(values) for values in params])
         initial_cov = np.zeros_like(noise) if self._flat else self._initial_var * transition @ transition.mT + noise
         zeros, zero, diffuse = np.zeros((1, 1, m)), np.zeros((1, 1, 1)), diffuse_columns(np.full((1, m), self._flat))
-        return System(
-            transition[:, None], noise[:, None], zeros[None], zero, zeros, zero, zeros[0], initial_cov, diffuse
-        )
+        start = (zeros[0], initial_cov, diffuse)
+        return System(transition[:, None], noise[:, None], zeros[None], zero, zeros, zero, *start)
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         by_transition, by_noise = score["transition"][:, 0], score["state_cov"][:, 0]

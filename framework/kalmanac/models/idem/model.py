@@ -7,11 +7,7 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.checks import check_count
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import DataError, ModelError, warn
-from kalmanac.base.limits import memory_limit, require_memory
-from kalmanac.base.seeds import generator
+from kalmanac.base import DataError, ModelError, check_count, generator, memory_limit, require_memory, stored, warn
 from kalmanac.engines.choice import objective_for
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Conditional, Objective, loglik_at
@@ -30,7 +26,7 @@ from kalmanac.spatial.propagators import Kernel
 from kalmanac.spatial.quadrature import RULES
 from kalmanac.spatial.records import Columns, Records, read_records, require_inside
 from kalmanac.spatial.reduction import Reduced
-from kalmanac.statespace.random import Simulation
+from kalmanac.statespace import Simulation
 
 _SHAPE_BASES = ("offset_basis", "amplitude_basis", "width_basis")
 _MOST_FUNCTIONS = 130
@@ -76,6 +72,16 @@ class IDEM(Model):
     time, coordinates, value, variance : str
         Column names. `coordinates` defaults to s1 and s2, or another usual pair. A `variance` column holds
         known noise variances, which replace obs_var.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> line = km.IDEM(km.idem.Cosine(8), bounds=[0, 1], initial_var=1.0)
+    >>> truth = dict(amplitude=7, width=0.005, offset_x=0.06, process_var=0.1, obs_var=0.2, beta=1)
+    >>> rows = line.simulate(truth, steps=30, sites=50).y
+    >>> fit = line.fit(rows)
+    >>> fit.converged, fit.predict([0.25, 0.5], steps=2).mean.shape
+    (True, (32, 2))
     """
 
     kind = "idem"
@@ -142,19 +148,34 @@ class IDEM(Model):
         sites: Any = 200,
         **options: Any,
     ) -> Simulation:
-        """A long table of data at the times 1 to `steps`, and the coefficients (T, m) behind them.
+        """Draw data from the model.
 
-        `sites` is a table or array of sites, used at every time, or how many to draw afresh at each time
-        within `bounds`. Covariates other than the coordinates are columns of that table.
+        Parameters
+        ----------
+        params : dict or Series
+            A value for each parameter, by name.
+        steps, seed : int
+            The times are 1 to `steps`.
+        covariates : table, optional
+            Another name for a table of `sites`.
+        sites : int, array or table
+            Sites for every time, or how many to draw afresh at each time within `bounds`. Covariates other than the
+            coordinates are columns of that table.
+        **options
+            `backend`, `dtype` and `filter`, as for `fit`.
+
+        Returns
+        -------
+        Simulation
+            A long table of data, and the coefficients (T, m) behind them.
         """
         steps, rng = check_count("steps", steps), generator(seed, 1)
         if isinstance(sites, int):
             if self.bounds is None:
                 raise ModelError("To draw random sites the model needs its bounds.")
             lower, upper = np.transpose(self.bounds)
-            table = self._columns.site_table(
-                rng.uniform(lower, upper, (steps * check_count("sites", sites), len(lower)))
-            )
+            points = rng.uniform(lower, upper, (steps * check_count("sites", sites), len(lower)))
+            table = self._columns.site_table(points)
         else:
             table = self._columns.site_table(sites if covariates is None else covariates)
             table = pd.concat([table] * steps, ignore_index=True)
@@ -263,12 +284,10 @@ class IDEM(Model):
         size = min(max(int(np.bincount(records.step).max()), 9), _MOST_FUNCTIONS if len(bounds) > 1 else 40)
         basis = (self.basis or Bisquare()).placed(bounds, size)
         count, steps = basis.count(len(bounds)), len(records.times)
-        require_memory(
-            40.0 * (steps + 4) * count**2, f"{steps:,} times of {count:,} basis functions", "Use a smaller basis."
-        )
-        shapes = {
-            name: getattr(self, name).placed(bounds, 3 ** len(bounds)) for name in _SHAPE_BASES if getattr(self, name)
-        }
+        what = f"{steps:,} times of {count:,} basis functions"
+        require_memory(40.0 * (steps + 4) * count**2, what, "Use a smaller basis.")
+        given = {name: getattr(self, name) for name in _SHAPE_BASES}
+        shapes = {name: shape.placed(bounds, 3 ** len(bounds)) for name, shape in given.items() if shape}
         grid = self._grid_shape(default_grid(basis, bounds) if self.grid is None else self.grid, bounds)
         initial_var = self.initial_var
         if initial_var is None:

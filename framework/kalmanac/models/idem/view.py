@@ -7,8 +7,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.errors import DataError, ModelError, warn
-from kalmanac.base.limits import require_memory
+from kalmanac.base import DataError, ModelError, require_memory, warn
 from kalmanac.data import times
 from kalmanac.engines.protocols import Conditional, on_other_data
 from kalmanac.engines.sites import ObservedSites
@@ -19,9 +18,7 @@ from kalmanac.results.field import Field
 from kalmanac.results.view import View
 from kalmanac.spatial.bases import even_points, lattice_points
 from kalmanac.spatial.records import Columns, Records, numbers, read_records, regressors_of, require_inside
-from kalmanac.statespace.filtered import Filter
-from kalmanac.statespace.moments import MeanVar, Moments
-from kalmanac.statespace.prediction import NormalPrediction, Prediction
+from kalmanac.statespace import Filter, MeanVar, Moments, NormalPrediction, Prediction
 
 _MAP_POINTS = 60
 
@@ -88,10 +85,8 @@ class FieldView:
     def facts(self) -> dict[str, str]:
         grid, radius = self._grid, self._spectral_radius
         size = " x ".join(str(len(axis.nodes)) for axis in grid.axes)
-        return {
-            "Basis": f"{grid.basis!r}, on a grid of {size} by the {grid.rule} rule",
-            "Propagator": f"spectral radius {radius:.3f}" + (", which is explosive" if radius > 1 else ""),
-        }
+        propagator = f"spectral radius {radius:.3f}" + (", which is explosive" if radius > 1 else "")
+        return {"Basis": f"{grid.basis!r}, on a grid of {size} by the {grid.rule} rule", "Propagator": propagator}
 
     def warn(self) -> None:
         if self._spectral_radius > 1:
@@ -101,21 +96,16 @@ class FieldView:
             )
 
     def plots(self) -> dict[str, Callable[..., Any]]:
-        return {
-            "maps": partial(self._plot_maps, "mean"),
-            "errors": partial(self._plot_maps, "se"),
-            "flow": self._plot_flow,
-        }
+        means, errors = partial(self._plot_maps, "mean"), partial(self._plot_maps, "se")
+        return {"maps": means, "errors": errors, "flow": self._plot_flow}
 
     def _plot_maps(self, what: str, level: float = 0.95) -> Any:
         return self.predict(None, 0, None).plot(level, what=what)
 
     def _plot_flow(self) -> Any:
         propagator, params, bounds = self._dynamics.propagator, self._params[0], self._grid.bounds
-        sites, middle = (
-            lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in bounds]),
-            bounds.mean(axis=1),
-        )
+        sites = lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in bounds])
+        middle = bounds.mean(axis=1)
         movement, reach = propagator.movement(params, sites)
         around = [np.linspace(centre - reach, centre + reach, 161) for centre in middle]
         kernel = propagator.kernel(params, middle[None], lattice_points(around))[0]

@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError, warn
-from kalmanac.base.status import Outcome, Status
-from kalmanac.data import scales
-from kalmanac.data.observations import Window, place
+from kalmanac.base import ModelError, Outcome, Status, warn
+from kalmanac.data import Window, place, scales
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.m_step import generalised_inverse
@@ -105,11 +103,8 @@ def spike_at_first_step(dynamics: LetterSystem, params: np.ndarray, y: np.ndarra
         series = np.flatnonzero(noise.change(np.eye(p)[position][None])[0, 0].diagonal())
         firsts = series[np.nonzero(~np.isnan(y[:, 0, series]))[1]]
         can_match = len(firsts) and np.linalg.matrix_rank(reach[firsts]) == len(firsts)
-        if (
-            can_match
-            and not prior[firsts, firsts].any()
-            and generalised_inverse(later[np.ix_(series, series)])[1].all()
-        ):
+        later_steps_are_noisy = generalised_inverse(later[np.ix_(series, series)])[1].all()
+        if can_match and later_steps_are_noisy and not prior[firsts, firsts].any():
             cause = "with tinitx=1 and no variance in V0, x0 can match the first value exactly while {} goes to zero"
             remedy = "use tinitx=0, diffuse=True or a V0"
             return Status.of(Outcome.ONLY_LOCAL, cause.format(dynamics.space.names[position]), remedy)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.parameters.constraints import Cholesky, SharedCovariance
 from kalmanac.parameters.space import SQUARE, ParameterSpace
-from kalmanac.statespace.arrays import check_covariance
+from kalmanac.statespace import check_covariance
 
 
 def constrain(letter: str, matrix: Matrix, positions: np.ndarray, space: ParameterSpace) -> bool:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kalmanac.base.status import Status
-from kalmanac.data.observations import Observations, Window
+from kalmanac.base import Status
+from kalmanac.data import Observations, Window
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.m_step import MStep

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError
 from kalmanac.models.marss.matrices import Matrix, explicit, shortcut
 
 LETTERS = ("Z", "A", "R", "B", "U", "Q", "x0", "V0", "D", "C", "G", "H", "L")
@@ -80,10 +80,8 @@ def resolve_letters(model: Any, given: dict[str, Matrix], series: tuple[str, ...
     if diffuse.any():  # a diffuse state has no mean to estimate
         kept = [entry for entry in matrices["x0"].entries() if not diffuse[entry[1]]]
         matrices["x0"] = Matrix.of_entries(matrices["x0"].fixed, kept)
-    covariates = {
-        letter: [model.covariate_names.index(name) for name in names]
-        for letter, names in (("C", model.c), ("D", model.d))
-    }
+    column_of = model.covariate_names.index
+    covariates = {"C": list(map(column_of, model.c)), "D": list(map(column_of, model.d))}
     return Letters({letter: matrices[letter] for letter in LETTERS}, states, diffuse, model.tinitx, covariates)
 
 

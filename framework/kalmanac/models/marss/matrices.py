@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.messages import suggest
+from kalmanac.base import ModelError, require_memory, suggest
 from kalmanac.models.marss.expressions import parse
 
 _NONE = np.zeros(0, int)
@@ -172,10 +170,8 @@ def _from_design(letter: str, given: Mapping[str, Any]) -> Matrix:
 
 def _product(letter: str, given: Mapping[str, Any]) -> Matrix:
     inner = explicit(letter, given["cells"])
-    left, right = (
-        _finite(letter, _stack(f"{side} of {letter}", given.get(side, np.eye(size)), float))
-        for side, size in zip(("left", "right"), inner.shape, strict=True)
-    )
+    left = _finite(letter, _stack(f"left of {letter}", given.get("left", np.eye(inner.shape[0])), float))
+    right = _finite(letter, _stack(f"right of {letter}", given.get("right", np.eye(inner.shape[1])), float))
     try:
         design = np.moveaxis(left @ np.moveaxis(inner.design(), -1, 0) @ right, 0, -1)
         return Matrix.of_design(left @ inner.fixed @ right, design, inner.names)

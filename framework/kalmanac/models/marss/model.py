@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError, stored
 from kalmanac.models.base import Model
 from kalmanac.models.marss.dynamics import MARSSDynamics
 from kalmanac.models.marss.letters import parse_explicit, resolve_letters, size_given
@@ -45,6 +44,14 @@ class MARSS(Model):
         The covariate columns of each equation. C and D are "unconstrained" unless given.
     family : optional
         A distribution for y given Z x + A + D d in place of the normal one, which R then does not describe.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> one_state = km.MARSS(Z="onestate", B="unconstrained", U="zero")
+    >>> fit = one_state.fit(km.dataset("us_macro")[["gdp", "consumption"]])
+    >>> list(fit.params.index)
+    ['A.consumption', 'R.diag', 'B.B', 'Q.Q', 'x0.x0']
     """
 
     kind = "marss"

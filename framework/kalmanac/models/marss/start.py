@@ -3,13 +3,11 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kalmanac.base.arrays import nan_like
-from kalmanac.data import scales
-from kalmanac.data.observations import Observations
+from kalmanac.base import nan_like
+from kalmanac.data import Observations, scales
 from kalmanac.engines.dynamics import Start
 from kalmanac.models.marss.system import LetterSystem
-from kalmanac_backends.devices import HOST
-from kalmanac_backends.linalg import diagonal, embed
+from kalmanac_backends import HOST, diagonal, embed
 
 _SMOOTHING = 4  # steps to each side
 _PERSISTENCE = (0.9, 0.4)  # the diagonal of a free B: each is tried
@@ -77,9 +75,8 @@ def _state_sizes(dynamics: LetterSystem, series_sd: np.ndarray) -> np.ndarray:
     noise = dynamics.parts["Q"].fixed
     if (loading := dynamics.loadings.get("Q")) is not None:
         noise = loading[:1] @ noise @ loading[:1].mT
-    fallback = scales.positive(
-        np.sqrt(np.abs(diagonal(noise)).mean(axis=0)), np.median(series_sd, axis=1, keepdims=True)
-    )
+    noise_sd = np.sqrt(np.abs(diagonal(noise)).mean(axis=0))
+    fallback = scales.positive(noise_sd, np.median(series_sd, axis=1, keepdims=True))
     return np.where(information > 0, scales.positive(information) ** -0.5, fallback)
 
 

@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from kalmanac.base.arrays import correlations
-from kalmanac.base.errors import ModelError, warn
-from kalmanac.data.observations import Window
+from kalmanac.base import ModelError, correlations, warn
+from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics
 from kalmanac.models.marss import covariances
 from kalmanac.models.marss.letters import LOADINGS, Letters
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace.arrays import diffuse_columns
-from kalmanac_backends import System
-from kalmanac_backends.devices import HOST
-from kalmanac_backends.linalg import diagonal, embed
+from kalmanac.statespace import diffuse_columns
+from kalmanac_backends import HOST, System, diagonal, embed
 
 ARRAYS = {
     "B": "transition",
@@ -46,9 +43,8 @@ class LetterSystem(Dynamics):
             for letter in ARRAYS
         }
         self.regular = {cov: covariances.constrain(cov, matrices[cov], positions[cov], self.space) for cov in LOADINGS}
-        self.loadings = {
-            cov: matrices[letter].fixed for cov, letter in LOADINGS.items() if not _is_identity(matrices[letter])
-        }
+        loadings = {cov: matrices[letter] for cov, letter in LOADINGS.items()}
+        self.loadings = {cov: matrix.fixed for cov, matrix in loadings.items() if not _is_identity(matrix)}
         self.differentiates = tuple(array for letter, array in ARRAYS.items() if self.parts[letter].free)
         pattern = matrices["R"].pattern
         self._diagonal_noise = "R" not in self.loadings and pattern.sum() == pattern.trace()
@@ -143,9 +139,8 @@ def _side_by_side(letter: str, matrices: list[tuple[Matrix, np.ndarray]]) -> Aff
     for matrix, positions in matrices:
         (t, i, j), copies = matrix.cells, np.arange(steps // len(matrix.fixed))[:, None]
         cells = ((t + copies) * fixed.shape[1] + i) * fixed.shape[2] + first + j
-        entries.append(
-            [each.ravel() for each in np.broadcast_arrays(cells, positions[matrix.params], matrix.coefficients)]
-        )
+        columns = np.broadcast_arrays(cells, positions[matrix.params], matrix.coefficients)
+        entries.append([column.ravel() for column in columns])
         first += matrix.shape[1]
     part = Affine(fixed, *map(np.concatenate, zip(*entries, strict=True)))
     if part.free and not part.simple and np.linalg.matrix_rank(correlations(part.gram())) < len(part.own):

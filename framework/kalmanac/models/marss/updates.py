@@ -4,18 +4,18 @@ Each letter in turn is maximised given the newest values of the others, on the m
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
-from kalmanac.data.observations import Window
+from kalmanac.base import ModelError
+from kalmanac.data import Window
 from kalmanac.engines.expectations import EQUATIONS, Equation, Expectations
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.m_step import NumericalMStep, escapes_noise, generalised_inverse, no_update
 from kalmanac.models.marss.system import ARRAYS, LetterSystem
 from kalmanac.parameters.affine import Affine
-from kalmanac_backends import linalg
-from kalmanac_backends.devices import HOST
+from kalmanac_backends import HOST, linalg
 
 ORDER = ("R", "Q", "x0", "V0", "A", "U", "B", "Z")
 _NOISE = {"obs": "R", "state": "Q", "initial": "V0"}
@@ -52,9 +52,8 @@ class MARSSMStep:
             noise_letter = _NOISE[_EQUATION[letter]]
             raise ModelError(no_update(f"the free cells of {letter}", letter, f"{noise_letter}, with its loading,"))
         self._numerical = [cov for cov in letters if cov in _NOISE.values() and not _has_closed_form(dynamics, cov)]
-        self._letters = [
-            letter for letter in letters if letter not in stuck and (complete or letter not in self._numerical)
-        ]
+        skipped = stuck if complete else stuck + self._numerical
+        self._letters = [letter for letter in letters if letter not in skipped]
 
     def __call__(self, params: np.ndarray, scale: np.ndarray, datasets: np.ndarray, found: Expectations) -> np.ndarray:
         params, equations, window = params.copy(), dict(found.equations), found.window
@@ -76,15 +75,12 @@ class MARSSMStep:
 
     def _covariance(self, letter: str, equation: Equation, window: Window) -> np.ndarray:
         """Each parameter becomes the mean of the noise's second moments over its cells."""
-        dynamics, part = self._dynamics, self._dynamics.parts[letter]
         squares = equation.ww + equation.products(equation.w, equation.w)
-        if (loading := dynamics.loading(letter, window)) is not None:
+        if (loading := self._dynamics.loading(letter, window)) is not None:
             inverse = np.linalg.pinv(equation.cut(loading[None]))
             squares = inverse @ squares @ inverse.mT
-        sums, counts = (
-            self._model.sum_replicates(part.adjoint(dynamics.by_slice(letter, values, window, equation.steps)))
-            for values in (squares, np.full_like(squares, equation.count))
-        )
+        sums = self._gathered(letter, squares, equation, window)
+        counts = self._gathered(letter, np.full_like(squares, equation.count), equation, window)
         return sums / counts
 
     def _regression(
@@ -96,9 +92,8 @@ class MARSSMStep:
         if letter in ("B", "Z"):
             regressors, cross, square = equation.x, equation.wx, equation.xx
         else:
-            regressors = (
-                np.ones((1, 1, 1)) if letter == "x0" else dynamics.regressors(letter, window)[:, equation.steps]
-            )
+            ones = np.ones((1, 1, 1))
+            regressors = ones if letter == "x0" else dynamics.regressors(letter, window)[:, equation.steps]
             cross = square = np.zeros(1)
         if len(part.fixed) > 1 and equation.ww.shape[1] == 1:  # only the intercept varies: sum nothing yet
             cross = equation.w[..., None] * regressors[..., None, :]
@@ -107,8 +102,7 @@ class MARSSMStep:
             cross = cross + equation.products(equation.w, regressors)
             square = square + equation.products(regressors, regressors)
 
-        def gathered(values: np.ndarray) -> np.ndarray:
-            return self._model.sum_replicates(part.adjoint(dynamics.by_slice(letter, values, window, equation.steps)))
+        gathered = partial(self._gathered, letter, equation=equation, window=window)
 
         def changed(step: np.ndarray) -> np.ndarray:
             change = part.change(_scattered(step, part, params).repeat(self._model.replicates, axis=0))
@@ -159,6 +153,11 @@ class MARSSMStep:
         score = np.nan_to_num(score.reshape(count, size + 1, -1)[:, :, own])
         params[:, own] += _solve(linalg.symmetric((score[:, :1] - score[:, 1:]) / scale[:, own, None]), score[:, 0])
         return params
+
+    def _gathered(self, letter: str, values: np.ndarray, equation: Equation, window: Window) -> np.ndarray:
+        """Values by step and cell of a letter, summed for each of its parameters."""
+        by_slice = self._dynamics.by_slice(letter, values, window, equation.steps)
+        return self._model.sum_replicates(self._dynamics.parts[letter].adjoint(by_slice))
 
     def _weight(self, name: str, params: np.ndarray, equation: Equation, window: Window) -> np.ndarray:
         """The inverse noise. Once a free variance has reached zero it is NaN, and nothing that it weighs moves."""

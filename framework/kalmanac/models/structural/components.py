@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.base.limits import require_memory
+from kalmanac.base import require_memory
 
 
 class Structure(NamedTuple):

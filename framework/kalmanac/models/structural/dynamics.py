@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.limits import require_memory
-from kalmanac.data import scales
-from kalmanac.data.observations import Observations, Window
+from kalmanac.base import require_memory
+from kalmanac.data import Observations, Window, scales
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.models.structural.components import Structure, components_of
 from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.constraints import HalfLine, Interval, Polynomial
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace.arrays import diffuse_columns
-from kalmanac.statespace.marginals import Marginals
-from kalmanac.statespace.start import stationary_cov, stationary_cov_adjoint
+from kalmanac.statespace import Marginals, diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import System
 
 
@@ -29,9 +26,8 @@ class StructuralDynamics(Dynamics):
 
     def __init__(self, structure: Structure, series: tuple[str, ...]) -> None:
         n, parts, self.space, self._structure = len(series), components_of(structure), ParameterSpace(), structure
-        self.states = tuple(
-            state if n == 1 else f"{state}.{name}" for part in parts for state in part.states for name in series
-        )
+        states = [state for part in parts for state in part.states]
+        self.states = tuple(state if n == 1 else f"{state}.{name}" for state in states for name in series)
         m, self._n = len(self.states), n
         require_memory(80.0 * m * m, f"A model of {m:,} states", "Use fewer series or harmonics.")
         transition, self._design, flags = np.zeros((m, m)), np.zeros((n, m)), np.zeros(m, bool)
@@ -99,9 +95,8 @@ class StructuralDynamics(Dynamics):
         if len(i):
             initial_cov = initial_cov.repeat(len(params), axis=0)
             initial_cov[:, i, j] = stationary_cov(transition[:, 0, i, j], state_cov[:, 0, i, j])
-        return System(
-            transition, state_cov, design, self._obs_cov.value(features), *self._constant, initial_cov, self._diffuse
-        )
+        obs_cov = self._obs_cov.value(features)
+        return System(transition, state_cov, design, obs_cov, *self._constant, initial_cov, self._diffuse)
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         i, j = self._stationary
@@ -135,9 +130,8 @@ class StructuralDynamics(Dynamics):
         scale = params.copy()
         candidates = [params]
         if len(self._ar):
-            partials = scales.partial_autocorrelations(
-                y if structure.level == "none" else scales.changes(y), len(self._ar)
-            )
+            stationary = y if structure.level == "none" else scales.changes(y)
+            partials = scales.partial_autocorrelations(stationary, len(self._ar))
             params[:, self._ar] = Polynomial().constrain(np.arctanh(partials))
             if structure.level != "none":
                 candidates.append(params.copy())
@@ -159,12 +153,8 @@ class StructuralDynamics(Dynamics):
         parts = self.components(source.system)
         means = {name: moments.project(source.system.design * mask).mean for name, mask in parts.items()}
         tables = {"components": source.labels.tidy(means, source.labels.series, "series")}
-        fixed = [
-            i
-            for name in self._structure.regressors
-            if name not in self._structure.varying
-            for i in self._places[name][0]
-        ]
+        constant = [name for name in self._structure.regressors if name not in self._structure.varying]
+        fixed = [state for name in constant for state in self._places[name][0]]
         if fixed and source.labels.keys is None:
             columns = {"estimate": moments.mean[0, -1, fixed], "se": np.sqrt(moments.var[0, -1, fixed])}
             tables["coefficients"] = pd.DataFrame(columns, pd.Index([self.states[i] for i in fixed], name="regressor"))

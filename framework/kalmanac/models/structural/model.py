@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from kalmanac.base.checks import check_count
-from kalmanac.base.codec import stored
-from kalmanac.base.errors import ModelError
+from kalmanac.base import ModelError, check_count, stored
 from kalmanac.models.base import Model
 from kalmanac.models.options import names_of
 from kalmanac.models.structural.components import Structure
@@ -43,6 +41,12 @@ class Structural(Model):
         Whether the disturbances of several series are correlated.
     family : optional
         A distribution for y given the signal, in place of the normal one.
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> km.Structural(slope="stochastic").fit(km.dataset("nile")).status
+    'converged, on the boundary: slope_var'
     """
 
     kind = "structural"
@@ -68,7 +72,8 @@ class Structural(Model):
         check_count("autoregressive", self.autoregressive, 0)
         self._set("varying", names_of("varying", self.varying))
         self._set("regressors", tuple(dict.fromkeys(names_of("regressors", self.regressors) + self.varying)))
-        if self.level == "none" and not (self._seasonals or self._cycle or self.autoregressive or self.regressors):
+        others = self._seasonals or self._cycle or self.autoregressive or self.regressors
+        if self.level == "none" and not others:
             raise ModelError("The model has no component but noise.")
         _ = self._seasonals, self._cycle
 
@@ -97,9 +102,8 @@ class Structural(Model):
     def dynamics(self, series: tuple[str, ...]) -> StructuralDynamics:
         irregular = self.irregular and self.family is None
         components = (self.level, self.slope, self._seasonals, self._cycle, self.autoregressive)
-        return StructuralDynamics(
-            Structure(*components, self.regressors, self.varying, irregular, self.correlated), series
-        )
+        structure = Structure(*components, self.regressors, self.varying, irregular, self.correlated)
+        return StructuralDynamics(structure, series)
 
 
 def _options(name: str, given: Any, defaults: dict[str, Any]) -> dict[str, Any]:

@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import setting
+from kalmanac.base import DataError, setting
 from kalmanac.readers.options import Options
 
 _MARKS = (

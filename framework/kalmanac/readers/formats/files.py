@@ -14,9 +14,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from kalmanac.base.errors import DataError, KalmanacError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.messages import listing, setting
+from kalmanac.base import DataError, KalmanacError, listing, require_memory, setting
 from kalmanac.readers.formats.delimited import read_grid
 from kalmanac.readers.formats.header import find_table
 from kalmanac.readers.formats.netcdf import flatten

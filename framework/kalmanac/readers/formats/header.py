@@ -8,9 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import listing, setting
-from kalmanac.data.dates import is_calendar_time
+from kalmanac.base import DataError, listing, setting
+from kalmanac.data import is_calendar_time
 from kalmanac.readers.cells import MISSING, is_number
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, fold, name_columns
@@ -83,20 +82,13 @@ def _header_row(sheet: Sheet, top: np.ndarray, options: Options) -> int | None:
     start = int(np.argmax(key & np.append(key[1:], True))) if (key[:-1] & key[1:]).any() else int(key.argmax())
     used = np.flatnonzero(filled[start:].mean(axis=0) > 0.3)
     named = {fold(name) for name in (*options.time, *options.columns)}
-    ranked = [
-        (
-            any(is_time_name(cell) or fold(cell) in named for cell in rows[n]),
-            not data[n].any(),
-            filled[n].sum(),
-            n,
-        )
-        for n in range(start)
-        if filled[n, used].sum() >= max(1, 0.6 * (len(used) - 1))
-    ]
-    if _has_times_for_names(rows[start]) and not any(rank[0] and rank[2] >= len(used) for rank in ranked):
+    names_a_column = [any(is_time_name(cell) or fold(cell) in named for cell in row) for row in rows[:start]]
+    wide_enough = [n for n in range(start) if filled[n, used].sum() >= max(1, 0.6 * (len(used) - 1))]
+    has_plain_header = any(names_a_column[n] and filled[n].sum() >= len(used) for n in wide_enough)
+    if _has_times_for_names(rows[start]) and not has_plain_header:
         return int(top[start])
-    if ranked:
-        return int(top[max(ranked)[-1]])
+    if wide_enough:  # best is a row that names a column, then one without numbers, the fullest, and the last
+        return int(top[max(wide_enough, key=lambda n: (names_a_column[n], not data[n].any(), filled[n].sum(), n))])
     return int(top[start - 1]) if start else None
 
 

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.limits import require_memory
-from kalmanac.base.messages import listing, setting
+from kalmanac.base import DataError, listing, require_memory, setting
 from kalmanac.readers.options import Options
 from kalmanac.readers.roles import find_coordinates
 from kalmanac.readers.sheet import find_name

@@ -10,11 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.codec import fingerprint
-from kalmanac.base.errors import DataError, KalmanacError
-from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations, observe, read_covariates
-from kalmanac.data.times import lattice
+from kalmanac.base import DataError, KalmanacError, fingerprint
+from kalmanac.data import Labels, Observations, lattice, observe, read_covariates
 
 Member = Observations | str
 """One series as a batch of one, or why it cannot be used."""
@@ -73,9 +70,8 @@ class DictPanel(Panel):
         own = isinstance(covariates, Mapping) and set(covariates) == set(members)
         self._pairs = [(member, covariates[key] if own else covariates) for key, member in members.items()]
         self._names, self.keys = tuple(names), key_index(list(members))
-        usable = (
-            member for member in _observe_each(self._pairs[:100], self._names, None) if not isinstance(member, str)
-        )
+        first_members = _observe_each(self._pairs[:100], self._names, None)
+        usable = (member for member in first_members if not isinstance(member, str))
         columns = [member.labels.series for member in usable]
         # Lone series that each bear a name of their own still share their parameters' names.
         self._series = ("Y1",) if len(set(columns)) > 1 and len(columns[0]) == 1 else next(iter(columns), None)
@@ -106,9 +102,8 @@ class LongLayout:
         series = tuple(name for name in roles["series"] if name not in names)
         # The reader has already numbered the rows.
         step = 1 if step == "row" else step
-        return cls(
-            roles["group"], roles["time"], series, tuple(names), covariates, step, bool(options.get("allow_gaps"))
-        )
+        allow_gaps = bool(options.get("allow_gaps"))
+        return cls(roles["group"], roles["time"], series, tuple(names), covariates, step, allow_gaps)
 
     def split(self, table: pd.DataFrame) -> dict[Any, Member]:
         """Each group on a time axis of its own."""
@@ -148,9 +143,8 @@ class LongPanel(Panel):
     def digest(self) -> str:
         digest = hashlib.sha256(fingerprint([self.keys, vars(self._layout) | covariate_values(self._layout)]).encode())
         for first in range(0, len(self._table), 1_000_000):
-            digest.update(
-                pd.util.hash_pandas_object(self._table.iloc[first : first + 1_000_000], index=False).to_numpy()
-            )
+            rows = self._table.iloc[first : first + 1_000_000]
+            digest.update(pd.util.hash_pandas_object(rows, index=False).to_numpy())
         return digest.hexdigest()
 
 

@@ -16,9 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
-from kalmanac.base.codec import fingerprint
-from kalmanac.base.errors import DataError
-from kalmanac.base.tasks import results_in_order, run_tasks
+from kalmanac.base import DataError, fingerprint, results_in_order, run_tasks
 from kalmanac.readers.options import Options
 from kalmanac.readers.panels.panel import LongLayout, Member, Panel, Piece, covariate_values, key_index
 from kalmanac.readers.sheet import find_name, fold, is_unnamed
@@ -74,13 +72,8 @@ class _Source:
     def scan(self, files: Sequence[Path], columns: list[str], condition: Any = None) -> pa.Table:
         try:
             partitioning = ds.partitioning(self.partitions, flavor="hive")
-            dataset = ds.dataset(
-                list(map(str, files)),
-                self.schema,
-                "parquet",
-                partitioning=partitioning,
-                partition_base_dir=_root(self.path),
-            )
+            names, root = list(map(str, files)), _root(self.path)
+            dataset = ds.dataset(names, self.schema, "parquet", partitioning=partitioning, partition_base_dir=root)
             return dataset.to_table(columns, filter=condition, use_threads=False)
         except (OSError, pa.ArrowException) as error:
             raise DataError(f"Cannot read the Parquet files at {self.path}: {str(error).splitlines()[0]}") from None
@@ -158,9 +151,8 @@ def _open(path: Path, files: list[Path], options: Mapping[str, Any]) -> _Source:
     if not files:
         raise DataError(f"The folder {path} holds no Parquet files.")
     try:
-        dataset = ds.dataset(
-            list(map(str, files)), format="parquet", partitioning="hive", partition_base_dir=_root(path)
-        )
+        names = list(map(str, files))
+        dataset = ds.dataset(names, format="parquet", partitioning="hive", partition_base_dir=_root(path))
         stored = next(dataset.get_fragments()).physical_schema.names
     except (OSError, pa.ArrowException) as error:
         raise DataError(f"Cannot read {path} as Parquet: {str(error).splitlines()[0]}") from None

@@ -7,8 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.base.errors import DataError
-from kalmanac.base.messages import setting
+from kalmanac.base import DataError, setting
 from kalmanac.readers.panels.panel import ArrayPanel, DictPanel, LongLayout, LongPanel, Panel
 from kalmanac.readers.panels.parquet import ParquetPanel, is_parquet
 from kalmanac.readers.reader import read_table

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanac.base.arrays import nan_like
-from kalmanac.base.status import Outcome, Status
-from kalmanac.data.observations import Observations
-from kalmanac.data.splitting import split
+from kalmanac.base import Outcome, Status, nan_like
+from kalmanac.data import Observations, split
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.m_step import m_step_of
 from kalmanac.estimation.maximise import choose_start, maximise
@@ -85,10 +83,8 @@ def _feels_padding(recipe: Recipe, objective: Objective) -> bool:
 
 
 def _fit_batch(recipe: Recipe, objective: Objective) -> pd.DataFrame:
-    found, count = (
-        recipe.shared or maximise(objective, choose_start(objective, recipe.start)),
-        objective.model.n_datasets,
-    )
+    found = recipe.shared or maximise(objective, choose_start(objective, recipe.start))
+    count = objective.model.n_datasets
     params, loglik, status = found.params, found.loglik, found.status
     if recipe.shared is not None:
         params, status = params.repeat(count, axis=0), status * count

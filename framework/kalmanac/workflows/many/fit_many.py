@@ -10,12 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.checkpoint import Checkpoint
-from kalmanac.base.checks import check_count
-from kalmanac.base.codec import identities
-from kalmanac.base.errors import DataError, ModelError
-from kalmanac.base.tasks import capacity, run_tasks
-from kalmanac.data.observations import Observations
+from kalmanac.base import Checkpoint, DataError, ModelError, capacity, check_count, identities, run_tasks
+from kalmanac.data import Observations
 from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.checks import check_before_fitting
 from kalmanac.estimation.maximise import choose_start
@@ -54,7 +50,8 @@ def fit_many(
 
     Parameters
     ----------
-    model : MARSS, DFA, Structural, ARIMA or Custom
+    model : Model
+        Any but an `IDEM`.
     panel
         An array (N, T, n); a dict of series of any lengths; a table with a column per series; a long table
         with a row per series and time; or the path of a file with either. The workers read a folder of
@@ -81,6 +78,19 @@ def fit_many(
     **options
         Those of `Model.fit`, such as `method`, `start`, `restarts`, `seed` and `backend`; and for a table or
         a file those of `read_table`, such as `group`, `time` and `columns`.
+
+    Returns
+    -------
+    ManyFits
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> fits = km.fit_many(km.ARIMA(), km.dataset("us_macro"), forecast=4)
+    >>> fits.status
+    '6 of 6 series converged'
+    >>> round(float(fits.params.loc["unemployment", "ar.1"]), 2)
+    0.66
     """
     if not isinstance(model, Model) or not describes_series(model):
         raise ModelError("fit_many takes a model of series first, such as MARSS, DFA, Structural, ARIMA or Custom.")

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.data.observations import Observations
-from kalmanac.data.splitting import split
-from kalmanac.data.times import extend
+from kalmanac.data import Observations, extend, split
 from kalmanac.inference.scores import forecast_scores
 from kalmanac.models.base import bind, resolve
-from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace import Prediction
 from kalmanac.workflows.many.recipe import Recipe, by_length, stack
 
 HOLDOUT_SCORES = ["holdout_rmse", "holdout_coverage", "holdout_log_score"]

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from kalmanac.base.atomic import atomic_path
-from kalmanac.base.errors import StorageError
+from kalmanac.base import StorageError, atomic_path
 from kalmanac.workflows.many.batches import Tables
 
 _FORMAT = 1
@@ -84,14 +83,10 @@ class ParquetParts(Parts):
             if frame is not None:
                 keys = self._keys[span.start + frame.index]
                 column = "series" if keys.name in (*frame, "position") else keys.name
-                labels = {
-                    column: keys.astype(str) if keys.dtype == object else keys,
-                    "position": span.start + frame.index,
-                }
+                storable_keys = keys.astype(str) if keys.dtype == object else keys
+                labels = pd.DataFrame({column: storable_keys, "position": span.start + frame.index})
                 with atomic_path(self._path(name, span)) as draft:
-                    pd.concat([pd.DataFrame(labels), frame.reset_index(drop=True)], axis=1).to_parquet(
-                        draft, index=False
-                    )
+                    pd.concat([labels, frame.reset_index(drop=True)], axis=1).to_parquet(draft, index=False)
 
     def _read(self, name: str, span: range) -> pd.DataFrame | None:
         if not (path := self._path(name, span)).exists():

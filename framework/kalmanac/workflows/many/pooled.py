@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base.checkpoint import Checkpoint
-from kalmanac.base.errors import ModelError
-from kalmanac.base.tasks import results_in_order, submit
-from kalmanac.data.observations import Observations
+from kalmanac.base import Checkpoint, ModelError, results_in_order, submit
+from kalmanac.data import Observations
 from kalmanac.engines.protocols import Evaluation, Objective
 from kalmanac.estimation.checks import check_before_fitting
 from kalmanac.estimation.maximise import choose_start, maximise
@@ -44,7 +42,7 @@ def pool(
     if not recipe.bind(sample[:1]).exact:
         raise ModelError("With a family, pool the series as replicates: model.fit(dict_of_series).")
     if recipe.settings.method == "em":
-        raise ModelError("A pooled fit of many series climbs the summed gradient: use method='auto'.")
+        raise ModelError("A pooled fit of many series follows the summed gradient: use method='auto'.")
     batches = _kept(partial(_load, recipe), pieces, client)
     moments = results_in_order(_moments, batches, client)
     recipe = replace(recipe, model=resolve(recipe.model, _alike(sample[0], moments), pooled=True))

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations
-from kalmanac.data.splitting import split
+from kalmanac.data import Labels, Observations, split
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.maximise import Estimate

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from kalmanac.base.codec import fingerprint
-from kalmanac.base.errors import ModelError
-from kalmanac.data.observations import Observations
+from kalmanac.base import ModelError, fingerprint
+from kalmanac.data import Observations
 from kalmanac.inference.scores import comparison_key, criteria
 from kalmanac.plots.search import histograms
 from kalmanac.workflows.many.parts import Parts
@@ -71,7 +70,12 @@ class ManyFits:
         return head + (f", {failed:,} failed" if failed else "")
 
     def plot(self) -> "Figure":
-        """A histogram of each parameter over the series that converged."""
+        """A histogram of each parameter over the series that converged.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return histograms(self.table.loc[self.table["converged"], list(self._recipe.names)])
 
     @property

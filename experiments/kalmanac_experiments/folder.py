@@ -18,7 +18,7 @@ from typing import Any, Literal
 import locket
 import yaml
 
-from kalmanac.base.atomic import atomic_path
+from kalmanac.base import atomic_path
 from kalmanac.errors import StorageError
 from kalmanac_experiments.errors import cause_of
 

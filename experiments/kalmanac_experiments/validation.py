@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import MISSING, fields
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from kalmanac.base.messages import suggest
+from kalmanac.base import suggest
 from kalmanac_experiments.errors import ConfigError
 
 Group = TypeVar("Group")

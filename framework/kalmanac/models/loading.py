@@ -1,0 +1,65 @@
+"""Rebuild a fit from its file."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kalmanac.base import StorageError
+from kalmanac.engines.protocols import loglik_at
+from kalmanac.models.base import Model
+from kalmanac.results.fit import Fit, FitParts
+from kalmanac.results.saving import reading_fit
+from kalmanac_backends import Backend
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    build: Any = None,
+    family: Any = None,
+    kernel: Any = None,
+    model: Model | None = None,
+    backend: str = "numpy",
+) -> Fit[Model]:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run or imported.
+
+    A model, family or basis of your own class is found by its `kind`, so import its module first. Any code of
+    yours is checked against the stored likelihood.
+
+    Parameters
+    ----------
+    path : path-like
+    build, family, kernel : optional
+        The builder of a `Custom` model, a family without a `kind`, or an IDEM's `Kernel`, which files do not hold.
+    model : Model, optional
+        For a file of format version 1, a model of your own class, of which that version holds only the name.
+    backend : str
+        Where the loaded fit computes, wherever it was fitted.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import kalmanac as km
+    >>> km.ARIMA().fit(km.dataset("nile")).save("nile.kalmanac")
+    >>> km.load("nile.kalmanac")
+    <Fit of ARIMA(): loglik -639.9522, converged>
+    """
+    given = {"build": build, "family": family, "kernel": kernel, "model": model}
+    code = {name: value for name, value in given.items() if value is not None}
+    with reading_fit(Path(path).expanduser(), code) as (saved, has_outside_code):
+        resolved, params, fitted_on = saved.resolved or saved.model, saved.estimate.params, saved.settings.backend
+        options = replace(saved.settings, backend=Backend.of(backend, fitted_on.dtype, fitted_on.form))
+        objective = resolved._bind(saved.data, options, pooled=True, prepared=True)  # noqa: SLF001
+        if (names := objective.model.space.names) != list(saved.names):
+            raise StorageError(f"The saved fit has the parameters {list(saved.names)}, but its model now has {names}.")
+        allowed = objective.relative_error**0.5 * (1 + abs(saved.loglik))
+        if has_outside_code and not abs((found := loglik_at(objective, params)) - saved.loglik) <= allowed:
+            raise StorageError(
+                f"Your code is not what was fitted: it gives log-likelihood {found}, not {saved.loglik}."
+            )
+        view = resolved._view(objective.condition(params, saved.loglik))  # noqa: SLF001
+        return Fit(FitParts(saved.model, resolved, view, saved.estimate))

@@ -15,12 +15,12 @@ def main(options: Namespace) -> int:
     if options.show_config:
         console.show(yaml.safe_dump(settings.to_dict(), sort_keys=False, allow_unicode=True))
         return 0
-    outcome = run_job(settings)
-    folder, result = outcome.folder, outcome.folder.result
+    finished = run_job(settings)
+    folder, result = finished.folder, finished.folder.result
     console.show()
-    console.show(outcome.summary)
+    console.show(finished.summary)
     files = ", ".join(name for name in sorted(folder.ledger.files) if (folder.path / name).exists())
-    console.show_facts({"Outputs": folder.path, "": files, "Run": outcome.logged_as})
+    console.show_facts({"Outputs": folder.path, "": files, "Run": finished.logged_as})
     if not result["converged"]:
         console.warn(result["status"] if settings.data.many else f"Do not rely on this fit: {result['status']}.")
         if result.get("outcome") == "unbounded":

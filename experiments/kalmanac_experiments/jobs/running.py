@@ -16,7 +16,7 @@ from kalmanac_experiments.tracking.recorder import Recorder
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FinishedRun:
     """A finished job."""
 
     folder: RunFolder
@@ -24,7 +24,7 @@ class Outcome:
     logged_as: str | None
 
 
-def run_job(settings: Settings) -> Outcome:
+def run_job(settings: Settings) -> FinishedRun:
     """Do what is left of the job. All that can be refused cheaply is refused before anything is written."""
     model, recorder = model_of(settings), Recorder(settings.tracking)
     inputs = None if settings.data.many else read_inputs(settings, model)
@@ -48,7 +48,7 @@ def run_job(settings: Settings) -> Outcome:
                         product = _fit_one(settings, model, inputs, folder, client)
                     deliver(product, folder, settings.overwrite)
                 summary = product.summary
-    return Outcome(folder, summary, recorder.describe(folder))
+    return FinishedRun(folder, summary, recorder.describe(folder))
 
 
 def deliver(product: Product, folder: RunFolder, overwrite: bool) -> None:

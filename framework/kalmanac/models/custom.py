@@ -14,7 +14,8 @@ from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.models.base import Model
 from kalmanac.models.options import names_of
 from kalmanac.parameters.declared import declaration, declare, named_values
-from kalmanac.statespace import StateSpace, arrays_of, during, full_noise, trusting, varying_steps
+from kalmanac.statespace import StateSpace, arrays_of, during, full_noise, trusting
+from kalmanac.statespace.arrays import varying_steps
 from kalmanac_backends import DIFFERENTIABLE, TIMED, System
 
 _STEP = np.finfo(float).eps ** (1 / 3)

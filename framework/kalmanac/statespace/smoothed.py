@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanac.base import in_units, sentence, warn
 from kalmanac.data import Labelled
-from kalmanac.statespace.arrays import nearest_covariance
+from kalmanac.statespace.checks import nearest_covariance
 from kalmanac.statespace.estimates import StateEstimates
 from kalmanac.statespace.marginals import Marginals, SystemAndData
 from kalmanac.statespace.moments import Moments, blank, exact_product, open_at_end

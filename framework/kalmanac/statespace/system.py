@@ -9,15 +9,8 @@ import numpy as np
 from kalmanac.base import DataError, ModelError, check_count, frozen, generator
 from kalmanac.data import PerSeries, as_batch
 from kalmanac.statespace import random
-from kalmanac.statespace.arrays import (
-    check_arrays,
-    compact_noise,
-    diffuse_columns,
-    during,
-    full_noise,
-    leading_axes,
-    varying_steps,
-)
+from kalmanac.statespace.arrays import compact_noise, diffuse_columns, during, full_noise, varying_steps
+from kalmanac.statespace.checks import check_arrays, leading_axes
 from kalmanac.statespace.filtered import Filtered
 from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.likelihood import check_kind, likelihood_pass

@@ -29,7 +29,7 @@ class LaplaceObjective:
         self.searches_per_task = model.dynamics.searches_per_task
 
     def with_data(self, data: Any, **changes: Any) -> Objective:
-        return LaplaceObjective(self.model.with_data(data, **changes))
+        return type(self)(self.model.with_data(data, **changes))
 
     def condition(self, params: np.ndarray, loglik: float = np.nan) -> Conditional:
         return LaplaceConditional(self, params, loglik)
@@ -69,25 +69,17 @@ class LaplaceObjective:
         return Evaluation(model.sum_replicates(laplace.loglik), model.sum_replicates(score), np.full(len(params), -1))
 
 
-class SampledObjective:
+class SampledObjective(LaplaceObjective):
     """Laplace's approximation plus the logarithm of the mean importance weight, under common random numbers."""
 
-    exact = False
     relative_error = 1e-12
 
     def __init__(self, model: BoundModel) -> None:
-        self.model, self._laplace = model, LaplaceObjective(model)
-        self.searches_per_task = model.dynamics.searches_per_task
-        self.approximation: Objective | None = self._laplace
-
-    def with_data(self, data: Any, **changes: Any) -> Objective:
-        return SampledObjective(self.model.with_data(data, **changes))
-
-    def condition(self, params: np.ndarray, loglik: float = np.nan) -> Conditional:
-        return LaplaceConditional(self, params, loglik)
+        super().__init__(model)
+        self.approximation = LaplaceObjective(model)
 
     def evaluate(self, params: np.ndarray, datasets: np.ndarray, gradient: bool = True) -> Evaluation:
-        loglik, score, collapsed = self._laplace.evaluate(params, datasets, gradient)
+        loglik, score, collapsed = super().evaluate(params, datasets, gradient)
         for row in np.flatnonzero(np.isfinite(loglik)):
             correction = self._correction(params[row], datasets[row])
             loglik[row] += correction
@@ -95,19 +87,16 @@ class SampledObjective:
                 score[row] += self._correction_gradient(params[row], datasets[row], correction)
         return Evaluation(loglik, score, collapsed)
 
-    def explain_failure(self, params: np.ndarray, dataset: int) -> str:
-        return self._laplace.explain_failure(params, dataset)
-
     def sampled_e_step(self, params: np.ndarray, draws: int, rng: np.random.Generator) -> SampledExpectations:
         model, batch, observations = self.model, self.model.batch(params, ONLY_DATASET), None
-        sample = Sample(self._laplace.at_mode(batch), draws, rng)
+        sample = Sample(self.at_mode(batch), draws, rng)
         if {"design", "obs_intercept"} & set(model.differentiates) or family_of(model).estimated:
             observations = partial(expected_density, model, batch, sample.states(), sample.weights)
         return SampledExpectations(float(sample.loglik.sum()), expect_states(model, sample, batch.window), observations)
 
     def _correction(self, params: np.ndarray, dataset: int) -> float:
         options, batch = self.model.options, self.model.batch(params[None], np.array([dataset]))
-        laplace = self._laplace.at_mode(batch)
+        laplace = self.at_mode(batch)
         return float((Sample(laplace, options.n_draws, generator(options.seed)).loglik - laplace.loglik).sum())
 
     def _correction_gradient(self, params: np.ndarray, dataset: int, here: float) -> np.ndarray:

@@ -183,3 +183,9 @@ def test_counts_are_fitted_with_an_exposure_column(kalmanac, result):
     kalmanac("run", "data.path=catch.csv", "model=structural", family, "fit.draws=0", "output=out")
     expected = km.Structural(family={"kind": "poisson", "exposure": "effort"}).fit(table, draws=0)
     assert result("out")["loglik"] == pytest.approx(expected.loglik)
+
+
+def test_an_unbounded_fit_says_how_to_choose_the_series(kalmanac, result):
+    km.dataset("nile").assign(again=lambda table: table["flow"]).to_csv("twice.csv")
+    shown = kalmanac("run", "data.path=twice.csv", "model=marss", "model.Z=onestate", "tracking=none", "output=out")
+    assert result("out")["outcome"] == "unbounded" and "data.columns=[a,b] chooses the series" in shown.err

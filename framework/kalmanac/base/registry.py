@@ -21,6 +21,7 @@ class Registry(dict[str, type[Item]]):
         """Register a class that declares a kind, unless one of Kalmanac's own has it."""
         kind = vars(cls).get("kind")
         if isinstance(kind, str) and (kind not in self or is_outside(self[kind])):
+            cls.__annotations__.pop("kind", None)  # or a dataclass would take it for its first field
             self[kind] = stored(f"{self._noun}.{kind}")(cls)
 
     def build(self, given: Any, default_kind: str | None = None) -> Item:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.base import frozen, is_outside
+from kalmanac.base import frozen
 from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace import SystemAndData, conforming, during, exact_product
+from kalmanac.statespace import SystemAndData, during, exact_product
 from kalmanac_backends import System, single_thread
 
 _BATCH_BYTES = 2**26
@@ -65,7 +65,7 @@ class BoundModel:
     @property
     def differentiates(self) -> tuple[str, ...]:
         """The arrays whose gradient `adjoint` needs."""
-        return self.dynamics.differentiates + self.observed.differentiates
+        return (*self.dynamics.differentiates, *self.observed.differentiates)
 
     @cached_property
     def start(self) -> Start:
@@ -99,14 +99,7 @@ class BoundModel:
 
     def system(self, params: np.ndarray, window: Window) -> System:
         """The systems that describe the rows of the data."""
-        return self.observed.measure(self.dynamics_system(params, window), params)
-
-    def dynamics_system(self, params: np.ndarray, window: Window) -> System:
-        """The dynamics' own systems, which need no data and so serve for the steps ahead too."""
-        system, steps = self.dynamics.system(params, window), window.steps + self.dynamics.lead
-        if is_outside(type(self.dynamics)):  # the compiled kernels would read past the end of a wrong shape
-            system = conforming(system, len(params), steps, self._y.shape[2], len(self.dynamics.states))
-        return system
+        return self.observed.measure(self.dynamics.system(params, window), params)
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         """The gradient for the parameters, from those for the arrays of `system`."""

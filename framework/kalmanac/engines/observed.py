@@ -9,6 +9,7 @@ from kalmanac.base import DataError, digest, nan_like
 from kalmanac.data import Observations, scales
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.families.assignment import Assignment
+from kalmanac.families.density import warn_of_wrong_derivatives
 from kalmanac.statespace import with_unit_noise
 from kalmanac_backends import System
 
@@ -100,6 +101,8 @@ class ObservedSeries:
     def check(self) -> None:
         if not self.counts.any():
             raise DataError("y has no observed value.")
+        if self.family is not None:
+            warn_of_wrong_derivatives(self.family.density(self.data.y, self.data.window))
 
     def as_gaussian(self) -> Observed:
         if self.family is None:

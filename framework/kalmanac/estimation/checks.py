@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from kalmanac.base import DataError, ModelError, Outcome, Status, is_outside, sentence
+from kalmanac.base import DataError, Outcome, Status, sentence
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.kalman.objective import KalmanObjective
 from kalmanac.engines.protocols import Objective
@@ -27,10 +27,8 @@ def check_before_fitting(objective: Objective) -> None:
     model.observed.check()
     if model.n_datasets == 1 and (cause := _diffuse_states_take_all(model, model.start.candidates[0, 0], 0)):
         raise DataError(sentence(cause))
-    if is_outside(type(model.dynamics)):
-        _check_adjoint(_gaussian(objective))
     if isinstance(model.dynamics, HasCheck):
-        model.dynamics.check(_gaussian(objective))
+        model.dynamics.check(objective if objective.exact else KalmanObjective(model.as_gaussian()))
 
 
 def statuses(objective: Objective, ends: Searches) -> list[Status]:
@@ -64,24 +62,6 @@ def statuses(objective: Objective, ends: Searches) -> list[Status]:
         return Status.of(Outcome.CONVERGED)
 
     return [status(row, ends.params[row], outcome) for row, outcome in enumerate(ends.outcome.tolist())]
-
-
-def _gaussian(objective: Objective) -> Objective:
-    return objective if objective.exact else KalmanObjective(objective.model.as_gaussian())
-
-
-def _check_adjoint(objective: Objective) -> None:
-    """Compare the gradient with central differences. A wrong one could pass any point off as a maximum."""
-    model, space, step = objective.model, objective.model.space, objective.relative_error ** (1 / 3)
-    p, scale = len(space), model.start.scale[:1]
-    x = space.release(model.generic_params(), scale) + step * np.vstack([np.zeros(p), np.eye(p), -np.eye(p)])
-    loglik, score, _ = objective.evaluate(space.constrain(x, scale), np.zeros(len(x), int))
-    claimed, found = space.pull_back(x[:1], scale, score[:1])[0], (loglik[1 : p + 1] - loglik[p + 1 :]) / (2 * step)
-    if (wrong := np.abs(claimed - found) > 0.01 * np.abs(found) + 1e4 * step**2 * (1 + abs(loglik[0]))).any():
-        raise ModelError(
-            f"The gradient for {space.listed(wrong)} disagrees with differences of the likelihood: check the `adjoint` "
-            f"of {type(model.dynamics).__name__}, and that `differentiates` names every array that has a parameter."
-        )
 
 
 def _diffuse_states_take_all(model: BoundModel, params: np.ndarray, dataset: int) -> str | None:

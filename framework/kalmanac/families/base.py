@@ -27,11 +27,11 @@ class Family(ABC):
     support : str
         What y must be, for the message about a value that is `outside`.
     discrete : bool
-        Whether y is a count.
+        Whether y is a count, and so a whole number that is not negative.
     """
 
     kind: ClassVar[str]
-    support: ClassVar[str] = "a finite number"
+    support: ClassVar[str] = "a value that the family can take"
     discrete: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -136,7 +136,7 @@ class Family(ABC):
         numpy.ndarray
             Flags, False in the gaps.
         """
-        return np.zeros(y.shape, bool)
+        return (y < 0) | (y % 1 > 0) if self.discrete else np.zeros(y.shape, bool)
 
     def curve(self, x: np.ndarray) -> np.ndarray:
         """What a plot draws over the data: an increasing function of the signal.

@@ -13,9 +13,6 @@ class _Counts(Family):
     support: ClassVar[str] = "a whole number that is not negative"
     discrete: ClassVar[bool] = True
 
-    def outside(self, y: np.ndarray) -> np.ndarray:
-        return (y < 0) | (y % 1 > 0)
-
 
 @dataclass(frozen=True, eq=False)
 class Poisson(_Counts):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import options_of
+from kalmanac.base import is_outside, options_of, warn
 from kalmanac.families.base import Family, with_arguments
 
 
@@ -79,3 +79,23 @@ class Density:
         if len(parts) == 1:
             return parts[0]
         return np.concatenate([part.repeat(batch // len(part), axis=0) for part in parts], axis=2)
+
+
+def warn_of_wrong_derivatives(density: Density) -> None:
+    """Compare a user's own families with differences of their log-density, near the signal that suits each value."""
+    for family, columns in density.groups:
+        if not is_outside(type(family)):
+            continue
+        y = density.y[:, :, columns, None]
+        with np.errstate(all="ignore"):
+            unit = np.abs(family.derivatives(y, family.guess(y))[1]) ** -0.5  # the width of the density in x
+            x = family.guess(y) + 0.3 * unit
+            step = (x + 0.01 * unit) - x  # which can be added without rounding
+            first, second = family.derivatives(y, x)
+            down, here, up = (family.log_density(y, x + k * step) for k in (-1, 0, 1))
+            slope, curvature = (up - down) / (2 * step), (up - 2 * here + down) / step**2
+            errors = np.maximum(np.abs(first - slope) * unit, np.abs(second - curvature) * unit**2)
+        if (errors > 0.01).sum() > np.isfinite(errors).sum() / 4:
+            warn(
+                f"The `derivatives` of {type(family).__name__} are not those of its `log_density`, so the fit may be wrong."
+            )

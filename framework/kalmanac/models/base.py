@@ -1,17 +1,16 @@
 """What every model offers. A new kind needs its options as fields, a `kind`, and `dynamics`."""
 
-import dataclasses
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import Checkpoint, ModelError, Registry, check_count, identities, options_of
+from kalmanac.base import Checkpoint, ModelError, Registry, check_count, identities, is_outside, options_of
 from kalmanac.data import Labels, Observations, observe, read_covariates
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.choice import objective_for
@@ -22,6 +21,7 @@ from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.estimation.maximise import Estimate, estimate_one
 from kalmanac.estimation.restarts import Supervision
 from kalmanac.families.assignment import Assignment, columns_of, parse_family
+from kalmanac.models.guard import GuardedDynamics
 from kalmanac.models.options import brief, snapshot
 from kalmanac.results.counterfactual import Counterfactual, estimate_effect
 from kalmanac.results.fit import Fit, FitParts
@@ -338,6 +338,8 @@ class Model(ABC):
     def _bind(self, data: Any, options: FitOptions, pooled: bool, prepared: bool = False) -> Objective:
         """A resolved model's likelihood: one for each series, or one for all. Saved data are already `prepared`."""
         dynamics, series, family = self.dynamics(data.labels.series), data.labels.series, None
+        if is_outside(type(dynamics)):
+            dynamics = cast(Dynamics, GuardedDynamics(dynamics, len(series)))
         if not prepared:
             dynamics.require_steps(data.steps)
             data = replace(data, y=dynamics.prepare(data.y))
@@ -378,9 +380,9 @@ class Model(ABC):
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        declared = dataclasses.fields(self)  # type: ignore[arg-type]
-        shown = {each.name: brief(getattr(self, each.name)) for each in declared}
-        listed = (f"{each.name}={shown[each.name]}" for each in declared if shown[each.name] != brief(each.default))
+        declared = getattr(self, "__dataclass_fields__", {})
+        shown = {name: brief(value) for name, value in options_of(self).items()}
+        listed = (f"{name}={text}" for name, text in shown.items() if text != brief(declared[name].default))
         return f"{type(self).__name__}({', '.join(listed)})"
 
 

@@ -74,7 +74,7 @@ def conforming(system: System, batch: int, steps: int, n: int, m: int) -> System
         if array.ndim != len(axes) or not all(fits):
             raise ModelError(
                 f"The dynamics give {name} the shape {array.shape}, but it must be ({', '.join(axes)}), for m = {m} "
-                f"named states and n = {n} series, with B = 1 or {batch} sets of parameters and S = 1 or {steps} steps."
+                f"named states and n = {n} series, with B = 1 or len(params) = {batch} and S = 1 or {steps} steps."
             )
     return system
 

@@ -1,7 +1,6 @@
 """Models, families and bases that are written outside Kalmanac."""
 
 import dataclasses
-import re
 import subprocess
 import sys
 from dataclasses import dataclass, field
@@ -147,41 +146,8 @@ def test_a_model_written_for_the_first_release_is_saved_and_loaded(tmp_path):
     assert_close(km.load(tmp_path / "fit").forecast(2).se, fit.forecast(2).se)
 
 
-def walk_with(**methods):
-    """A model whose dynamics have these methods or attributes changed."""
-    changed = type("Changed", (WalkDynamics,), methods)
-    return type("Model", (Walk,), {"dynamics": lambda self, series: changed(self.noise_var)})(15000)
-
-
-def test_whole_numbers_serve_in_a_system():
-    whole, real = (Walk(noise_var).fit(NILE).forecast(2).to_frame() for noise_var in (15000, 15000.0))
-    assert whole.equals(real)
-
-
-@pytest.mark.parametrize(
-    ("name", "shape"),
-    [("transition", (1, 1)), ("state_cov", (1, 7, 1, 1)), ("design", (1, 1, 2, 1)), ("diffuse", (3, 1, 1))],
-)
-def test_an_array_of_the_wrong_shape_is_named(name, shape):
-    model = walk_with(system=lambda *args: WalkDynamics.system(*args)._replace(**{name: np.ones(shape)}))
-    with pytest.raises(km.errors.ModelError, match=re.escape(f"give {name} the shape {shape}")):
-        model.loglik(NILE, {"drift": 0, "step_var": 1000})
-
-
-def test_a_model_of_one_series_refuses_two():
-    with pytest.raises(km.errors.ModelError, match="n = 2 series"):
-        Walk().loglik(np.column_stack([NILE, NILE]), {"drift": 0, "step_var": 1000})
-
-
-@pytest.mark.parametrize("family", [None, "poisson"])
-@pytest.mark.parametrize("factors", [[0, 1], [1.1, 1], [-1, 1]])
-def test_a_wrong_adjoint_is_refused_before_it_can_converge_anywhere(factors, family):
-    model = walk_with(adjoint=lambda *args: WalkDynamics.adjoint(*args) * factors)
-    with pytest.raises(km.errors.ModelError, match="gradient for drift disagrees"):
-        dataclasses.replace(model, family=family, noise_var=0 if family else 15000).fit(NILE)
-
-
-@pytest.mark.parametrize("options", [{"dtype": "float32"}, {"likelihood": "marginal"}, {}])
-@pytest.mark.parametrize("units", [1e-9, 1, 1e9])
-def test_a_right_adjoint_passes_in_any_units(units, options):
-    assert Walk(15000 * units**2).fit(NILE * units, **options).params["drift"] < 0
+def test_an_annotated_kind_is_no_field_and_a_model_without_options_need_be_no_dataclass():
+    annotated = model_class(type("Annotated", (Walk,), {"kind": "annotated", "__annotations__": {"kind": str}}))
+    assert [each.name for each in dataclasses.fields(annotated)] == ["noise_var", "family"]
+    plain = type("Plain", (km.Model,), {"dynamics": lambda self, series: WalkDynamics(0.0)})
+    assert "Plain()" in str(plain().fit(NILE).summary())

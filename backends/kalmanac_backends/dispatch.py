@@ -46,13 +46,13 @@ class Backend:
         y, scale = np.ascontiguousarray(y), system.diffuse[:, 0]
         if system.diffuse.shape[2]:
             system, scale = spread_start(system)
-        job = Job(get_device(self.name), np.dtype(self.dtype), system, y, request)
+        job = Job(get_device(self.name), self.dtype, system, y, request)
         kernel = choose_kernel("sequential" if request.signed else self.form, job)  # no other takes negative variances
         result = kernel.run(*job)
         if kernel.inverts and (result.failure == Failure.SINGULAR).any():
             result = self._redo_singular(kernel, job, result)
         total = result.count * LOG_2PI + result.logdet
-        result.effect_scale, result.rank = scale, np.zeros_like(result.failure)
+        result.effect_scale, result.rank = scale, np.zeros(len(result.failure), int)
         if scale.shape[1]:
             volume, result.rank = diffuse.log_volume(result.evidence, scale)
             total += volume - result.rank * LOG_2PI

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from kalmanac_backends.compiled import driver as compiled
 from kalmanac_backends.devices import HOST, Device
+from kalmanac_backends.errors import BackendError
 from kalmanac_backends.portable import driver as portable
 from kalmanac_backends.portable import parallel, serial
 from kalmanac_backends.system import Array, Pass, Request, System
@@ -21,7 +20,7 @@ class Job(NamedTuple):
     """A pass that is to be run."""
 
     device: Device
-    dtype: np.dtype
+    dtype: str
     system: System
     y: Array
     request: Request
@@ -41,7 +40,7 @@ class Kernel:
 def _is_small_on_the_host(job: Job) -> bool:
     n, m = job.system.design.shape[2:]
     size = m if job.system.diagonal_noise else max(m, n)
-    return size <= COMPILED_STATES and job.device is HOST and job.dtype == np.float64
+    return size <= COMPILED_STATES and job.device is HOST and job.dtype == "float64"
 
 
 def _has_many_series(job: Job) -> bool:
@@ -50,7 +49,7 @@ def _has_many_series(job: Job) -> bool:
 
 
 def _is_float32(job: Job) -> bool:
-    return bool(job.dtype == np.float32)
+    return job.dtype == "float32"
 
 
 def _serial(form: str, inverts: str | None = None, **conditions: Callable[[Job], bool]) -> Kernel:
@@ -75,5 +74,7 @@ FORMS = ("auto", *dict.fromkeys(kernel.form for kernel in KERNELS))
 
 def choose_kernel(form: str, job: Job) -> Kernel:
     """The first kernel that supports the job and has this form or, for "auto", suits the job."""
-    wanted = (kernel for kernel in KERNELS if (kernel.suits(job) if form == "auto" else kernel.form == form))
-    return next(kernel for kernel in wanted if kernel.supports(job))
+    for kernel in KERNELS:
+        if (kernel.suits(job) if form == "auto" else kernel.form == form) and kernel.supports(job):
+            return kernel
+    raise BackendError(f"No kernel of the {form} form can run this model.")

@@ -12,20 +12,20 @@ from kalmanac_backends.system import Array, Pass, Request, System, map_passes
 def run(
     loop: Callable[[Inputs, Request], Pass],
     device: Device,
-    dtype: np.dtype,
+    dtype: str,
     system: System,
     y: Array,
     request: Request,
     all_steps_at_once: bool = False,
 ) -> Pass:
     """One pass of `loop` over y (N or 1, T, n)."""
-    bytes_per_series = dtype.itemsize * _working_size(system, y.shape, request, all_steps_at_once)
+    bytes_per_series = np.dtype(dtype).itemsize * _working_size(system, y.shape, request, all_steps_at_once)
     chunk = max(1, device.working_memory() // bytes_per_series)
     parts = []
     with single_thread(max(system.design.shape[2:])), np.errstate(all="ignore"):
         for start in range(0, max(system.batch, len(y)), chunk):
             rows = slice(start, start + chunk)
-            inputs = Inputs(device, system.take(rows), y if len(y) == 1 else y[rows], dtype)
+            inputs = Inputs(device, system.take(rows), y if len(y) == 1 else y[rows], np.dtype(dtype))
             parts.append(map_passes(device.get, loop(inputs, request)))
     return parts[0] if len(parts) == 1 else map_passes(lambda *arrays: np.concatenate(arrays), *parts)
 

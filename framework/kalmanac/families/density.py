@@ -96,6 +96,4 @@ def warn_of_wrong_derivatives(density: Density) -> None:
             slope, curvature = (up - down) / (2 * step), (up - 2 * here + down) / step**2
             errors = np.maximum(np.abs(first - slope) * unit, np.abs(second - curvature) * unit**2)
         if (errors > 0.01).sum() > np.isfinite(errors).sum() / 4:
-            warn(
-                f"The `derivatives` of {type(family).__name__} are not those of its `log_density`, so the fit may be wrong."
-            )
+            warn(f"The `derivatives` of {type(family).__name__} are not those of its `log_density`: check both.")

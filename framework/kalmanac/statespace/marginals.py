@@ -34,7 +34,7 @@ class SystemAndData:
 
     def check(self, result: Pass, allow: Failure = Failure.NONE) -> None:
         """Raise if the only series failed."""
-        if self.labels.keys is None and result.failure[0] not in (Failure.NONE, allow):
+        if self.labels.keys is None and int(result.failure[0]) not in (Failure.NONE, allow):
             raise DataError(sentence(FAILURES[result.failure[0]]))
 
 

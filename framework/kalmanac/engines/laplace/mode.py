@@ -39,7 +39,7 @@ class PseudoObservations:
             curvature = curvature * (np.abs(curvature) > 16 * _EPS * np.abs(curvature).max(axis=-1, keepdims=True))
             x, gradient, intercept = (_times(axes.mT, vector) for vector in (x, gradient, system.obs_intercept))
             system = system._replace(design=axes.mT @ system.design, obs_intercept=intercept)
-        curvature = np.where(np.reshape(concave, (-1, 1, 1)), np.abs(curvature), curvature)
+        curvature = np.where(np.asarray(concave).reshape(-1, 1, 1), np.abs(curvature), curvature)
         # Without curvature the density is a pure tilt. A variance this vast gives that to every digit.
         curvature = np.where(np.abs(curvature) < (_EPS * gradient) ** 2, (_EPS * gradient) ** 2, curvature)
         absent = np.abs(curvature) < 1e-280
@@ -52,7 +52,7 @@ class PseudoObservations:
     def is_proper(self, result: Pass) -> np.ndarray:
         """Whether the posterior precision is positive definite, by Sylvester's law of inertia."""
         signs_agree = result.negatives == (self.curvature < 0).sum(axis=(1, 2))
-        return signs_agree & (diagonal(result.evidence) >= 0).all(axis=1) & (result.failure == Failure.NONE)
+        return signs_agree & (diagonal(result.evidence) >= 0).all(axis=1) & (result.failure == 0)
 
     def tilted(self, tilt: np.ndarray) -> np.ndarray:
         """The pseudo-observations if the gradient were larger by `tilt`."""

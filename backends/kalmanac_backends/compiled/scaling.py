@@ -46,11 +46,13 @@ def _information(transition: Array, state_cov: Array, design: Array, noise: Arra
             variance[j] += state_cov[t, j, j] / len(state_cov)
         for k in range(m):
             coupling[j, k] = _mean_square(transition, j, k) if j != k else 0.0
-    for _ in range(m):  # a state without noise of its own inherits that of the states that drive it
+    for _ in range(m):  # a state with next to no noise of its own inherits that of the states that drive it
         for j in range(m):
-            if variance[j] == 0.0:
-                for k in range(m):
-                    variance[j] = max(variance[j], coupling[j, k] * variance[k])
+            inherited = 0.0
+            for k in range(m):
+                inherited = max(inherited, coupling[j, k] * variance[k])
+            if variance[j] <= 1e-6 * inherited:
+                variance[j] = inherited
     for i in range(design.shape[1]):
         total = 0.0
         for t in range(len(noise)):

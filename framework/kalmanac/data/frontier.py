@@ -9,7 +9,15 @@ import pandas as pd
 
 from kalmanac.base import DataError
 from kalmanac.data.labels import Labels
-from kalmanac.data.observations import Observations, Window, observe, read_covariates, split_covariates
+from kalmanac.data.observations import (
+    Observations,
+    Window,
+    no_finite_covariate,
+    observe,
+    read_covariates,
+    split_covariates,
+    without_gaps,
+)
 from kalmanac.data.splitting import join_covariates
 
 
@@ -38,7 +46,10 @@ class Frontier:
 
     def empty(self, steps: int, covariates: Any = None, names: Sequence[str] = ()) -> Observations:
         """The next steps, with nothing observed."""
-        return self._next(np.full((self.batch, steps, len(self.labels.series)), np.nan), covariates, names)
+        future = self._next(np.full((self.batch, steps, len(self.labels.series)), np.nan), covariates, names)
+        if future.has_covariate_gaps:
+            raise no_finite_covariate(np.isnan(future.covariates), names, future.labels.index, "a forecast needs it")
+        return future
 
     def observe(self, y: Any, covariates: Any, names: Sequence[str]) -> Observations:
         """New data in the known order of series, with gaps for the times that they skip."""
@@ -70,7 +81,8 @@ class Frontier:
 
     def window(self, later: Observations) -> Window:
         """The last step seen, then the steps of `later`."""
-        return Window(self.steps - 1, join_covariates([self.covariates[:, :1], later.window.covariates]))
+        covariates = join_covariates([self.covariates[:, :1], later.window_with_gaps.covariates])
+        return Window(self.steps - 1, without_gaps(covariates))
 
     def _members(self, given: Mapping[Any, Any]) -> list[Any]:
         """What was given for each replicate, in their order."""

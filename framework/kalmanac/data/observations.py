@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ class Observations:
     """A batch of series, padded with NaN to one length."""
 
     y: np.ndarray  # (N, T, n)
-    covariates: np.ndarray  # (N or 1, at least T, k): rows beyond T lie in the future
+    covariates: np.ndarray  # (N or 1, at least T, k): rows beyond T lie in the future; NaN is a gap
     labels: Labels
 
     @property
@@ -26,10 +27,20 @@ class Observations:
         """T."""
         return int(self.y.shape[1])
 
-    @property
+    @cached_property
     def window(self) -> "Window":
-        """These steps, with their covariates."""
+        """These steps, with their covariates. Gaps are filled, with values that cannot matter."""
+        return Window(0, without_gaps(self.covariates[:, : self.steps]))
+
+    @property
+    def window_with_gaps(self) -> "Window":
+        """The same with NaN in the gaps, for a family."""
         return Window(0, self.covariates[:, : self.steps])
+
+    @property
+    def has_covariate_gaps(self) -> bool:
+        """Whether a covariate is missing at one of the T steps."""
+        return bool(np.isnan(self.covariates[:, : self.steps]).any())
 
     def take(self, rows: np.ndarray) -> "Observations":
         """Some members of the batch."""
@@ -69,6 +80,14 @@ class Window(NamedTuple):
     def steps(self) -> int:
         """How many steps."""
         return int(self.covariates.shape[1])
+
+
+def without_gaps(covariates: np.ndarray) -> np.ndarray:
+    """Each gap filled with the greatest value of its column, which any model must be able to take."""
+    if not np.isnan(covariates).any():
+        return covariates
+    greatest = np.nan_to_num(np.fmax.reduce(covariates, axis=1, keepdims=True), nan=1.0)
+    return np.where(np.isnan(covariates), greatest, covariates)
 
 
 def observe(y: Any, covariates: Any = None, names: Sequence[str] = ()) -> Observations:
@@ -163,12 +182,18 @@ def read_covariates(
         raise DataError(f"The covariates have shape {np.shape(covariates)}; the model needs columns {list(names)}.")
     if values.shape[1] < steps:
         raise DataError(f"The covariates have {values.shape[1]} rows, and {steps} steps need them.")
-    usable = np.isfinite(values).all(axis=(0, 2))
-    if not usable[:steps].all():
-        _, step, column = np.argwhere(~np.isfinite(values))[0]
-        when = f"row {step + 1}" + ("" if index is None or step >= len(index) else f" ({index[step]})")
-        raise DataError(f"Covariate {names[column]!r} has no finite value at {when}; covariates cannot have gaps.")
+    if np.isinf(values[:, :steps]).any():
+        raise no_finite_covariate(np.isinf(values), names, index, "NaN marks a gap")
+    usable = np.isfinite(values).all(axis=(0, 2)) | (np.arange(values.shape[1]) < steps)
     return frozen(values if usable.all() else values[:, : usable.argmin()])
+
+
+def no_finite_covariate(cells: np.ndarray, names: Sequence[str], index: pd.Index | None, reason: str) -> DataError:
+    """The error that names the first of some cells (N or 1, steps, k) of the covariates."""
+    member, step, column = np.argwhere(cells)[0]
+    when = f"row {step + 1}" + ("" if index is None or step >= len(index) else f" ({index[step]})")
+    when += f" of replicate {member + 1}" if len(cells) > 1 else ""
+    return DataError(f"Covariate {names[column]!r} has no finite value at {when}; {reason}.")
 
 
 def _aligned(covariates: pd.DataFrame, index: pd.Index | None) -> pd.DataFrame:
@@ -180,9 +205,10 @@ def _aligned(covariates: pd.DataFrame, index: pd.Index | None) -> pd.DataFrame:
         covariates = covariates.set_axis((found := times.lattice(own))[0][found[1]])
     if covariates.index.has_duplicates:
         raise DataError(f"The covariates have two rows for time {own[covariates.index.duplicated()][0]}.")
-    if not (present := index.isin(covariates.index)).all():
-        raise DataError(f"The covariates have no row for time {index[~present][0]}.")
-    return covariates.reindex(index.append(times.extend(index, len(own) - len(index))))
+    present = index.isin(covariates.index)
+    if not present.any():
+        raise DataError(f"The covariates have no row for time {index[0]}.")
+    return covariates.reindex(index.append(times.extend(index, len(own) - int(present.sum()))))
 
 
 def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:

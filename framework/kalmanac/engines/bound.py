@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from kalmanac.base import frozen
 from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics, Start
+from kalmanac.engines.gaps import cells_without_covariates
 from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.parameters.space import ParameterSpace
@@ -132,16 +133,25 @@ class BoundModel:
         size = len(self.dynamics.states) + self._y.shape[2]
         return max(1, _BATCH_BYTES // (8 * size * (self._y.shape[1] + 8 * size) * self.replicates))
 
+    def unknown_cells(self) -> np.ndarray | None:
+        """(N, T, n): where the signal is unknown for want of a covariate. A gap that would matter is refused."""
+        if not (rows := self.observed.rows).has_covariate_gaps:
+            return None
+        system_for = partial(self.system, self.generic_params().repeat(len(rows.covariates), axis=0))
+        return cells_without_covariates(system_for, rows, self.observed.covariates, self.dynamics.lead)
+
     def at(self, params: np.ndarray, from_time_zero: bool = False) -> SystemAndData:
         """The system at params (n_datasets, p) with its data, from their first step on unless `from_time_zero`."""
         batch, labels, lead = self.batch(params, np.arange(len(params))), self.observed.rows.labels, self.dynamics.lead
         one_system_serves_all = len(params) == len(batch.window.covariates) == 1
         system = self.system(params if one_system_serves_all else batch.params, batch.window)
+        unknown = self.unknown_cells()
         if from_time_zero:
+            unknown = None if unknown is None else np.pad(unknown, ((0, 0), (lead, 0), (0, 0)))
             labels, lead = replace(labels, index=None), 0
         for _ in range(lead):
             system = _one_step_on(system)
-        return SystemAndData(system, batch.y[:, lead:], self.options.backend, labels, self.dynamics.states)
+        return SystemAndData(system, batch.y[:, lead:], self.options.backend, labels, self.dynamics.states, unknown)
 
     @cached_property
     def _y(self) -> np.ndarray:

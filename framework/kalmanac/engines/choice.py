@@ -17,6 +17,7 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     what = f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series"
     require_memory(8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 40.0 * p**2, what, "Use a smaller model.")
     dynamics.move_to(options.backend)
+    model.unknown_cells()  # which refuses the gaps in the covariates that matter
     if observed.family is None:
         if options.method == "mcem":
             raise ModelError("method='mcem' is for models with a `family`; a Gaussian model has exact EM, method='em'.")
@@ -28,5 +29,5 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     if options.method == "mcem" and not options.n_draws:
         raise ModelError("method='mcem' needs draws; draws=0 means the Laplace approximation.")
     if pooled:  # among many separate series, one with impossible values only fails by itself
-        observed.family.check(rows.y, rows.window, rows.labels)
+        observed.family.check(rows.y, rows.window_with_gaps, rows.labels)
     return SampledObjective(model) if options.n_draws else LaplaceObjective(model)

@@ -112,6 +112,21 @@ class Dynamics(ABC):
         Start
         """
 
+    def alternatives(self, params: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Points from which higher maxima than those found may be reached. The likeliest few are followed.
+
+        Parameters
+        ----------
+        params, scale : numpy.ndarray
+            (B, p) maxima, and the typical sizes of their parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            (B, any number, p).
+        """
+        return params[:, None][:, :0]
+
     def move_to(self, backend: Backend) -> None:  # noqa: B027
         """Put any large arrays of the dynamics' own where the back end computes.
 

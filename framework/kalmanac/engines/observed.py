@@ -1,5 +1,6 @@
 """The half of a model that says how the states are seen: as series or at sites, Gaussian or through a family."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -22,6 +23,9 @@ class Observed(Protocol):
 
     rows: Observations
     """What a filter runs over, with the time axis and the labels."""
+
+    covariates: Sequence[str]
+    """The names of the rows' covariates."""
 
     is_reduced: bool
     """Whether the rows only summarise the data, so that a column of them is no series."""
@@ -72,13 +76,17 @@ class ObservedSeries:
     is_reduced = False
     differentiates: tuple[str, ...] = ()
 
-    def __init__(self, data: Observations, family: Assignment | None = None, unit_noise: bool = False) -> None:
+    def __init__(
+        self, data: Observations, covariates: Sequence[str], family: Assignment | None = None, unit_noise: bool = False
+    ) -> None:
+        if family is not None:
+            data = replace(data, y=family.informative(data.y, data.window_with_gaps))
         self.data = self.rows = data
-        self.family, self._unit_noise = family, unit_noise
+        self.covariates, self.family, self._unit_noise = covariates, family, unit_noise
         self.counts = scales.count(data.y).sum(axis=1)
 
     def with_data(self, data: Observations) -> Observed:
-        return ObservedSeries(data, self.family, self._unit_noise)
+        return ObservedSeries(data, self.covariates, self.family, self._unit_noise)
 
     def measure(self, system: System, params: np.ndarray) -> System:
         return with_unit_noise(system) if self._unit_noise else system
@@ -109,7 +117,8 @@ class ObservedSeries:
             return self
         with np.errstate(all="ignore"):
             signal = self.family.density(self.data.y, self.data.window).guess()
-        return ObservedSeries(replace(self.data, y=np.where(np.isinf(signal), np.nan, signal)), unit_noise=True)
+        stand_in = replace(self.data, y=np.where(np.isinf(signal), np.nan, signal))
+        return ObservedSeries(stand_in, self.covariates, unit_noise=True)
 
     def digest(self) -> str:
         return digest(self.data.y) + ("-counts" if self.family is not None and self.family.has_counts else "")

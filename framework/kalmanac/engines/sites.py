@@ -1,6 +1,7 @@
 """Values at sites, which see a field through its basis."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ class ObservedSites:
     """z = phi(s)' state + x(s)' beta + noise, reduced so that an evaluation costs the same for any number of values."""
 
     is_reduced = True
+    covariates: Sequence[str] = ()
     family: Assignment | None = None
 
     def __init__(self, records: Records, reduced: Reduced, columns: Columns, space: ParameterSpace) -> None:

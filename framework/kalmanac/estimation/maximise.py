@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import ModelError, Status, stored
+from kalmanac.base import ModelError, Outcome, Status, stored
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.checks import check_before_fitting, statuses
+from kalmanac.estimation.exploration import distinct_maxima, explore
 from kalmanac.estimation.methods import search, search_sampled
-from kalmanac.estimation.restarts import RestartTable, Supervision, best_searches, restart
-from kalmanac.estimation.searches import Monitor, Searches, Trace
+from kalmanac.estimation.restarts import RestartTable, Supervision, restart
+from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
+
+_EXPLORING_METHODS = ("auto", "lbfgs", "mcem")  # plain EM and a user's optimiser are asked for by name
 
 
 @stored("Estimate")
@@ -26,6 +29,7 @@ class Estimate:
     status: list[Status]
     trace: Trace  # of the first data set
     restarts: RestartTable  # likewise
+    maxima: tuple[float, ...] = ()  # likewise: the log-likelihoods of those that were reached, the highest first
 
     def continued_by(self, later: "Estimate") -> "Estimate":
         """The result of a search that started where this one ended, with the history of both."""
@@ -53,14 +57,17 @@ def estimate_one(objective: Objective, given: Any, supervision: Supervision) -> 
     start = choose_start(objective, given)
     if objective.model.options.max_iter != 0:
         check_before_fitting(objective)
-    estimate = maximise(objective, start, supervision)
+    estimate = maximise(objective, start, given is None, supervision)
     if np.isnan(estimate.loglik[0]):
         raise ModelError(f"The fit {estimate.status[0].text}.")
     return estimate
 
 
-def maximise(objective: Objective, start: Start, supervision: Supervision | None = None) -> Estimate:
-    """Fit every data set, together. One that fails gets a status and disturbs no other."""
+def maximise(objective: Objective, start: Start, explores: bool, supervision: Supervision | None = None) -> Estimate:
+    """Fit every data set, together. One that fails gets a status and disturbs no other.
+
+    If it `explores`, the search looks beyond the maximum that `start` leads to.
+    """
     model, searched, supervision = objective.model, objective.approximation or objective, supervision or Supervision()
     n_datasets, n_candidates, p = start.candidates.shape
     datasets, checkpoint = np.arange(n_datasets).repeat(n_candidates), supervision.checkpoint
@@ -68,8 +75,15 @@ def maximise(objective: Objective, start: Start, supervision: Supervision | None
     save = (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
     monitor = Monitor(supervision.progress, save)
     ends = search(searched, Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets), monitor)
-    best = best_searches(ends, n_datasets)
+    best = best_searches(ends)
     trace, winners, restarts = monitor.trace(best[0]), ends.take(best), RestartTable()
+    reached = [ends]
+    if explores and model.dynamics.follows_every_start and model.options.method in _EXPLORING_METHODS:
+        reached.append(explore(searched, winners))
+        best = best_searches(reached[-1])
+        winners = reached[-1].take(best)
+        if best[0]:
+            trace.append((int(winners.iterations[0]), "another start", float(winners.loglik[0])))
     if model.options.restarts and p:
         winners, restarts, restart_trace = restart(searched, start, winners, supervision)
         trace = restart_trace or trace
@@ -79,4 +93,7 @@ def maximise(objective: Objective, start: Start, supervision: Supervision | None
     winners = winners._replace(params=model.dynamics.canonical(winners.params))
     loglik = np.where(np.isfinite(winners.loglik) & (model.n_obs > 0), winners.loglik, np.nan)
     status = statuses(objective, winners)
-    return Estimate(winners.params, start.scale, loglik, winners.iterations, status, trace, restarts)
+    every = Searches.join(reached)
+    heights = every.loglik[(every.datasets == 0) & (every.outcome == Outcome.CONVERGED)]
+    maxima = distinct_maxima(np.r_[heights, [height for _, _, height, converged in restarts if converged]])
+    return Estimate(winners.params, start.scale, loglik, winners.iterations, status, trace, restarts, maxima)

@@ -11,7 +11,7 @@ from kalmanac.engines.dynamics import Start
 from kalmanac.engines.options import Progress
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.methods import search
-from kalmanac.estimation.searches import Monitor, Searches, Trace
+from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
 
 SHORT_RUN = 15
 """Iterations that a random start gets before the best quarter go on."""
@@ -27,18 +27,6 @@ class Supervision:
     client: Any = None
     progress: Progress | None = None
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
-
-
-def best_searches(ends: Searches, n_datasets: int) -> np.ndarray:
-    """The row of each data set's best search. A spike of an unbounded likelihood never beats a true maximum,
-    and a later search must gain something to displace an earlier one."""
-    if len(ends.loglik) == n_datasets:
-        return np.arange(n_datasets)
-    loglik = np.nan_to_num(ends.loglik, nan=-np.inf, neginf=-np.inf).reshape(n_datasets, -1)
-    converged = (ends.outcome == Outcome.CONVERGED).reshape(n_datasets, -1)
-    spike = (ends.outcome == Outcome.UNBOUNDED).reshape(n_datasets, -1) & converged.any(axis=1, keepdims=True)
-    merit = np.where(spike, -np.inf, loglik + 1e-4 * converged)
-    return np.arange(n_datasets) * merit.shape[1] + (merit >= merit.max(axis=1, keepdims=True) - 1e-6).argmax(axis=1)
 
 
 def restart(
@@ -61,7 +49,7 @@ def restart(
     full, traces = _in_tasks(objective, finalists, None, supervision)
     together = Searches.join([default, full])
     together = together.take(np.argsort(together.datasets, kind="stable"))
-    best = best_searches(together, n_datasets)
+    best = best_searches(together)
 
     endings = list(zip(together.loglik.tolist(), (together.outcome == Outcome.CONVERGED).tolist(), strict=True))
     finished = dict(zip(chosen[0].tolist(), endings[1:], strict=False))

@@ -48,6 +48,21 @@ class Searches(NamedTuple):
         return Searches(*(array[rows] for array in self))
 
 
+def best_searches(ends: Searches) -> np.ndarray:
+    """The row of each data set's best search, in the order of the data sets.
+
+    A spike of an unbounded likelihood never beats a true maximum, and a later search must gain something to
+    displace an earlier one.
+    """
+    converged, size = ends.outcome == Outcome.CONVERGED, ends.datasets.max() + 1
+    has_maximum = np.bincount(ends.datasets, converged, size) > 0
+    unusable = ~np.isfinite(ends.loglik) | ((ends.outcome == Outcome.UNBOUNDED) & has_maximum[ends.datasets])
+    merit, highest = np.where(unusable, -np.inf, ends.loglik + 1e-4 * converged), np.full(size, -np.inf)
+    np.maximum.at(highest, ends.datasets, merit)
+    (as_good,) = (merit >= highest[ends.datasets] - 1e-6).nonzero()
+    return as_good[np.unique(ends.datasets[as_good], return_index=True)[1]]
+
+
 @dataclass
 class Monitor:
     """Called after each iteration: keeps the likelihoods, reports progress, and saves the parameters."""
@@ -70,7 +85,13 @@ class Monitor:
 
 
 def by_quasi_newton(
-    objective: Objective, start: Searches, max_iter: int, tol: float, monitor: Monitor, stage: str = "quasi-newton"
+    objective: Objective,
+    start: Searches,
+    max_iter: int,
+    tol: float,
+    monitor: Monitor,
+    stage: str = "quasi-newton",
+    holds_zeros: bool = False,
 ) -> Searches:
     """Follow the gradient, then put the variances that vanished at exactly zero. With `max_iter` 0, only judge."""
     space, scale, datasets = objective.model.space, start.scale, start.datasets
@@ -79,8 +100,10 @@ def by_quasi_newton(
         name = stage if iterations.any() or start.iterations.any() else "start"
         monitor(name, start.iterations + iterations, value, lambda: space.constrain(x, scale))
 
-    surface = Surface.of(objective, scale, datasets)
-    found = quasi_newton(surface, space.release(start.params, scale), tol, max_iter, on_step)
+    surface, x = Surface.of(objective, scale, datasets), space.release(start.params, scale)
+    if holds_zeros:
+        surface = surface.holding_at_zero(space.variances & (x == 0))
+    found = quasi_newton(surface, x, tol, max_iter, on_step)
     params = np.where(found.iterations[:, None] > 0, space.constrain(found.x, scale), start.params)
     snapped = space.snap(found.x, found.curvature)
     rows = np.flatnonzero((snapped != found.x).any(axis=1) & (found.outcome == Outcome.CONVERGED))

@@ -40,6 +40,16 @@ class Surface:
         cheap = None if objective.approximation is None else partial(evaluate, objective.approximation)
         return cls(partial(evaluate, objective), space.saturating, objective.relative_error, cheap)
 
+    def holding_at_zero(self, held: np.ndarray) -> "Surface":
+        """The same functions with some coordinates (B, p) taken as zero. A parabola in those keeps a search there."""
+
+        def function(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            strayed = x * held[rows]
+            value, gradient, collapsed = self.function(x - strayed, rows)
+            return value - 0.5 * np.vecdot(strayed, strayed), np.where(held[rows], -strayed, gradient), collapsed
+
+        return Surface(function, self.saturating, self.relative_error)
+
 
 class Curvature(NamedTuple):
     """Minus the Hessian H, as directions V with V'HV = diag(roots). The roots increase."""

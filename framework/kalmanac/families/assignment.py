@@ -26,6 +26,11 @@ def _one_family(given: Any) -> Family:
     return given if isinstance(given, Family) else FAMILIES.build(given)
 
 
+def _cannot_count(family: Family, y: np.ndarray, _: np.ndarray) -> np.ndarray:
+    size = getattr(family, "exposure", getattr(family, "trials", 1.0)) if family.discrete else 1.0
+    return np.broadcast_to(size == 0, y.shape)
+
+
 def columns_of(family: Family | tuple[Family, ...]) -> tuple[str, ...]:
     """The covariate columns that the families name."""
     each = family if isinstance(family, tuple) else (family,)
@@ -75,8 +80,15 @@ class Assignment:
             groups.append((with_arguments(family, arguments), columns))
         return Density(y, groups)
 
+    def informative(self, y: np.ndarray, window: Window) -> np.ndarray:
+        """y without the zeros that had to be zero, for want of any exposure or trials."""
+        if not self.has_counts or not (y == 0).any():
+            return y
+        return np.where((y == 0) & self.density(y, window).each(_cannot_count, y[..., None])[..., 0], np.nan, y)
+
     def check(self, y: np.ndarray, window: Window, labels: Labels) -> None:
         """Refuse, by row and column, a value outside the support or an argument that is not positive."""
+        y = self.informative(y, window)
         for family, columns in self.density(y, window).groups:
             values = y[:, :, columns, None]
             faults = {f"it must be {family.support}": family.outside(values)}

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betaln, expit, gammaln, xlogy
+from scipy.special import betaln, expit, gammaln, logit
 
 from kalmanac.families.base import Family, log_rising
+
+_LINEAR = 600.0  # beyond this, log(1 + c exp(x)) rises as x does
 
 
 class _Counts(Family):
@@ -29,7 +31,9 @@ class Poisson(_Counts):
     exposure: Any = 1.0
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return y * x - self.exposure * np.exp(x) + (xlogy(y, self.exposure) - gammaln(y + 1))
+        near_y = np.maximum(y, 1)  # measured from this mean, the terms of a large count do not cancel
+        excess = x + np.log(self.exposure / near_y)
+        return (y * excess - near_y * np.expm1(excess)) + _poisson_log_peak(y)
 
     def derivatives(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = self.exposure * np.exp(x)
@@ -63,7 +67,12 @@ class Binomial(_Counts):
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         ways = -np.log1p(self.trials) - betaln(y + 1, self.trials - y + 1)
-        return y * x - self.trials * np.logaddexp(0, x) + np.where(y > self.trials, -np.inf, ways)
+        rarer, sign = np.minimum(y, self.trials - y), np.where(2 * y > self.trials, -1.0, 1.0)
+        share = (rarer + 0.5) / (self.trials + 1)  # measured from this probability, large terms do not cancel
+        excess = sign * x - logit(share)
+        at_share = np.where(y > self.trials, -np.inf, ways + rarer * logit(share) + self.trials * np.log1p(-share))
+        growth = np.log1p(share * np.expm1(np.minimum(excess, _LINEAR))) + np.maximum(excess - _LINEAR, 0)
+        return (rarer * excess - self.trials * growth) + at_share
 
     def derivatives(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         success, failure = expit(x), expit(-x)
@@ -103,7 +112,10 @@ class NegativeBinomial(_Counts):
 
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         size, odds = self.dispersion, self._log_odds(x)
-        return y * odds - (y + size) * np.logaddexp(0, odds) + (log_rising(size, y) - gammaln(y + 1))
+        larger, smaller = np.maximum(size, y + 1), np.minimum(size, y + 1)
+        ways = log_rising(larger, smaller - 1) - gammaln(smaller)
+        shared = np.log1p(np.exp(-np.abs(odds)))  # of -log(p) and -log(1 - p)
+        return ways - y * np.maximum(-odds, 0) - size * np.maximum(odds, 0) - (y + size) * shared
 
     def derivatives(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         success, failure = expit(self._log_odds(x)), expit(-self._log_odds(x))
@@ -124,6 +136,13 @@ class NegativeBinomial(_Counts):
 
     def _log_odds(self, x: np.ndarray) -> np.ndarray:
         return x + np.log(self.exposure / self.dispersion)
+
+
+def _poisson_log_peak(y: np.ndarray) -> np.ndarray:
+    """The log-probability of y when the mean is max(y, 1); by Stirling's series where its terms would cancel."""
+    mean = np.maximum(y, 1)
+    stirling = -0.5 * np.log(2 * np.pi * mean) - 1 / (12 * mean) + mean**-3.0 / 360
+    return np.where(y > 300, stirling, y * np.log(mean) - mean - gammaln(y + 1))
 
 
 def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:

@@ -90,7 +90,8 @@ def _refit(
     for data in model.observed.batched(copies):
         resampled = objective.with_data(data, options=options, pooled=model.replicates > 1)
         count = resampled.model.n_datasets
-        estimates.append(maximise(resampled, Start(np.tile(params, (count, 1, 1)), np.tile(scale, (count, 1)))))
+        start = Start(np.tile(params, (count, 1, 1)), np.tile(scale, (count, 1)))
+        estimates.append(maximise(resampled, start, explores=False))
     found = np.concatenate([estimate.params for estimate in estimates])
     with np.errstate(all="ignore"):
         on_data = objective.evaluate(found, np.zeros(len(found), int), gradient=False).loglik

@@ -16,6 +16,9 @@ from kalmanac.parameters.space import SQUARE, ParameterSpace
 from kalmanac.statespace import diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import System
 
+_FREQUENCIES = 37  # which include those of a quarterly and a monthly season
+_ROOT_SIZES = ((0.97, 0.87), (0.9, 0.99), (0.99, 0.96))  # of inverse AR and MA roots: a peak, a dip, a line
+
 
 @stored("ARIMA")
 @dataclass(frozen=True, eq=False, repr=False)
@@ -207,6 +210,19 @@ class _ARIMADynamics(Dynamics):
                 candidates.append(params.copy())
                 candidates[-1][:, ar], candidates[-1][:, ma[0]] = root * (np.arange(len(ar)) == 0), -0.8 * root
         return Start(np.stack(candidates, axis=1), scale)
+
+    def alternatives(self, params: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Autoregressive and moving-average roots that nearly cancel fit any one peak or dip of the spectrum."""
+        ar, ma = self._factors["ar"], self._factors["ma"]
+        if min(len(ar), len(ma)) < 2:
+            return super().alternatives(params, scale)
+        cosines = np.cos(np.linspace(0, np.pi, _FREQUENCIES)).repeat(len(_ROOT_SIZES))
+        ar_size, ma_size = np.tile(_ROOT_SIZES, (_FREQUENCIES, 1)).T
+        points = params[:, None].repeat(len(cosines), axis=1)
+        points[..., ar] = points[..., ma] = 0.0
+        points[..., ar[0]], points[..., ar[1]] = 2 * ar_size * cosines, -(ar_size**2)
+        points[..., ma[0]], points[..., ma[1]] = -2 * ma_size * cosines, ma_size**2
+        return points
 
     def check(self, objective: Objective) -> None:
         """Refuse regressors that differencing removes or makes collinear."""

@@ -345,7 +345,7 @@ class Model(ABC):
             data = replace(data, y=dynamics.prepare(data.y))
         if self._family is not None:
             family = Assignment(self._family, series, self.covariate_names, dynamics.space)
-        return objective_for(dynamics, ObservedSeries(data, family), options, pooled)
+        return objective_for(dynamics, ObservedSeries(data, self.covariate_names, family), options, pooled)
 
     def _refine(
         self, resolved: Self, objective: Objective, estimate: Estimate, search: Search

@@ -58,6 +58,10 @@ class Constraint:
         """A random start around x."""
         return x + normals
 
+    def with_variances(self, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Coordinates whose variances are these multiples of their typical sizes, or as near as can be."""
+        return np.where(self.variances(x.shape[1]), np.log(factors + 1e-3) if self.saturates else np.sqrt(factors), x)
+
     def variances(self, size: int) -> np.ndarray:
         """Which of the values are variances."""
         return np.full(size, self.are_variances)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,31 @@ import pandas as pd
 from kalmanac.base import ModelError, listing, suggest
 from kalmanac.parameters.constraints import Cholesky, Constraint, Square
 
+_USUAL_LOSS = 1 - 0.9**2
+
 SQUARE = Square()
+
+
+class Damped(NamedTuple):
+    """Noise variances that shrink with 1 - damping^2.
+
+    A nearly fixed wave then lies at the end of a straight path, not of a curved ridge along which a search creeps.
+    """
+
+    variances: np.ndarray
+    damping: int
+
+    def factors(self, values: np.ndarray) -> np.ndarray:
+        """(B, p) what multiplies each value; 1 at the usual damping."""
+        factors = np.ones_like(values)
+        factors[:, self.variances] = np.maximum(1 - values[:, self.damping, None] ** 2, 1e-16) / _USUAL_LOSS
+        return factors
+
+    def pull_back(self, undamped: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A gradient for the damped values as one for the undamped."""
+        by_factor, pulled = (gradient * undamped)[:, self.variances].sum(axis=1), gradient * self.factors(undamped)
+        pulled[:, self.damping] -= 2 * undamped[:, self.damping] * by_factor / _USUAL_LOSS
+        return pulled
 
 
 class ParameterSpace:
@@ -20,6 +44,7 @@ class ParameterSpace:
         self.names: list[str] = []
         self._groups: dict[str, np.ndarray] = {}
         self._blocks: dict[Constraint, np.ndarray] = {}
+        self._damped: Damped | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -50,16 +75,24 @@ class ParameterSpace:
         """Put a constraint on parameters that have none yet."""
         self._blocks[constraint] = np.concatenate([self._blocks.get(constraint, positions[:0]), positions])
 
+    def damp(self, variances: np.ndarray, damping: int) -> None:
+        """Search these variances of a damped process's noise as the stationary variances that they give."""
+        self._damped = Damped(variances, damping)
+
     def constrain(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The values at unconstrained coordinates."""
-        return scale * self._each(x.copy(), lambda block: block.constrain, x)
+        values = self._undamped(x, scale)
+        return values if self._damped is None else values * self._damped.factors(values)
 
     def release(self, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The coordinates of values."""
+        values = values if self._damped is None else values / self._damped.factors(values)
         return self._each(values / scale, lambda block: block.release, values / scale)
 
     def pull_back(self, x: np.ndarray, scale: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """A gradient for the values as one for the coordinates."""
+        if self._damped is not None:
+            gradient = self._damped.pull_back(self._undamped(x, scale), gradient)
         gradient = scale * gradient
         return self._each(gradient, lambda block: block.pull_back, x, gradient)
 
@@ -71,6 +104,16 @@ class ParameterSpace:
     def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Random coordinates around x."""
         return self._each(x + normals, lambda block: block.perturb, x, normals)
+
+    def with_variances(self, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Coordinates whose variances are these multiples of their typical sizes."""
+        return self._each(x.copy(), lambda block: block.with_variances, x, factors)
+
+    @property
+    def scaling(self) -> np.ndarray:
+        """(p,): the variances and the covariances."""
+        flags = self.variances[None]
+        return self._each(flags, lambda block: lambda part: part | block.joint, flags)[0]
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Coordinates with the negligible variances at exactly zero."""
@@ -139,6 +182,9 @@ class ParameterSpace:
         shown = [f"{name.partition('.')[0]} (singular)" if i in cells else name for i, name in enumerate(self.names)]
         names = itertools.compress(shown, flags)
         return listing(dict.fromkeys(names), quoted=False)
+
+    def _undamped(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return scale * self._each(x.copy(), lambda block: block.constrain, x)
 
     def _each(
         self, out: np.ndarray, method: Callable[[Constraint], Callable[..., Any]], *arrays: np.ndarray

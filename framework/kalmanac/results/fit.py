@@ -481,6 +481,11 @@ class Fit(Generic[FittedModel]):
         notes = list(dict.fromkeys(str(each.message) for each in caught if each.category is KalmanacWarning))
         if self.n_params and self.n_obs <= self.n_params + 1:
             notes.append("There are too few values for so many parameters: the estimates mean little.")
+        if len(maxima := self._estimate.maxima) > 1:
+            lower = ", ".join(f"{maxima[0] - height:.2f}" for height in maxima[1:4])
+            notes.append(
+                f"The starts found {len(maxima)} maxima; the next are lower by {lower}. `restarts` would try more."
+            )
         return Summary(facts | self._view.facts() | conditional.facts(), tables, notes)
 
     def _on_other_data(self, view: View, origin: str) -> "Fit[FittedModel]":

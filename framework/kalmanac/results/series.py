@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import ModelError
-from kalmanac.data import Labelled, Labels, Observations
+from kalmanac.data import Labelled, Labels, Observations, joined
 from kalmanac.engines.protocols import Conditional
 from kalmanac.inference.residuals import autocorrelations, diagnose, gaussian_residuals
 from kalmanac.plots import series as plots
@@ -48,7 +48,7 @@ class SeriesView:
         return diagnose(self._innovations(), self._labels.series, lags)
 
     def labelled(self, data: Observations) -> Labelled:
-        return self._labels.like_y(data.y).copy()
+        return self._labels.like_y(self.conditional.source.where_known(data.y)).copy()
 
     def tables(self) -> dict[str, pd.DataFrame]:
         mean, lower, upper = self.conditional.fitted(0.95)
@@ -80,7 +80,11 @@ class SeriesView:
 
     def _later(self, y: Any, covariates: Any) -> Observations:
         later = self.conditional.frontier.observe(y, covariates, self.covariate_names)
-        return replace(later, y=self.conditional.dynamics.prepare(later.y))
+        later = replace(later, y=self.conditional.dynamics.prepare(later.y))
+        if later.has_covariate_gaps:
+            model = self.conditional.objective.model
+            model.with_data(joined([model.observed.rows, later])).unknown_cells()  # which refuses those that matter
+        return later
 
     def _innovations(self) -> np.ndarray:
         return gaussian_residuals(self.conditional.gaussian_form, "innovations", standardize=True)
@@ -108,7 +112,7 @@ class SeriesView:
         panels = [Panel("data and signal", conditional.fitted(level)[:, 0, :, i], [source.y[0, :, i]])]
         for name, mask in conditional.dynamics.components(source.system).items():
             band = conditional.marginals.moments.project(source.system.design * mask).band(level)
-            panels.append(Panel(name, np.stack(band)[:, 0, :, i]))
+            panels.append(Panel(name, source.where_known(np.stack(band))[:, 0, :, i]))
         title = f"Components of {plain(self._labels.series[i])}, with {level:.0%} band"
         return plots.bands(title, self._times, panels, stacked=True)
 

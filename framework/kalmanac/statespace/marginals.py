@@ -20,6 +20,11 @@ class SystemAndData:
     backend: Backend
     labels: Labels
     states: tuple[str, ...]
+    unknown: np.ndarray | None = None  # (N, T, n) missing values whose equation rests on a made-up covariate
+
+    def where_known(self, values: np.ndarray) -> np.ndarray:
+        """Values shaped as y, with NaN in the `unknown` cells."""
+        return values if self.unknown is None else np.where(self.unknown, np.nan, values)
 
     def run(self, request: Request) -> Pass:
         """A pass. One series that fails raises; in a batch it only gets its status."""
@@ -50,7 +55,8 @@ class Marginals:
     @cached_property
     def signal(self) -> MeanVar:
         """(N, T, n) obs_intercept + design @ state."""
-        return self.moments.project(self.source.system.design, self.source.system.obs_intercept)
+        signal = self.moments.project(self.source.system.design, self.source.system.obs_intercept)
+        return MeanVar(*map(self.source.where_known, signal))
 
     def statuses(self, steps: slice = slice(None)) -> np.ndarray:
         """For each series: "ok", or the states that are undetermined at any of `steps`, or why it failed."""

@@ -89,7 +89,7 @@ class Smoothed(StateEstimates):
             design = exact_product(np.eye(y.shape[2]) - slope, system.design)
             mean, var = self._moments.project(design, system.obs_intercept + shift)
             var = var + np.maximum(diagonal(system.obs_cov - slope @ system.obs_cov), 0.0)
-        return np.where(seen, y, mean), np.where(seen, 0.0, var)
+        return np.where(seen, y, self._source.where_known(mean)), np.where(seen, 0.0, self._source.where_known(var))
 
     @cached_property
     def _disturbances(self) -> dict[str, Disturbances]:

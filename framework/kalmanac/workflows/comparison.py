@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError
+from kalmanac.base import ModelError, listing, warn
 from kalmanac.results.fit import Fit
 
 _COLUMNS = ("loglik", "n_params", "aic", "aicc", "bic", "converged")
@@ -50,6 +50,10 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], criterion: str = "aicc") ->
             )
     rows = [{"model": repr(fit.model)} | {name: getattr(fit, name) for name in _COLUMNS} for fit in named.values()]
     index = pd.Index(list(named), name="fit", tupleize_cols=False)
-    table = pd.DataFrame(rows, index).sort_values(criterion, kind="stable")
-    delta = table[criterion] - table[criterion].min()
-    return table.assign(delta=delta, weight=np.exp(-delta / 2) / np.exp(-delta / 2).sum())
+    table = pd.DataFrame(rows, index).sort_values(["converged", criterion], ascending=[False, True], kind="stable")
+    if not table["converged"].all():
+        warn(f"The fits {listing(map(str, table.index[~table['converged']]))} did not converge, and get no weight.")
+    at_maxima = table[criterion].where(table["converged"])
+    delta = at_maxima - at_maxima.min()
+    weight = np.exp(-delta / 2) / np.exp(-delta / 2).sum()
+    return table.assign(delta=delta, weight=weight.where(table["converged"], 0.0))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanac.data import Frontier, Observations, Window, joined
+from kalmanac.data import Frontier, Observations, joined
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.laplace.expectations import family_of
 from kalmanac.engines.laplace.prediction import Predictive, SampledPrediction
@@ -60,8 +60,8 @@ class LaplaceConditional:
 
     def update(self, later: Observations) -> Conditional:
         """The mode moves at every step, so this costs a pass over all the data."""
-        rows = self._model.observed.rows
-        family_of(self._model).check(later.y, Window(rows.steps, later.window.covariates), later.labels)
+        rows, family = self._model.observed.rows, family_of(self._model)
+        family.check(later.y, later.window_with_gaps._replace(first=rows.steps), later.labels)
         return on_other_data(self, joined([rows, later]))
 
     def facts(self) -> dict[str, str]:
@@ -75,5 +75,5 @@ class LaplaceConditional:
         return self._smooth(self._model, self._model.options.n_draws)
 
     def _smooth(self, model: BoundModel, draws: int) -> ImportanceSmoothing:
-        density = family_of(model).density(model.observed.rows.y, model.observed.rows.window, self.params)
+        density = family_of(model).density(model.observed.rows.y, model.observed.rows.window_with_gaps, self.params)
         return ImportanceSmoothing(model.at(self.params), density, draws, model.options.seed)

@@ -163,5 +163,6 @@ class NonGaussian:
     def _smooth(self, source: SystemAndData, draws: int, seed: int) -> ImportanceSmoothing:
         family, no_covariates = Assignment(self.family, source.labels.series), Window(0, source.y[..., :0])
         family.check(source.y, no_covariates, source.labels)
+        source = replace(source, y=family.informative(source.y, no_covariates))
         density = family.density(source.y, no_covariates)
         return ImportanceSmoothing(source, density, check_count("draws", draws, 0), seed)

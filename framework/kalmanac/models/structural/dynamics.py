@@ -16,6 +16,8 @@ from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import Marginals, diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import System
 
+_PERIODS = 120 / np.arange(1, 60)  # at even frequencies
+
 
 class StructuralDynamics(Dynamics):
     """State i of a component is followed by the same state of the other series.
@@ -37,6 +39,7 @@ class StructuralDynamics(Dynamics):
             obs_noise = self.space.add_covariance("irregular_var", series, structure.correlated)
             self._shares.append((obs_noise.diagonal(), 1.0, ""))
         self._places: dict[str, np.ndarray] = {}  # (states of the component, n) positions
+        self._noise: dict[str, np.ndarray] = {}  # (n, n) positions of a component's covariance; -1 for zero
         first = 0
         for part in parts:
             places = self._places[part.name] = first + np.arange(len(part.states) * n).reshape(-1, n)
@@ -47,6 +50,7 @@ class StructuralDynamics(Dynamics):
                 positions = self.space.add_covariance(name, series, structure.correlated)
                 state_noise[places[noisy][:, :, None], places[noisy][:, None, :]] = positions
                 self._shares.append((positions.diagonal(), share, part.name))
+                self._noise[part.name] = positions
         self._transition = self._free_transition(transition)
         self._state_cov = Affine.of_positions(np.zeros((1, m, m)), state_noise)
         obs_noise = obs_noise if n > 1 and structure.correlated and structure.irregular else obs_noise.diagonal()
@@ -63,6 +67,8 @@ class StructuralDynamics(Dynamics):
         self._period = self.space.add("cycle_period", None, HalfLine(2.0, 1))[0] if cycle else None
         damped = cycle and cycle["damped"]
         self._damping = self.space.add("cycle_damping", None, Interval(0.0, 1.0))[0] if damped else None
+        if self._damping is not None:
+            self.space.damp(np.unique(self._noise["cycle"][self._noise["cycle"] >= 0]), self._damping)
         self._ar = self.space.add("ar", range(1, self._structure.autoregressive + 1), Polynomial())
         for lag, position in enumerate(self._ar):
             places = self._places["autoregression"]
@@ -125,7 +131,7 @@ class StructuralDynamics(Dynamics):
         for positions, share, component in self._shares:
             params[:, positions] = size * (share * (1 - 2 * noise_share) if component else noise_share)
             if component in structure.regressors:
-                column = data.covariates[:, : data.steps, structure.regressors.index(component), None]
+                column = data.window.covariates[:, :, structure.regressors.index(component), None]
                 params[:, positions] /= scales.positive(scales.mean(np.where(np.isnan(y), np.nan, column**2)))
         scale = params.copy()
         candidates = [params]
@@ -144,6 +150,22 @@ class StructuralDynamics(Dynamics):
                 if self._damping is not None:
                     each[:, self._damping] = 0.9
         return Start(np.stack(candidates, axis=1), scale)
+
+    def alternatives(self, params: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """A nearly fixed wave has a narrow maximum at each peak of the spectrum."""
+        if self._period is None or (self._structure.cycle or {})["period"]:  # a guess says which wave is meant
+            return super().alternatives(params, scale)
+        points = params[:, None].repeat(len(_PERIODS), axis=1)
+        for positions, _, component in self._shares:  # the other components take over what the cycle explained
+            typical = scale[:, None, positions]
+            is_cycle = component == "cycle"
+            points[..., positions] = 0.02 * typical if is_cycle else np.maximum(points[..., positions], 0.3 * typical)
+        cycle = self._noise["cycle"]
+        points[..., cycle[(cycle >= 0) & ~np.eye(self._n, dtype=bool)]] = 0.0
+        points[..., self._period] = _PERIODS
+        if self._damping is not None:
+            points[..., self._damping] = 0.97
+        return points
 
     def components(self, system: System) -> dict[str, np.ndarray]:
         return {name: np.isin(np.arange(len(self.states)), places) for name, places in self._places.items()}

@@ -83,7 +83,7 @@ def _feels_padding(recipe: Recipe, objective: Objective) -> bool:
 
 
 def _fit_batch(recipe: Recipe, objective: Objective) -> pd.DataFrame:
-    found = recipe.shared or maximise(objective, choose_start(objective, recipe.start))
+    found = recipe.shared or maximise(objective, choose_start(objective, recipe.start), recipe.start is None)
     count = objective.model.n_datasets
     params, loglik, status = found.params, found.loglik, found.status
     if recipe.shared is not None:

@@ -51,7 +51,8 @@ def pool(
     local = recipe.bind(sample, pooled=True)
     start = choose_start(local, recipe.start)
     check_before_fitting(local)
-    found = maximise(PooledObjective(local, shards, client), start, Supervision(checkpoint=checkpoint))
+    summed = PooledObjective(local, shards, client)
+    found = maximise(summed, start, recipe.start is None, Supervision(checkpoint=checkpoint))
     if np.isnan(found.loglik[0]):
         raise ModelError(f"The pooled fit {found.status[0].text}.")
     return replace(recipe, shared=found)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.base import DataError
 from kalmanac.data import Labels, Observations, split
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Objective
@@ -35,8 +36,14 @@ class Recipe:
         steps = fitted_steps(member, self.forecast) - self.holdout
         if steps < 1 or np.isnan(member.y[:, :steps]).all():
             return "there is no observed value" + (" before the held-out steps" if self.holdout else "")
-        if member.covariates.shape[2] and member.covariates.shape[1] < steps + self.holdout + self.forecast:
+        ahead = member.covariates[:, steps + self.holdout :][:, : self.forecast]
+        if ahead.shape[2] and (ahead.shape[1] < self.forecast or np.isnan(ahead).any()):
             return f"the covariates do not cover the {self.forecast} steps to forecast"
+        if member.has_covariate_gaps:
+            try:
+                bind(resolve(self.model, member, pooled=True), member, self.settings, pooled=True)
+            except DataError as error:
+                return str(error).rstrip(".")
         return member if steps == member.steps else split(member, steps)[0]
 
     def bind(self, members: list[Observations], pooled: bool = False) -> Objective:

@@ -24,3 +24,4 @@ separator: null     # the character between cells
 encoding: null      # as in cp1252
 header: null        # the row of column names
 sheet: null         # an Excel sheet's name or number
+max_unpacked: null  # the most GB that the file may unpack to

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from kalmanac.base import ModelError, check_count
 from kalmanac.readers.bundled import dataset_path
 from kalmanac.readers.options import Options
 from kalmanac_experiments.clusters import Cluster, cluster_from_dict
@@ -84,6 +85,11 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         refuse_unknown(self.treatment, ("start", "end", "series", "kind"), "fit.treatment.")
+        try:
+            for key in ("restarts", "draws", "holdout", "forecast", "bootstrap"):
+                check_count(f"fit.{key}", getattr(self, key) or 0, 0, limit="replicates" if key == "bootstrap" else key)
+        except ModelError as error:
+            raise ConfigError(str(error)) from None
 
     @property
     def treated(self) -> bool:
@@ -159,7 +165,7 @@ class Settings:
     def defining(self) -> dict[str, Any]:
         """The part of the config that decides the result: not where it runs or where it goes."""
         values = self.to_dict()
-        del values["fit"]["chunk_size"]
+        del values["fit"]["chunk_size"], values["data"]["max_unpacked"]
         return {group: values[group] for group in ("data", "model", "fit", "backend")}
 
     def fit_keywords(self) -> dict[str, Any]:

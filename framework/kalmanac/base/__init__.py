@@ -9,7 +9,7 @@ from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.checks import check_count, normal_quantile, tail_shares
 from kalmanac.base.codec import Decoder, Encoder, fingerprint, identities, is_outside, options_of, stored
 from kalmanac.base.errors import DataError, KalmanacWarning, ModelError, StorageError, warn
-from kalmanac.base.limits import memory_limit, require_memory
+from kalmanac.base.limits import MAX_COUNTS, memory_limit, require_memory
 from kalmanac.base.messages import listing, sentence, setting, suggest
 from kalmanac.base.registry import Registry
 from kalmanac.base.seeds import generator

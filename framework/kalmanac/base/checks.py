@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base.errors import ModelError
+from kalmanac.base.limits import MAX_COUNTS
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    """Refuse anything but a whole number of at least `minimum`."""
+def check_count(name: str, value: Any, minimum: int = 1, *, limit: str | None = None) -> int:
+    """Refuse anything but a whole number from `minimum` up to what `MAX_COUNTS` has for `limit` or `name`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ModelError(f"{name} must be a whole number of at least {minimum}; it is {value!r}.")
+    if value > (maximum := MAX_COUNTS.get(limit or name, value)):
+        raise ModelError(f"{name} may be at most {maximum:,}; it is {value:,}.")
     return int(value)
 
 

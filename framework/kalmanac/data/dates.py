@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import DataError, setting
+from kalmanac.data.calendars import from_model_calendar, is_model_calendar
 
 _Place = Callable[[int], str]
 
@@ -33,6 +34,7 @@ _FILLER = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st
 _CLOCK = re.compile(
     r"(?:t|[\s,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:(z|utc|gmt)|([+-])(\d\d):?(\d\d)?)?$"
 )
+_UTC_OFFSET = re.compile(r"(?:(?<=:\d\d)|(?<=\.\d)|(?<=\d{3})|(?<=\.\d\d)) ?(Z|[+-]\d\d(?::?\d\d)?)$")
 _QUARTERS = (
     re.compile(r"(?P<year>\d{4})[\W_]*(?:q|qtr|quarter|t|k)\s*(?P<quarter>[1-4])"),
     re.compile(r"(?:q|qtr|quarter|t|k)\s*(?P<quarter>[1-4])[\W_]+(?P<year>\d{4}|\d\d)"),
@@ -55,6 +57,7 @@ class _Spelling:
     day: int = 1
     clock: dt.timedelta = dt.timedelta(0)
     unordered: bool = False
+    utc_offset: dt.timedelta = dt.timedelta(0)
 
 
 def parse_times(
@@ -66,6 +69,8 @@ def parse_times(
     notes: list[str] | None = None,
 ) -> pd.Index:
     """Turn labels into integers, floats, periods or dates; what had to be inferred goes to `notes`."""
+    if is_model_calendar(labels):
+        return from_model_calendar(labels)
     labels = pd.Index(labels.to_list()) if labels.dtype.kind == "O" and not _is_typed(labels) else labels
     if _is_typed(labels):
         return labels
@@ -96,6 +101,11 @@ def parse_times(
 def is_calendar_time(cell: str) -> bool:
     """Whether a cell spells a month, a quarter, a week or a date."""
     return _take_apart(_plain(cell)) is not None
+
+
+def month_number(name: str) -> int | None:
+    """The month, from 1 to 12, that a name such as 'Jan' or 'févr.' spells."""
+    return _month(_plain(name).removesuffix("."))
 
 
 def _is_typed(labels: pd.Index) -> bool:
@@ -147,14 +157,20 @@ def _iso_dates(text: pd.Index) -> pd.Index | None:
     """The quick way for the usual spelling; any trouble is left for the slow way to name."""
     if not text.str.match(r"\d{4}-\d\d-\d\d").all():
         return None
-    zones = text.str.extract(r":\d\d(?:\.\d+)?(Z|[+-][\d:]+)$", expand=False).nunique(dropna=False)
+    zones = text.str.extract(_UTC_OFFSET, expand=False).nunique(dropna=False)
     try:
         dates = pd.to_datetime(text, format="ISO8601", utc=zones > 1)
     except ValueError:
         return None
-    if zones > 1 and text.str.contains("00:00:00").all():
-        return pd.to_datetime(text.str[:10], format="ISO8601")
+    if zones > 1:
+        wall_clock = pd.to_datetime(text.str.replace(_UTC_OFFSET, "", regex=True), format="ISO8601")
+        return _days_or_instants(wall_clock, dates)
     return dates
+
+
+def _days_or_instants(wall_clock: pd.DatetimeIndex, instants: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Stamps that all show one time of day count local days, whatever their offsets from UTC."""
+    return wall_clock if (wall_clock - wall_clock.normalize()).nunique(dropna=False) == 1 else instants
 
 
 def _formatted(text: pd.Index, date_format: str, locate: _Place) -> pd.Index:
@@ -165,6 +181,9 @@ def _formatted(text: pd.Index, date_format: str, locate: _Place) -> pd.Index:
             dates = pd.to_datetime(counts, unit=unit, origin=origin, errors="coerce").round("ms")
         else:
             dates = pd.to_datetime(text, format=date_format, errors="coerce", utc="%z" in date_format)
+            if date_format.endswith("%z") and not dates.hasnans and not text.str.contains(r"(?:Z|\+00:?00)$").all():
+                wall_clock = pd.to_datetime(text, format=date_format[:-2].rstrip(), exact=False)
+                dates = _days_or_instants(wall_clock, dates)
     except (ValueError, re.error) as error:
         raise DataError(f"Cannot use date_format={date_format!r}: {error}.") from error
     if dates.hasnans:
@@ -197,9 +216,8 @@ def _take_apart(cell: str) -> _Spelling | None:
     if match[4]:
         hour = hour % 12 + 12 * (match[4] == "pm")
     clock = dt.timedelta(hours=hour, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", ".")))
-    if match[6]:
-        clock -= int(match[6] + "1") * dt.timedelta(hours=int(match[7]), minutes=int(match[8] or 0))
-    return replace(date, clock=clock)
+    offset = dt.timedelta(hours=int(match[7] or 0), minutes=int(match[8] or 0))
+    return replace(date, clock=clock, utc_offset=-offset if match[6] == "-" else offset)
 
 
 def _date(cell: str) -> _Spelling | None:
@@ -288,4 +306,6 @@ def _assemble(spellings: list[_Spelling], text: pd.Index, locate: _Place) -> pd.
             dates.append(dt.datetime(s.year, s.month - 2 * (s.unit == "Q"), s.day) + s.clock)
         except (ValueError, OverflowError):
             raise _unreadable(text, position, locate) from None
-    return pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"))
+    wall_clock = pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"))
+    offsets = np.array([s.utc_offset for s in spellings], dtype="timedelta64[us]")
+    return _days_or_instants(wall_clock, wall_clock - offsets)

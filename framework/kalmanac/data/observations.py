@@ -176,8 +176,8 @@ def _aligned(covariates: pd.DataFrame, index: pd.Index | None) -> pd.DataFrame:
     own = covariates.index
     if index is None or own.equals(index) or (own.equals(pd.RangeIndex(len(own))) and not index.isin(own).all()):
         return covariates
-    if not index.isin(own).any():
-        covariates = covariates.set_axis((found := times.lattice(own))[0][found[1]])
+    if not index.isin(own).all():
+        covariates = covariates.set_axis((found := times.lattice(times.as_times(own, [])))[0][found[1]])
     if covariates.index.has_duplicates:
         raise DataError(f"The covariates have two rows for time {own[covariates.index.duplicated()][0]}.")
     if not (present := index.isin(covariates.index)).all():
@@ -188,13 +188,16 @@ def _aligned(covariates: pd.DataFrame, index: pd.Index | None) -> pd.DataFrame:
 def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
     if not len(y):
         return y, covariates
+    notes: list[str] = []
     try:
-        index, positions = times.lattice(_as_times(y.index), width=y.size // len(y))
+        index, positions = times.lattice(times.as_times(y.index, notes), width=y.size // len(y), notes=notes)
     except DataError as error:
         raise DataError(
             "The index of y must hold its times; if time runs along the columns, as in R's MARSS, pass y.T, and to "
             f"take the rows as consecutive steps, y.reset_index(drop=True). {error}"
         ) from None
+    for note in notes:
+        warn(note)
     if index is y.index:
         return y, covariates
     if len(np.unique(positions)) < len(positions):
@@ -204,12 +207,6 @@ def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
     if isinstance(covariates, pd.DataFrame | pd.Series) and covariates.index.equals(y.index):
         covariates = covariates.set_axis(index[positions]).reindex(index)
     return y.set_axis(index[positions]).reindex(index), covariates
-
-
-def _as_times(index: pd.Index) -> pd.Index:
-    """Whole numbers such as 198001 or 19800131 are months or dates, unless they rise evenly."""
-    evenly = index.dtype.kind not in "iu" or isinstance(index, pd.RangeIndex) or len(np.unique(np.diff(index))) < 2
-    return index if evenly else times.as_calendar(index).rename(index.name)
 
 
 def _observe_members(members: Mapping[Any, Any], covariates: Any, names: Sequence[str]) -> Observations:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, require_memory, setting
+from kalmanac.base import MAX_COUNTS, DataError, require_memory, setting
+from kalmanac.data.calendars import as_calendar, from_model_calendar, is_model_calendar, named_unit
 from kalmanac.data.dates import parse_times
-from kalmanac.data.spacing import Ruler, coarsen, measure, show
+from kalmanac.data.spacing import Ruler, measure, show
+from kalmanac.data.stamps import across_clock_changes, local_days, onto_steps, settle
 
 # A gap is suspect if it has more steps than this and than there are times. A lattice is refused when
 # such gaps make up nearly all of it.
@@ -29,6 +31,7 @@ def lattice(
     allow_gaps: bool = False,
     width: int = 1,
     locate: Callable[[int], str] = _position,
+    notes: list[str] | None = None,
 ) -> tuple[pd.Index, np.ndarray]:
     """The regular, increasing index that holds `times`, and the position of each time in it.
 
@@ -42,6 +45,8 @@ def lattice(
         How many numbers the caller will store per step, for the check on memory.
     locate : callable
         Names the place of the time at a position, for messages.
+    notes : list of str, optional
+        Gets a sentence if stamps were moved to their steps.
     """
     given = times if isinstance(times, pd.Index) else pd.Index(times)
     if step is None and (regular := _if_regular(given)) is not None:
@@ -54,9 +59,35 @@ def lattice(
     ranks, distinct = parse_times(labels, locate=first_place(codes, locate)).factorize(sort=True)
     codes = ranks[codes]
     place = first_place(codes, locate)
-    ruler = measure(distinct, step, place)
+    try:
+        ruler = measure(distinct, step, place)
+    except DataError:
+        if step is not None or (settled := settle(distinct, [] if notes is None else notes)) is distinct:
+            raise
+        distinct, ruler = settled, measure(settled, None, place)
     _check_size(ruler, distinct, width, allow_gaps, place)
     return ruler.build(int(ruler.ticks[-1]) + 1).rename(given.name), ruler.ticks.astype(np.intp)[codes]
+
+
+def as_times(index: pd.Index, notes: list[str]) -> pd.Index:
+    """The times that the index of a table in memory stands for, row by row.
+
+    Whole numbers such as 198001 or 19800131 are months or dates, unless they rise evenly and their name is silent.
+    """
+    if isinstance(index, pd.DatetimeIndex):
+        return index if _if_regular(index) is not None else across_clock_changes(index, notes)
+    numbers = index.astype("int64") if index.inferred_type == "string" and _are_digits(index) else index
+    if numbers.dtype.kind not in "iu" or numbers.hasnans:
+        return index
+    unit = named_unit(index.name)
+    if unit is None and (isinstance(numbers, pd.RangeIndex) or len(np.unique(np.diff(numbers))) < 2):
+        return index
+    times = as_calendar(numbers, unit, notes)
+    return index if times is numbers else times.rename(index.name)
+
+
+def _are_digits(labels: pd.Index) -> bool:
+    return bool(labels.str.fullmatch(r"[0-9]{5,8}", na=False).all())
 
 
 def extend(index: pd.Index, steps: int) -> pd.Index:
@@ -79,9 +110,15 @@ def extend(index: pd.Index, steps: int) -> pd.Index:
 
 def comparable(given: pd.Index, index: pd.Index) -> pd.Index:
     """Times, or their spellings, as the kind of time that `index` holds."""
+    if is_model_calendar(given) and isinstance(index, pd.PeriodIndex):
+        return from_model_calendar(given, monthly=True).asfreq(index.freq)
     if given.dtype != index.dtype:
         codes, labels = given.factorize()
         given = parse_times(labels, locate=first_place(codes, _position))[codes]
+    if given.dtype.kind == "i" and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        given = as_calendar(given, _unit_of(index), [])
+    if isinstance(given, pd.DatetimeIndex):
+        given = _on_the_clock_of(index, given)
     if isinstance(given, pd.DatetimeIndex) and isinstance(index, pd.PeriodIndex):
         return given.to_period(index.freq)
     if isinstance(given, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex) and index.tz is None:
@@ -90,6 +127,32 @@ def comparable(given: pd.Index, index: pd.Index) -> pd.Index:
     if given.dtype != index.dtype and not alike:
         raise DataError(f"The new times are of type {given.dtype}, and those of the fit {index.dtype}.")
     return given
+
+
+def _unit_of(index: pd.DatetimeIndex | pd.PeriodIndex) -> str | None:
+    if isinstance(index.freq, pd.offsets.QuarterEnd):
+        return "quarter"
+    return "week" if index.freqstr == "7D" else None
+
+
+def _on_the_clock_of(index: pd.Index, given: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """New stamps in the zone of an axis and on its steps, as those that made the axis were moved."""
+    zone, step = getattr(index, "tz", None), getattr(index, "freq", None)
+    is_dated = isinstance(index, pd.DatetimeIndex)
+    counts_days = isinstance(index, pd.PeriodIndex) or (is_dated and index[-2:].is_normalized)
+    if zone is not None and given.tz is None:
+        given = given.tz_localize(zone, ambiguous=~given.duplicated(), nonexistent="shift_forward")
+    elif zone is not None:
+        given = given.tz_convert(zone)
+    elif given.tz is not None and counts_days:
+        days = local_days(given) if str(given.tz) == "UTC" else None
+        given = given.tz_localize(None) if days is None else days
+    # A day in a zone has no fixed length.
+    is_fixed = isinstance(step, pd.offsets.Tick) or (isinstance(step, pd.offsets.Day) and zone is None)
+    if not (is_dated and is_fixed and given.tz == zone):
+        return given
+    moved = onto_steps(given, index[-1], pd.Timedelta(index.freq.nanos))
+    return given if moved is None else moved
 
 
 def following(index: pd.Index, given: pd.Index) -> tuple[pd.Index, np.ndarray]:
@@ -106,6 +169,7 @@ def following(index: pd.Index, given: pd.Index) -> tuple[pd.Index, np.ndarray]:
     if not in_step or positions.min() < 0:
         raise DataError(f"The new data must continue the fit's times after {index[-1]}; they start at {given.min()}.")
     require_memory(16.0 * positions.max(), f"A gap of {positions.max():,} steps", f"Is {given.max()} mistyped?")
+    _check_steps(int(positions.max()), f"The new data reach to {show(given.max())}")
     return extend(index, int(positions.max()) + 1), positions
 
 
@@ -168,6 +232,7 @@ def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, 
     cause = f"The time {show(distinct[suspect])} at {place(suspect)} is {distance}"
     size = 8.0 * steps * (width + 1)
     require_memory(2 * size, f"A time axis of {steps:,} steps", f"{cause}: is it mistyped?")
+    _check_steps(steps, cause)
     if not allow_gaps and gaps[gaps > max(_LONG_GAP, len(distinct))].sum() > _NEARLY_ALL * steps:
         raise DataError(
             f"{cause}, so {len(distinct):,} times would need an axis of {steps:,} steps "
@@ -176,25 +241,9 @@ def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, 
         )
 
 
-def as_calendar(times: pd.Index) -> pd.Index:
-    """Numbers that spell months or dates: 198001, 19800131, and years with a fraction such as 1980.25."""
-    values = times.to_numpy()
-    if times.dtype.kind == "i":
-        for spelling, scale in (("%Y%m", 100), ("%Y%m%d", 10_000)):
-            if 1500 * scale < np.median(values) < 2200 * scale:
-                dates = pd.to_datetime(times.astype(str), format=spelling, errors="coerce")
-                if not dates.hasnans:
-                    return dates.to_period("M") if scale == 100 else dates
-        return times
-    if not 1500 < np.median(values) < 2200:
-        return times
-    years, fraction = np.floor(values).astype(int), values % 1
-    # (periods a year, the period within the year): R's fractions, mid-period fractions, 1980.4 and 1980.12.
-    readings = [(1, fraction - 0.5), (4, 4 * fraction), (4, 4 * fraction - 0.5), (12, 12 * fraction)]
-    readings += [(12, 12 * fraction - 0.5), (4, 10 * fraction - 1), (12, 100 * fraction - 1)]
-    for count, within in readings:
-        period = np.rint(within).astype(int)
-        if np.abs(within - period).max() < 0.07 and 0 <= period.min() <= period.max() < count:
-            ordinals = count * (years - 1970) + period
-            return coarsen(pd.PeriodIndex.from_ordinals(ordinals, freq={1: "Y", 4: "Q", 12: "M"}[count]))
-    return times
+def _check_steps(steps: int, cause: str) -> None:
+    if steps > MAX_COUNTS["steps"]:
+        raise DataError(
+            f"{cause}, so the time axis would have {steps:,} steps; the limit is {MAX_COUNTS['steps']:,}. Mend the "
+            f"time if it is mistyped, or read the table with a longer {setting('step')}."
+        )

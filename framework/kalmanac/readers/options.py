@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from kalmanac.base import DataError, listing, suggest
+from kalmanac.base import DataError, listing, setting, suggest
 
 _LISTS = ("time", "columns", "covariates", "coordinates", "transform", "missing")
 _CHOICES = {
@@ -41,6 +41,12 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     sheet: str | int | None = None
+    max_unpacked: float | None = None
+
+    def __post_init__(self) -> None:
+        size = self.max_unpacked
+        if size is not None and (isinstance(size, bool) or not isinstance(size, int | float) or not size > 0):
+            raise DataError(f"{setting('max_unpacked')} is a positive number of GB; it is {size!r}.")
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Options":

@@ -37,6 +37,7 @@ def read_table(
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    max_unpacked: float | None = None,
 ) -> pd.DataFrame:
     """Read time series from a CSV, TSV, Excel, Parquet or NetCDF file.
 
@@ -86,6 +87,8 @@ def read_table(
         The row that holds the names, counted from 1; 0 if there is none.
     sheet : str or int, optional
         The sheet of a workbook, by name or counted from 1.
+    max_unpacked : float, optional
+        The most GB that the file may unpack to. By default 2 for text, 1 for a workbook, and 8 for Parquet and NetCDF.
 
     Returns
     -------
@@ -110,6 +113,8 @@ def read_table(
         return tidy_sheet(*open_sheet(file, options))
     except KalmanacError as error:
         raise type(error)(f"{file.name}: {error}") from error.__cause__
+    except MemoryError:
+        raise DataError(f"{file.name}: The table is too large for the memory that this process may use.") from None
 
 
 def _existing(path: Path) -> Path:

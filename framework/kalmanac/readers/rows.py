@@ -10,6 +10,7 @@ import pyarrow as pa
 from kalmanac.base import DataError, listing, setting
 from kalmanac.data import is_calendar_time
 from kalmanac.readers.cells import holds_numbers, is_blank, is_number, is_text
+from kalmanac.readers.formats.sizes import check_shape
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, is_unnamed, name_columns
 from kalmanac.readers.time_column import is_row_number, is_time_name
@@ -69,6 +70,7 @@ def _has_series_in_rows(sheet: Sheet, labels: list[str], names: list[str]) -> bo
 def _transposed(sheet: Sheet, label: str, steps: list[str]) -> Sheet:
     """Each row as a column, named by its cell under `label`; the headings become the first column."""
     count = len(sheet.rows)
+    check_shape(len(steps), count)
     names = [f"series {row + 1}" for row in range(count)]
     if label:
         cells = sheet.columns[label].cast(pa.string()).to_pylist()

@@ -20,7 +20,8 @@ class Sheet:
     """Arrow columns, of text or typed, with what messages and later stages must know of their source.
 
     `rows` labels each row as its source does. `separator` is set for delimited text. `written` marks a
-    text file or workbook, where `rows` counts from the top and a skipped number was an empty row.
+    text file or workbook, where `rows` counts from the top and a skipped number was an empty row. `counted`
+    marks times that the source declares to be a plain count, so that 1980.5 is no year.
     """
 
     columns: dict[str, pa.ChunkedArray]
@@ -29,6 +30,7 @@ class Sheet:
     separator: str | None = None
     written: bool = False
     transposed: bool = False
+    counted: bool = False
 
     def place(self, position: int, name: str | None = None) -> str:
         """Where a row, or its cell in one column, stands in the source."""

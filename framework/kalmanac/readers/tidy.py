@@ -15,6 +15,7 @@ from kalmanac.readers.rows import turn_upright
 from kalmanac.readers.sheet import Sheet, fold, from_frame
 from kalmanac.readers.time_column import read_times
 from kalmanac.readers.transforms import transform
+from kalmanac.readers.year_rows import stack_years
 
 
 def tidy_table(frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
@@ -29,10 +30,11 @@ def tidy_sheet(sheet: Sheet, options: Options) -> pd.DataFrame:
     """Decide what the columns are, read their cells, and put them in the order of time."""
     if len(sheet.rows) == 0 or not sheet.columns:
         raise DataError("The table has no rows of data.")
+    sheet, options = stack_years(sheet, options)
     sheet = turn_upright(sheet, options)
     roles = assign_roles(sheet, options)
     sheet = _without_empty_rows(sheet, roles)
-    times = read_times(sheet, roles.time, options)
+    times = read_times(sheet, roles.time, options, roles.label)
     names = list(dict.fromkeys([*roles.coordinates, *roles.values, *roles.covariates, *roles.others]))
     table, series, covariates = arrange(sheet, roles, times, read_numbers(sheet, names, options), options)
     if roles.layout in ("wide", "long") and not options.columns:

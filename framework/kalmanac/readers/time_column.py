@@ -1,6 +1,7 @@
 """Which columns of a sheet hold the time, and what time each row has."""
 
 import re
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,8 +10,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanac.base import setting
-from kalmanac.data import as_calendar, coarsen, first_place, is_calendar_time, parse_times
+from kalmanac.base import DataError, setting
+from kalmanac.data import (
+    across_clock_changes,
+    as_calendar,
+    coarsen,
+    first_place,
+    is_calendar_time,
+    named_unit,
+    parse_times,
+    settle,
+)
 from kalmanac.readers.cells import holds_numbers, is_number, is_text
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, encode, fold, is_unnamed
@@ -19,10 +29,10 @@ from kalmanac.readers.sheet import Sheet, encode, fold, is_unnamed
 _MEANINGS = {
     "date": "date dates datetime date_time timestamp datum fecha ds yearmonth year_month yearmon",
     "time": "time times period zeit temps tiempo time_period timestep time_step",
-    "year": "year years yr jahr année annee año ano anno jaar år",
-    "quarter": "quarter qtr quartal trimestre",
+    "year": "year years yr jahr année annee año ano anno jaar år isoyear iso_year",
+    "quarter": "quarter qtr quartal trimestre yearquarter year_quarter yearqtr yyyyq",
     "month": "month monat mois mes mês mese maand",
-    "week": "week woche semaine semana",
+    "week": "week woche semaine semana yearweek year_week yyyyww isoweek iso_week",
     "day": "day jour día dia",
     "hour": "hour",
     "step": "t step",
@@ -38,6 +48,7 @@ _PARTS = {
     ("year", "quarter"): "{} Q{}",
     ("year", "week"): "{} W{}",
 }
+_YEAR_AND_PART = re.compile(r"(\d{4})[-/_ ](\d\d?)")
 
 
 @dataclass(frozen=True)
@@ -90,8 +101,8 @@ def is_row_number(sheet: Sheet, name: str) -> bool:
     return len(values) > 0 and bool((values % 1 == 0).all() and values.is_unique and values.min() < 1000)
 
 
-def read_times(sheet: Sheet, names: tuple[str, ...], options: Options) -> RowTimes:
-    """The time of each row. With no time column, the rows are steps 1, 2, and so on."""
+def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: str | None) -> RowTimes:
+    """The time of each row; `label` is the column of series or groups. With no time column, the rows are 1, 2, 3."""
     if not names:
         sheet.notes.append(f"No column holds times, so rows are taken in order; {setting('time')} names one.")
         steps = sheet.rows - sheet.rows[0] + 1 if sheet.written else pd.RangeIndex(1, len(sheet.rows) + 1)
@@ -100,18 +111,48 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options) -> RowTim
     locate = first_place(codes, lambda position: sheet.place(position, names[0]))
     if len(names) == 1 and all(isinstance(cell, str) and is_number(cell) for cell in labels):
         labels = _without_marks(sheet, labels)
+    unit = named_unit(names[0]) if len(names) == 1 else None
+    if unit == "week" and not options.date_format and all(_YEAR_AND_PART.fullmatch(str(cell)) for cell in labels):
+        labels = labels.str.replace(_YEAR_AND_PART, r"\1 W\2", regex=True)
     parse = partial(parse_times, locate=locate, dayfirst=options.dayfirst, notes=sheet.notes)
     times = parse(labels, date_format=options.date_format)
-    if _are_serial_days(times, names[0]) and options.step is None:
+    if times.dtype.kind in "if" and not sheet.counted and not isinstance(options.step, int | float):
+        # Rows that are merely counted need only their order, which the numbers have.
+        with suppress(DataError) if options.step == "row" else nullcontext():
+            times = as_calendar(times, unit, [] if options.step == "row" else sheet.notes)
+    if _are_serial_days(times, names[0]) and options.step is None and not sheet.counted:
         sheet.notes.append(
             f"Dates such as {times[0]} were read as a spreadsheet's serial days; "
             f"{setting('step', 1)} keeps them as numbers."
         )
         times = parse(times, date_format="excel")
-    if times.dtype.kind in "if" and not isinstance(options.step, int | float):
-        times = as_calendar(times)
-    ranks, distinct = (times if options.step else coarsen(times)).factorize(sort=True)
-    return RowTimes(distinct, ranks.astype(np.int32)[codes])
+    ranks, distinct = times.factorize(sort=True)
+    rows = RowTimes(distinct, ranks.astype(np.int32)[codes])
+    return rows if options.step else _on_their_steps(rows, sheet, label, grouped=bool(options.group))
+
+
+def _on_their_steps(rows: RowTimes, sheet: Sheet, label: str | None, grouped: bool) -> RowTimes:
+    """Stamps as the steps that they stand for. Groups may differ in spacing, so `lattice` settles each of those."""
+    times = rows.distinct
+    if isinstance(times, pd.DatetimeIndex) and len(times) > 2:
+        series = encode(sheet.columns[label])[0] if label else np.zeros(len(rows.ranks), np.int8)
+        if times.tz is None and (times[1:] - times[:-1]).min() <= pd.Timedelta(hours=1):
+            local = across_clock_changes(times[rows.ranks], sheet.notes, series)
+            if local.dtype != times.dtype:
+                ranks, times = local.factorize(sort=True)
+                rows = RowTimes(times, ranks)
+        first_series = times[np.unique(rows.ranks[series == series[0]])]
+        settled = settle(first_series if grouped else times, sheet.notes, first_series)
+        times = times if grouped else settled
+    coarse = coarsen(times)
+    in_utc = isinstance(times, pd.DatetimeIndex) and str(times.tz) == "UTC"
+    if in_utc and coarse is not times and (times.is_month_end & (times.hour > 9)).all():
+        sheet.notes.append(
+            f"{times[0]} was read as {coarse[0]}. If it is a local midnight that begins the next period, write the "
+            "times with their own offsets, or as dates."
+        )
+    ranks, distinct = coarse.factorize(sort=True)
+    return RowTimes(distinct, rows.ranks if len(distinct) == len(ranks) else ranks[rows.ranks])
 
 
 def _meaning(name: str) -> str | None:

@@ -283,7 +283,7 @@ class Fit(Generic[FittedModel]):
         >>> fit.forecast(2).se.round(1).to_dict()
         {1971: 143.5, 1972: 148.6}
         """
-        return self._view.forecast(check_count("steps", steps), covariates)
+        return self._view.forecast(check_count("steps", steps, limit="forecast"), covariates)
 
     def forecast_score(self, y: Any, covariates: Any = None) -> dict[str, float]:
         """Measure the forecast against data that follow.
@@ -362,7 +362,7 @@ class Fit(Generic[FittedModel]):
         -------
         Field
         """
-        return self._view.predict(sites, check_count("steps", steps, 0), covariates)
+        return self._view.predict(sites, check_count("steps", steps, 0, limit="forecast"), covariates)
 
     def loadings(self, rotate: bool = True) -> pd.DataFrame:
         """For a `DFA`: the loading of each series on each trend.

@@ -295,7 +295,8 @@ class StateSpace:
         -------
         Forecast
         """
-        source = with_data(self, y, Backend.of(backend, dtype, method), ahead=check_count("steps", steps))
+        steps = check_count("steps", steps, limit="forecast")
+        source = with_data(self, y, Backend.of(backend, dtype, method), ahead=steps)
         (batch, seen, n), labels = source.y.shape, source.labels.following(steps)
         last, _ = LastState.of(replace(source, system=during(source.system, 0, seen)))
         future = replace(source, system=during(source.system, seen - 1), y=np.full((batch, steps, n), np.nan))

@@ -1,10 +1,12 @@
 """Workbooks, Parquet and NetCDF."""
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+import kalmanac as km
 from kalmanac.errors import DataError
 from kalmanac.readers.reader import read_table
 from support.tables import CLEAN, assert_same, clean_table, noted, read_text
@@ -113,3 +115,82 @@ def test_a_netcdf_grid_becomes_a_spatial_table(tmp_path):
     assert list(table) == ["time", "lon", "lat", "rain"]
     assert table.iloc[10].tolist() == [DAYS[1], 2.0, 20.0, 10.0]
     assert np.isnan(table["rain"][7])
+
+
+PACKED = {"scale_factor": np.float32(0.5), "add_offset": np.float32(100)}
+
+
+@pytest.mark.parametrize(
+    ("kind", "odd", "attrs"),
+    [
+        ("f4", 9.969209968386869e36, {}),
+        ("f8", 9.969209968386869e36, {}),
+        ("i4", -2147483647, {}),
+        ("i2", -32767, PACKED),
+        ("f4", 99, {"valid_range": np.array([1, 5], "f4")}),
+        ("f4", 99, {"valid_range": "1, 5"}),
+        ("f4", -1, {"valid_min": 1.0}),
+        ("i2", 6, {"valid_max": np.int16(5), **PACKED}),
+        ("i2", 6, {"valid_range": np.array([100, 102.5], "f4"), **PACKED}),
+        ("i1", -2, {"valid_range": np.array([0, -6], "i1"), "_Unsigned": "true"}),
+        ("f4", -99.9, {"missing_value": -99.9}),
+        ("f4", -8, {"missing_value": np.array([-9, -8], "f4")}),
+        ("f4", -8, {"missing_value": "-8"}),
+    ],
+)
+def test_what_netcdf_marks_as_missing(tmp_path, kind, odd, attrs):
+    with h5netcdf.File(path := tmp_path / "marked.nc", "w") as file:
+        file.dimensions = {"time": 5}
+        file.create_variable("y", ("time",), data=np.array([1, 2, odd, 4, 5], kind)).attrs.update(attrs)
+    table = read_table(path)
+    expected = np.array([1, 2, np.nan, 4, 5]) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
+    np.testing.assert_array_equal(table["y"], expected)
+    assert noted(table, "1 value(s) of 'y'")
+
+
+def shop(name, y):
+    return pd.DataFrame({"shop": name, "year": np.arange(2000, 2000 + len(y)), "y": y})
+
+
+def assert_read_as(path, whole):
+    table = read_table(path, group="shop")
+    assert table["shop"].tolist() == whole["shop"].tolist()
+    np.testing.assert_array_equal(table["y"], whole["y"])
+    members = {name: rows["y"].to_numpy() for name, rows in whole.groupby("shop")}
+    fitted, right = (
+        km.fit_many(km.Structural(), *given, **options).table["loglik"]
+        for *given, options in [(path, {"group": "shop"}), (members, {})]
+    )
+    assert fitted.index.tolist() == right.index.tolist()
+    np.testing.assert_allclose(fitted, right)
+
+
+@pytest.mark.parametrize("first", ["int8", "Int64", "float32", "str", "category", "null", "absent"])
+def test_a_parquet_folder_whose_files_differ_in_type(tmp_path, first):
+    walks = np.random.default_rng(0).normal(size=(2, 20)).cumsum(axis=1)
+    one, other = shop("a", (9 * walks[0]).round()), shop("b", 1e9 + walks[1])
+    if first in ("null", "absent"):
+        one = shop("b", [np.nan]).assign(year=1999)
+        stored = one.assign(y=None) if first == "null" else one.drop(columns="y")
+    else:
+        stored = one.astype({"y": first, "year": "int16", "shop": "category"})
+    stored.to_parquet(tmp_path / "0.parquet")
+    other.to_parquet(tmp_path / "1.parquet")
+    assert_read_as(tmp_path, pd.concat([one, other]))
+
+
+def test_parquet_files_that_cannot_share_a_type_are_refused(tmp_path):
+    shop("a", [1.0, 2]).to_parquet(tmp_path / "0.parquet")
+    shop("b", [1.0, 2]).assign(year=DAYS[:2]).to_parquet(tmp_path / "1.parquet")
+    with pytest.raises(DataError, match="store the column 'year' as"):
+        read_table(tmp_path, group="shop")
+
+
+def test_keys_keep_their_leading_zeros(tmp_path):
+    walks = np.random.default_rng(0).normal(size=(2, 20)).cumsum(axis=1).round(2)
+    whole = pd.concat([shop("01001", walks[0]), shop("1001", walks[1])])
+    whole.to_parquet(tmp_path / "hive", partition_cols=["shop"], index=False)
+    whole.to_csv(tmp_path / "shops.csv", index=False)
+    for path in (tmp_path / "hive", tmp_path / "shops.csv"):
+        assert_read_as(path, whole)
+        assert list(read_table(path, series="shop")) == ["01001", "1001"]

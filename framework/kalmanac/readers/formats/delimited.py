@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from kalmanac.base import DataError, setting
+from kalmanac.readers.formats.sizes import check_shape
 from kalmanac.readers.options import Options
 
 _MARKS = (
@@ -36,8 +37,11 @@ def read_grid(data: bytes, options: Options, notes: list[str]) -> tuple[list[pa.
     if len(separator.encode()) != 1 or separator in '"\r\n':
         raise DataError(f"separator={separator!r} must be one character or one of {', '.join(_SEPARATORS)}.")
     width = Counter(len(_split(line, separator)) for line in lines).most_common(1)[0][0]
+    check_shape(0, width)
     try:
         return _parse(data, separator, width), separator
+    except MemoryError:
+        raise
     except (pa.ArrowException, csv.Error) as error:
         raise DataError(f"The text is not a table ({str(error)[:100]}). Is a quote left open?") from error
 
@@ -127,11 +131,13 @@ def _merge(columns: list[pa.ChunkedArray], uneven: dict[int, list[str]]) -> list
     if not uneven:
         return columns
     even = len(columns[0]) if columns else 0
+    width = max(len(columns), *map(len, uneven.values()))
+    check_shape(even + len(uneven), width)
     is_uneven = np.zeros(even + len(uneven), bool)
     is_uneven[list(uneven)] = True
     order = np.where(is_uneven, even + np.cumsum(is_uneven), np.cumsum(~is_uneven)) - 1
     merged = []
-    for number in range(max(len(columns), *map(len, uneven.values()))):
+    for number in range(width):
         chunks = columns[number].chunks if number < len(columns) else [pa.repeat("", even)]
         extra = pa.array([cells[number] if number < len(cells) else "" for cells in uneven.values()], pa.string())
         merged.append(pa.chunked_array([*chunks, extra]).take(order))

@@ -2,14 +2,15 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -18,10 +19,13 @@ from kalmanac.base import DataError, KalmanacError, listing, require_memory, set
 from kalmanac.readers.formats.delimited import read_grid
 from kalmanac.readers.formats.header import find_table
 from kalmanac.readers.formats.netcdf import flatten
+from kalmanac.readers.formats.parquet import read_parquet
+from kalmanac.readers.formats.sizes import check_unpacked, most_unpacked
 from kalmanac.readers.options import Options
-from kalmanac.readers.sheet import Sheet, find_name, fold, from_frame
+from kalmanac.readers.sheet import Sheet, find_name, from_frame
 
-_PACKED = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
+_PACKED: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_BLOCK = 1 << 24
 
 
 def open_sheet(path: Path, options: Options) -> tuple[Sheet, Options]:
@@ -34,11 +38,11 @@ def open_sheet(path: Path, options: Options) -> tuple[Sheet, Options]:
         return _parquet(path, options), options
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         return _netcdf(path, options)
-    if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):
+    if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path, options)):
         return _workbook(path, options), options
     require_memory(4 * path.stat().st_size, "Reading the file", "Store it as partitioned Parquet.")
     notes: list[str] = []
-    grid, separator = read_grid(_unpacked(path, start), options, notes)
+    grid, separator = read_grid(_unpacked(path, start, options), options, notes)
     return find_table(grid, options, notes, separator), options
 
 
@@ -54,58 +58,51 @@ def _reading(kind: str) -> Iterator[None]:
         raise DataError(f"Cannot read this as {kind}: {reason.rstrip('.')}.") from error
 
 
-def _is_workbook(path: Path) -> bool:
+def _is_workbook(path: Path, options: Options) -> bool:
+    """Whether a zip archive is a workbook; one that unpacks to too much is refused."""
     with _reading("a workbook or zip archive"), zipfile.ZipFile(path) as archive:
-        return not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
+        is_workbook = not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
+        size = sum(member.file_size for member in archive.infolist())
+    check_unpacked(size, "workbook" if is_workbook else "text", options)
+    return is_workbook
 
 
-def _unpacked(path: Path, start: bytes) -> bytes:
+def _unpacked(path: Path, start: bytes, options: Options) -> bytes:
     with _reading("a compressed file"):
         if start.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(path) as archive:
                 names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
                 if len(names) != 1:
                     raise DataError(f"The archive holds {listing(names)}. Unpack the one that you want.")
-                return archive.read(names[0])
-        unpack = next((unpack for mark, unpack in _PACKED.items() if start.startswith(mark)), bytes)
-        return unpack(path.read_bytes())
+                return _within_limit(archive.open(names[0]), options)
+        unpack = next((unpack for mark, unpack in _PACKED.items() if start.startswith(mark)), None)
+        return _within_limit(unpack(path), options) if unpack else path.read_bytes()
+
+
+def _within_limit(stream: IO[bytes], options: Options) -> bytes:
+    """All of a stream, whose size shows only as it is unpacked."""
+    text, most = io.BytesIO(), most_unpacked("text", options)
+    with stream:
+        while block := stream.read(_BLOCK):
+            check_unpacked(text.tell() + len(block), "text", options, most)
+            text.write(block)
+    return text.getvalue()
 
 
 def _parquet(path: Path, options: Options) -> Sheet:
-    import pyarrow.parquet as pq
-
     with _reading("a folder of Parquet files" if path.is_dir() else "Parquet"):
-        schema = pq.ParquetDataset(path).schema
-        if not schema.names:
-            raise DataError("The folder holds no Parquet files.")
-        names = _needed(schema.names, options)
-        texts = [field.name for field in schema if field.type in (pa.string(), pa.large_string())]
-        table = pq.read_table(path, columns=names, read_dictionary=texts, use_pandas_metadata=True)
-        frame = table.to_pandas(split_blocks=True, self_destruct=True, date_as_object=False)
-    sheet = from_frame(frame)
-    return replace(sheet, rows=pd.RangeIndex(1, len(frame) + 1))
-
-
-def _needed(names: list[str], options: Options) -> list[str] | None:
-    """The columns to load, if the options of a grouped table name them all."""
-    if not (options.time and options.columns and options.group):
-        return None
-    wanted = {fold(name) for name in (*options.time, *options.columns, *options.covariates, options.group)}
-    needed = [name for name in names if fold(name) in wanted]
-    return needed if len(needed) == len(wanted) else None
+        return read_parquet(path, options)
 
 
 def _netcdf(path: Path, options: Options) -> tuple[Sheet, Options]:
     import xarray as xr
 
-    notes = []
-    with _reading("NetCDF"), xr.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
-        try:
-            dataset = xr.decode_cf(dataset, decode_timedelta=False)
-        except ValueError:
-            notes.append("The file's calendar or unit of time has no exact dates, so its times stay numbers.")
-        frame, options = flatten(dataset, options)
-    return replace(from_frame(frame), notes=notes), options
+    notes: list[str] = []
+    # An axis is loaded with its index, so indexes wait until the size is known.
+    as_stored = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+    with _reading("NetCDF"), xr.open_dataset(path, create_default_indexes=False, **as_stored) as dataset:
+        frame, options, counted = flatten(dataset, options, notes)
+    return replace(from_frame(frame), notes=notes, counted=counted), options
 
 
 def _workbook(path: Path, options: Options) -> Sheet:
@@ -115,6 +112,7 @@ def _workbook(path: Path, options: Options) -> Sheet:
         book = pd.ExcelFile(file)
         tables = []
         for name in _sheet_names(book.sheet_names, options.sheet):
+            _check_extent(book, name, options)
             cells = book.parse(name, header=None, dtype=object, na_filter=False)
             if cells.size:
                 tables.append((name, cells))
@@ -127,6 +125,23 @@ def _workbook(path: Path, options: Options) -> Sheet:
         notes.append(f"The sheet {name!r} of {listing(book.sheet_names)} was read; {setting('sheet')} picks one.")
     grid = [pa.chunked_array([list(map(_as_text, column))], pa.string()) for _, column in cells.items()]
     return find_table(grid, options, notes, separator=None)
+
+
+def _check_extent(book: pd.ExcelFile, name: str, options: Options) -> None:
+    """One cell in a far corner takes no room in the file, but makes a table of all the empty cells before it."""
+    if book.engine != "openpyxl":
+        return
+    sheet = book.book[name]
+    if sheet.max_row and 8 * sheet.max_row * sheet.max_column < most_unpacked("workbook", options):
+        return
+    # The extent that a sheet declares also counts cells that are merely formatted.
+    sheet.reset_dimensions()
+    rows = columns = 0
+    for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        if cells.count(None) < len(cells):
+            last = next(n for n in range(len(cells), 0, -1) if cells[n - 1] is not None)
+            rows, columns = number, max(columns, last)
+            check_unpacked(8 * rows * columns, "workbook", options)
 
 
 def _sheet_names(names: list[str], wanted: str | int | None) -> list[str]:

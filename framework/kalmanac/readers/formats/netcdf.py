@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from kalmanac.base import DataError, listing, require_memory, setting
+from kalmanac.base import DataError, listing, setting
+from kalmanac.readers.formats.conventions import decode, decode_times
+from kalmanac.readers.formats.sizes import check_unpacked
 from kalmanac.readers.options import Options
 from kalmanac.readers.roles import find_coordinates
 from kalmanac.readers.sheet import find_name
@@ -16,18 +18,21 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def flatten(dataset: "xr.Dataset", options: Options) -> tuple[pd.DataFrame, Options]:
-    """One row per cell of the main variable, and options that say what the columns are."""
-    time = _find_time(dataset, options)
-    along = str(dataset[time].dims[0])
-    dataset = _around_main_variable(dataset, time, along, options)
+def flatten(stored: "xr.Dataset", options: Options, notes: list[str]) -> tuple[pd.DataFrame, Options, bool]:
+    """One row per cell of the main variable, options that say what the columns are, and if the times are a count."""
+    time = _find_time(stored, options)
+    along = str(_dims(stored, time)[0])
+    dataset = _around_main_variable(stored, time, along, options)
     across = [str(dim) for dim in dataset.dims if dim != along]
     if len(across) > 2:
         raise DataError(f"Besides time, the data vary along {listing(across)}. Save a slice with at most two.")
-    rows = prod(dataset.sizes.values())
-    require_memory(24.0 * rows * len(dataset.variables), f"A table of {rows:,} rows")
+    check_unpacked(8.0 * prod(dataset.sizes.values()) * len(dataset.variables), "binary", options)
+    dataset = decode(dataset, time, notes)
     frame = dataset.to_dataframe(dim_order=[along, *across]).reset_index()
-    if frame[time].dtype == object:
+    bounds = stored.get(stored[time].attrs.get("bounds", ""))
+    if (times := decode_times(dataset[time], bounds, notes)) is not None:
+        frame[time] = times.repeat(len(frame) // len(times))
+    elif frame[time].dtype == object:
         frame[time] = frame[time].astype(str)
 
     options = replace(options, time=(time,))
@@ -45,15 +50,24 @@ def flatten(dataset: "xr.Dataset", options: Options) -> tuple[pd.DataFrame, Opti
         options = options if options.group else replace(options, series=options.series or label)
         unused |= set(fixed)
     needed = {time, options.series, options.group, *options.coordinates, *options.covariates}
-    return frame.drop(columns=list(unused - needed)), options
+    return frame.drop(columns=list(unused - needed)), options, _counts_from_a_date(stored, time)
+
+
+def _counts_from_a_date(dataset: "xr.Dataset", name: str) -> bool:
+    return " since " in str(dataset.variables[name].attrs.get("units")) if name in dataset.variables else False
+
+
+def _dims(dataset: "xr.Dataset", name: object) -> tuple[object, ...]:
+    """The dimensions of a variable, or a bare dimension itself, whose numbers are not made for this."""
+    return dataset.variables[name].dims if name in dataset.variables else (name,)
 
 
 def _find_time(dataset: "xr.Dataset", options: Options) -> str:
-    names = [str(name) for name in {**dataset.sizes, **dataset.variables} if dataset[name].ndim == 1]
+    names = [str(name) for name in {**dataset.sizes, **dataset.variables} if len(_dims(dataset, name)) == 1]
     if options.time:
         return find_name(options.time[0], names, f"variable {options.time[0]!r}", "time")
     times = [name for name in names if is_time_name(name)]
-    times += [name for name in names if dataset[name].dtype.kind == "M"]
+    times += [name for name in names if _counts_from_a_date(dataset, name)]
     if not times and len(dataset.dims) != 1:
         raise DataError(f"Which of {listing(names)} is the time? Name it with {setting('time')}.")
     return (times or names)[0]

@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.dataset as ds
 
 from kalmanac.base import DataError, fingerprint, results_in_order, run_tasks
+from kalmanac.readers.formats.parquet import ParquetTable, data_files, unpacked_size
+from kalmanac.readers.formats.sizes import check_unpacked
 from kalmanac.readers.options import Options
 from kalmanac.readers.panels.panel import LongLayout, Member, Panel, Piece, covariate_values, key_index
 from kalmanac.readers.sheet import find_name, fold, is_unnamed
@@ -31,14 +32,6 @@ def is_parquet(path: Path) -> bool:
         return path.is_dir()
     with path.open("rb") as file:
         return file.read(4) == b"PAR1"
-
-
-def data_files(path: Path) -> list[Path]:
-    """The file itself, or the files of a folder but for the hidden ones and those of Parquet's metadata."""
-    if not path.is_dir():
-        return [path]
-    visible = (file for file in path.rglob("*") if all(part[0] not in "._" for part in file.relative_to(path).parts))
-    return sorted(file for file in visible if file.is_file())
 
 
 def content_hash(path: Path, client: Any = None) -> str:
@@ -63,23 +56,23 @@ class _Source:
     """What a worker needs to read some of the files."""
 
     path: Path
-    schema: pa.Schema
-    partitions: pa.Schema
+    table: ParquetTable
     group: str
     columns: list[str]
     options: Mapping[str, Any]
 
     def scan(self, files: Sequence[Path], columns: list[str], condition: Any = None) -> pa.Table:
         try:
-            partitioning = ds.partitioning(self.partitions, flavor="hive")
-            names, root = list(map(str, files)), _root(self.path)
-            dataset = ds.dataset(names, self.schema, "parquet", partitioning=partitioning, partition_base_dir=root)
-            return dataset.to_table(columns, filter=condition, use_threads=False)
+            return self.table.dataset(files).to_table(columns, filter=condition, use_threads=False)
         except (OSError, pa.ArrowException) as error:
             raise DataError(f"Cannot read the Parquet files at {self.path}: {str(error).splitlines()[0]}") from None
 
     def keys_in(self, file: Path) -> pa.Array:
         """The distinct groups of a file."""
+        try:
+            check_unpacked(unpacked_size(file, [self.group]), "binary", Options.from_keywords(**self.options))
+        except DataError as error:
+            raise DataError(f"{file.name}: {error}") from None
         found = pc.unique(self.scan([file], [self.group])[self.group])
         if found.null_count:
             raise DataError(f"{file} has rows with no {self.group!r}.")
@@ -147,27 +140,17 @@ def _read_members(source: _Source, layout: LongLayout, files: list[Path], keys: 
 
 
 def _open(path: Path, files: list[Path], options: Mapping[str, Any]) -> _Source:
-    """Look at the folder names and at one file's schema."""
+    """Look at the folder names and at the files' schemas."""
     if not files:
         raise DataError(f"The folder {path} holds no Parquet files.")
     try:
-        names = list(map(str, files))
-        dataset = ds.dataset(names, format="parquet", partitioning="hive", partition_base_dir=_root(path))
-        stored = next(dataset.get_fragments()).physical_schema.names
-    except (OSError, pa.ArrowException) as error:
+        table = ParquetTable.of(path, files)
+    except (OSError, pa.ArrowException, DataError) as error:
         raise DataError(f"Cannot read {path} as Parquet: {str(error).splitlines()[0]}") from None
-    chosen, schema = Options.from_keywords(**options), dataset.schema
+    chosen, schema = Options.from_keywords(**options), table.schema
     group = find_name(chosen.group, schema.names, f"column {chosen.group!r}", "group")
-    if pa.types.is_dictionary(kind := schema.field(group).type):
-        schema = schema.set(schema.get_field_index(group), pa.field(group, kind.value_type))
     named = {fold(name) for name in (group, *chosen.time, *chosen.columns, *chosen.covariates)}
-    partitions = pa.schema([field for field in schema if field.name not in stored])
     # A folder's name is a column only if it is asked for; `bucket=3` is no series.
-    columns = [name for name in schema.names if name in stored or fold(name) in named]
+    columns = [name for name in schema.names if name in table.stored or fold(name) in named]
     row_numbers = [field.name for field in schema if is_unnamed(field.name) and pa.types.is_integer(field.type)]
-    return _Source(path, schema, partitions, group, [name for name in columns if name not in row_numbers], options)
-
-
-def _root(path: Path) -> str:
-    """The folder below which names such as `year=2020` are partitions."""
-    return str(path if path.is_dir() else path.parent)
+    return _Source(path, table, group, [name for name in columns if name not in row_numbers], options)

@@ -98,7 +98,7 @@ def _weeks(values: np.ndarray, notes: list[str]) -> pd.Index:
     mondays = []
     for value in values.tolist():
         try:
-            mondays.append(dt.date.fromisocalendar(*divmod(value, 100), 1))
+            mondays.append(dt.date.fromisocalendar(value // 100, value % 100, 1))
         except ValueError:
             raise _unclear(f"The times seem to be weeks, but the ISO calendar has no week {value}") from None
     notes.append(f"Times such as {values[0]} were read as a year and an ISO week; {setting('step', 1)} keeps numbers.")

@@ -9,6 +9,8 @@ import pandas as pd
 
 from kalmanac.base import DataError, frozen, stored, warn
 from kalmanac.data import times
+from kalmanac.data.dates import month_number
+from kalmanac.data.fill_values import without_fill_values
 from kalmanac.data.labels import Labels
 
 
@@ -188,6 +190,8 @@ def _aligned(covariates: pd.DataFrame, index: pd.Index | None) -> pd.DataFrame:
 def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
     if not len(y):
         return y, covariates
+    if y.ndim == 2 and 12 <= y.shape[1] < 20 and not y.attrs and len({*map(month_number, map(str, y))} - {None}) == 12:
+        warn("Each month of y is a series of its own. km.read_table reads a table of years by months as one series.")
     notes: list[str] = []
     try:
         index, positions = times.lattice(times.as_times(y.index, notes), width=y.size // len(y), notes=notes)
@@ -231,6 +235,7 @@ def _observe_members(members: Mapping[Any, Any], covariates: Any, names: Sequenc
 
 def _from_xarray(data: Any) -> Any:
     """Up to two labelled axes as pandas, with the one named "time" first."""
+    data = without_fill_values(data, warn) if hasattr(data, "dims") else data
     if hasattr(data, "data_vars"):  # a Dataset: each variable is a series
         if len(data.dims) != 1:
             raise DataError(f"A Dataset must have time as its only dimension, not {list(data.dims)}; pass a DataArray.")

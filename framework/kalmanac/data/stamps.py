@@ -18,6 +18,7 @@ _USUAL_STEPS = (
 )
 # The share of a step by which stamps may miss it: if most of them do, and if few do. An hour in a day passes both.
 _JITTER, _STRAY = 0.1, 0.045
+_SLACK = 15 * _MINUTE
 # A skipped hour is put down to a clock change only if no more than this share of the other gaps is irregular.
 _RARE = 0.002
 
@@ -36,7 +37,7 @@ def settle(times: pd.Index, notes: list[str], one_series: pd.Index | None = None
     if moved is None or not _is_even(moved.unique()):
         stamps = times if moved is None else moved
         moved = _as_months(stamps) if gap > 25 * _DAY else _without_jitter(stamps, gap)
-        reason = "miss an even spacing by little, and were moved to it"
+        reason = "are not quite evenly spaced, and were moved to their steps"
     if moved is None or moved[times.isin(one_series)].has_duplicates or not _is_even(moved.unique()):
         return times
     example = int(np.argmax(moved.astype(object) != times.astype(object)))
@@ -63,9 +64,12 @@ def local_days(times: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
     instants = times.tz_localize("UTC") if times.tz is None else times
     for zone in _ZONES:
         local = instants.tz_convert(zone).tz_localize(None)
-        if abs(local - local.round("D")).max() < 15 * _MINUTE:
+        if abs(local - local.round("D")).max() < _SLACK:
             return local.round("D")
-    return None
+    # Europe's rules have changed over the years, so no one zone need fit.
+    utc = instants.tz_convert(None)
+    days = (utc - _SLACK).ceil("D")
+    return days if (days - utc).max() < 2 * _HOUR + _SLACK else None
 
 
 def _as_months(times: pd.DatetimeIndex) -> pd.Index | None:
@@ -88,13 +92,16 @@ def _without_jitter(times: pd.DatetimeIndex, gap: pd.Timedelta) -> pd.DatetimeIn
     for unit in (_DAY, _HOUR, 15 * _MINUTE, _MINUTE, _SECOND):
         wall_clock = centre.tz_localize(None)
         shift = wall_clock.round(unit) - wall_clock
-        if abs(shift) <= 2 * scatter and (moved := onto_steps(stamps, centre + shift, step)) is not None:
+        if abs(shift) <= 2 * scatter and (moved := onto_steps(times, centre + shift, step)) is not None:
             return moved
     return None
 
 
 def onto_steps(stamps: pd.DatetimeIndex, origin: pd.Timestamp, step: pd.Timedelta) -> pd.DatetimeIndex | None:
     """Each stamp at the nearest whole number of steps from `origin`, if all are close to one."""
+    if stamps.tz is not None and step >= _DAY:  # days are counted on the wall clock
+        moved = onto_steps(stamps.tz_localize(None), origin.tz_localize(None), step)
+        return None if moved is None else moved.tz_localize(stamps.tz, ambiguous=True, nonexistent="shift_forward")
     misses = _misses(stamps, origin, step)
     tolerance = _JITTER if np.mean(misses != pd.Timedelta(0)) > 0.5 else _STRAY
     return stamps - misses if abs(misses).max() <= tolerance * step else None

@@ -17,6 +17,7 @@ from kalmanac.data.stamps import across_clock_changes, local_days, onto_steps, s
 # such gaps make up nearly all of it.
 _LONG_GAP = 50
 _NEARLY_ALL = 0.8
+_MEND = f"Mend the time if it is mistyped, or read the table with a longer {setting('step')}."
 _DAY = np.timedelta64(1, "D")
 
 
@@ -76,7 +77,7 @@ def as_times(index: pd.Index, notes: list[str]) -> pd.Index:
     """
     if isinstance(index, pd.DatetimeIndex):
         return index if _if_regular(index) is not None else across_clock_changes(index, notes)
-    numbers = index.astype("int64") if index.inferred_type == "string" and _are_digits(index) else index
+    numbers = index.astype("int64") if _holds_whole_numbers(index) else index
     if numbers.dtype.kind not in "iu" or numbers.hasnans:
         return index
     unit = named_unit(index.name)
@@ -86,8 +87,11 @@ def as_times(index: pd.Index, notes: list[str]) -> pd.Index:
     return index if times is numbers else times.rename(index.name)
 
 
-def _are_digits(labels: pd.Index) -> bool:
-    return bool(labels.str.fullmatch(r"[0-9]{5,8}", na=False).all())
+def _holds_whole_numbers(labels: pd.Index) -> bool:
+    """Whether floats or texts spell whole numbers that are long enough for a year and more."""
+    if labels.dtype.kind == "f":
+        return bool(((labels % 1 == 0) & (labels > 1e4) & (labels < 1e8)).all())
+    return labels.inferred_type == "string" and bool(labels.str.fullmatch(r"[0-9]{5,8}", na=False).all())
 
 
 def extend(index: pd.Index, steps: int) -> pd.Index:
@@ -147,9 +151,7 @@ def _on_the_clock_of(index: pd.Index, given: pd.DatetimeIndex) -> pd.DatetimeInd
     elif given.tz is not None and counts_days:
         days = local_days(given) if str(given.tz) == "UTC" else None
         given = given.tz_localize(None) if days is None else days
-    # A day in a zone has no fixed length.
-    is_fixed = isinstance(step, pd.offsets.Tick) or (isinstance(step, pd.offsets.Day) and zone is None)
-    if not (is_dated and is_fixed and given.tz == zone):
+    if not (is_dated and isinstance(step, pd.offsets.Tick | pd.offsets.Day) and given.tz == zone):
         return given
     moved = onto_steps(given, index[-1], pd.Timedelta(index.freq.nanos))
     return given if moved is None else moved
@@ -231,7 +233,7 @@ def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, 
     distance = f"{int(gaps[widest]):,} steps from {show(distinct[neighbour])}"
     cause = f"The time {show(distinct[suspect])} at {place(suspect)} is {distance}"
     size = 8.0 * steps * (width + 1)
-    require_memory(2 * size, f"A time axis of {steps:,} steps", f"{cause}: is it mistyped?")
+    require_memory(2 * size, f"A time axis of {steps:,} steps", f"{cause}. {_MEND}")
     _check_steps(steps, cause)
     if not allow_gaps and gaps[gaps > max(_LONG_GAP, len(distinct))].sum() > _NEARLY_ALL * steps:
         raise DataError(
@@ -244,6 +246,5 @@ def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, 
 def _check_steps(steps: int, cause: str) -> None:
     if steps > MAX_COUNTS["steps"]:
         raise DataError(
-            f"{cause}, so the time axis would have {steps:,} steps; the limit is {MAX_COUNTS['steps']:,}. Mend the "
-            f"time if it is mistyped, or read the table with a longer {setting('step')}."
+            f"{cause}, so the time axis would have {steps:,} steps; the limit is {MAX_COUNTS['steps']:,}. {_MEND}"
         )

@@ -4,7 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.base import DataError
+from kalmanac.base import DataError, warn
+from kalmanac.data import without_fill_values
 from kalmanac.readers.reader import read_table
 
 
@@ -13,6 +14,7 @@ def as_table(data: Any, value: str) -> pd.DataFrame:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         return read_table(data, layout="spatial")
     if hasattr(data, "dims"):
+        data = without_fill_values(data, warn)
         data = data.to_dataframe() if hasattr(data, "data_vars") else data.to_dataframe(name=value)
     if not isinstance(data, pd.DataFrame):
         raise DataError(

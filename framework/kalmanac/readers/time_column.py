@@ -48,7 +48,7 @@ _PARTS = {
     ("year", "quarter"): "{} Q{}",
     ("year", "week"): "{} W{}",
 }
-_YEAR_AND_PART = re.compile(r"(\d{4})[-/_ ](\d\d?)")
+_YEAR_AND_WEEK = re.compile(r"(\d{4})(?:[-/_ ]|[- ]?W)(\d\d?)")
 
 
 @dataclass(frozen=True)
@@ -111,9 +111,9 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: st
     locate = first_place(codes, lambda position: sheet.place(position, names[0]))
     if len(names) == 1 and all(isinstance(cell, str) and is_number(cell) for cell in labels):
         labels = _without_marks(sheet, labels)
-    unit = named_unit(names[0]) if len(names) == 1 else None
-    if unit == "week" and not options.date_format and all(_YEAR_AND_PART.fullmatch(str(cell)) for cell in labels):
-        labels = labels.str.replace(_YEAR_AND_PART, r"\1 W\2", regex=True)
+    unit = named_unit(names[-1]) if len(names) == 1 or _meaning(names[-1]) == "week" else None
+    if unit == "week" and not options.date_format and all(weeks := [_YEAR_AND_WEEK.fullmatch(str(c)) for c in labels]):
+        labels = pd.Index([100 * int(week[1]) + int(week[2]) for week in weeks if week])
     parse = partial(parse_times, locate=locate, dayfirst=options.dayfirst, notes=sheet.notes)
     times = parse(labels, date_format=options.date_format)
     if times.dtype.kind in "if" and not sheet.counted and not isinstance(options.step, int | float):

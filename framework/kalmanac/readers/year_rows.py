@@ -15,6 +15,7 @@ from kalmanac.readers.roles import SERIES_NAMES
 from kalmanac.readers.sheet import Sheet, fold
 
 _VALUE = "value"
+_NUMBERED = [[form.format(month) for month in range(1, 13)] for form in ("{}", "{:02}")]
 _QUARTER = re.compile(r"(?:q|qtr|quarter)_?([1-4])|([1-4])(?:st|nd|rd|th)?_?(?:q|qtr|quarter)")
 
 
@@ -28,6 +29,8 @@ def stack_years(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
     candidates = [sheet.find(options.time[0], "time")] if options.time and parts else others
     year = next((name for name in candidates if parts and _holds_years(sheet.columns[name])), None)
     if year is None:
+        if [name for name in others[1:13] if name.isdecimal()] in _NUMBERED and _holds_years(sheet.columns[others[0]]):
+            sheet.notes.append("Each column was read as a series. If they are months, head them Jan to Dec to get one.")
         return sheet, options
     if list(parts.values()) != sorted(parts.values()):
         sheet.notes.append(

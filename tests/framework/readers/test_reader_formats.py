@@ -1,5 +1,7 @@
 """Workbooks, Parquet and NetCDF."""
 
+import warnings
+
 import h5netcdf
 import numpy as np
 import pandas as pd
@@ -7,7 +9,8 @@ import pytest
 import xarray as xr
 
 import kalmanac as km
-from kalmanac.errors import DataError
+from kalmanac.data import observe
+from kalmanac.errors import DataError, KalmanacWarning
 from kalmanac.readers.reader import read_table
 from support.tables import CLEAN, assert_same, clean_table, noted, read_text
 
@@ -146,6 +149,14 @@ def test_what_netcdf_marks_as_missing(tmp_path, kind, odd, attrs):
     expected = np.array([1, 2, np.nan, 4, 5]) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
     np.testing.assert_array_equal(table["y"], expected)
     assert noted(table, "1 value(s) of 'y'")
+    with warnings.catch_warnings(action="ignore"), xr.open_dataset(path) as opened:
+        np.testing.assert_array_equal(observe(opened["y"]).y.ravel(), expected)
+
+
+def test_a_valid_range_that_may_be_in_other_units_only_warns():
+    kelvin = xr.DataArray([280.0, 281, 282], dims="time", attrs={"valid_min": 150.0})
+    with pytest.warns(KalmanacWarning, match="They were kept"):
+        np.testing.assert_array_equal(observe(kelvin.copy(data=[7.0, 8, 9])).y.ravel(), [7, 8, 9])
 
 
 def shop(name, y):

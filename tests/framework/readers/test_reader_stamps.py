@@ -51,6 +51,10 @@ STAMPS = {
     "midnights in UTC, unmarked": (in_utc(DAYS, "Europe/Paris").tz_localize(None), DAYS),
     "late midnights in UTC": (jittered(in_utc(DAYS, "Europe/Paris"), 90), DAYS),
     "months in UTC": (in_utc(FIRSTS, "Europe/Paris"), MONTHS),
+    "months in UTC under older rules": (
+        in_utc(pd.date_range("1975", periods=99, freq="MS"), "Europe/Paris"),
+        pd.period_range("1975-01", periods=99, freq="M"),
+    ),
     "mid-month": (FIRSTS + (NEXT_FIRSTS - FIRSTS) / 2, MONTHS),
     "months with jitter": (jittered(FIRSTS, 200), MONTHS),
     "first trading days": (pd.DatetimeIndex(TRADING.groupby(TRADING.dt.to_period("M")).min()), MONTHS),

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import kalmanac as km
+from kalmanac.data import observe
+from kalmanac.errors import KalmanacWarning
 from support.tables import noted
 
 MONTHS = [name.upper() for name in calendar.month_abbr[1:]]
@@ -35,6 +37,11 @@ def test_the_columns_stay_series_on_request(tmp_path):
     by_year(MONTHS).to_csv(path := tmp_path / "sea.csv")
     np.testing.assert_array_equal(km.read_table(path, layout="wide"), by_year(MONTHS))
     np.testing.assert_array_equal(km.read_table(path, columns="jan"), by_year(MONTHS)[["JAN"]])
+
+
+def test_a_fit_to_such_a_table_in_memory_warns():
+    with pytest.warns(KalmanacWarning, match="Each month of y"):
+        observe(by_year(MONTHS))
 
 
 def test_a_year_that_starts_in_october_is_not_guessed(tmp_path):

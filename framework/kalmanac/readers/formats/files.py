@@ -24,8 +24,9 @@ from kalmanac.readers.formats.sizes import check_unpacked, most_unpacked
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, find_name, from_frame
 
-_PACKED: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _BLOCK = 1 << 24
+_FAIR_SAMPLE = 1 << 28
 
 
 def open_sheet(path: Path, options: Options) -> tuple[Sheet, Options]:
@@ -74,17 +75,20 @@ def _unpacked(path: Path, start: bytes, options: Options) -> bytes:
                 names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
                 if len(names) != 1:
                     raise DataError(f"The archive holds {listing(names)}. Unpack the one that you want.")
-                return _within_limit(archive.open(names[0]), options)
+                return archive.read(names[0])
         unpack = next((unpack for mark, unpack in _PACKED.items() if start.startswith(mark)), None)
-        return _within_limit(unpack(path), options) if unpack else path.read_bytes()
+        return _within_limit(path, unpack, options) if unpack else path.read_bytes()
 
 
-def _within_limit(stream: IO[bytes], options: Options) -> bytes:
-    """All of a stream, whose size shows only as it is unpacked."""
+def _within_limit(path: Path, unpack: Callable[[IO[bytes]], Any], options: Options) -> bytes:
+    """All of a packed stream, whose size shows only as it is unpacked."""
     text, most = io.BytesIO(), most_unpacked("text", options)
-    with stream:
+    with path.open("rb") as packed, unpack(packed) as stream:
         while block := stream.read(_BLOCK):
-            check_unpacked(text.tell() + len(block), "text", options, most)
+            size = text.tell() + len(block)
+            check_unpacked(size, "text", options, most)
+            if size > _FAIR_SAMPLE:  # what is plainly too large need not be unpacked to the limit
+                check_unpacked(0.8 * size * path.stat().st_size / packed.tell(), "text", options, most)
             text.write(block)
     return text.getvalue()
 
@@ -99,7 +103,7 @@ def _netcdf(path: Path, options: Options) -> tuple[Sheet, Options]:
 
     notes: list[str] = []
     # An axis is loaded with its index, so indexes wait until the size is known.
-    as_stored = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+    as_stored: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
     with _reading("NetCDF"), xr.open_dataset(path, create_default_indexes=False, **as_stored) as dataset:
         frame, options, counted = flatten(dataset, options, notes)
     return replace(from_frame(frame), notes=notes, counted=counted), options

@@ -1,5 +1,6 @@
 """Labelled arrays, as NetCDF files hold them, as a long table."""
 
+import warnings
 from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING
@@ -7,7 +8,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from kalmanac.base import DataError, listing, setting
-from kalmanac.readers.formats.conventions import decode, decode_times
+from kalmanac.data import without_fill_values
+from kalmanac.readers.formats.netcdf_times import decode_times
 from kalmanac.readers.formats.sizes import check_unpacked
 from kalmanac.readers.options import Options
 from kalmanac.readers.roles import find_coordinates
@@ -27,7 +29,7 @@ def flatten(stored: "xr.Dataset", options: Options, notes: list[str]) -> tuple[p
     if len(across) > 2:
         raise DataError(f"Besides time, the data vary along {listing(across)}. Save a slice with at most two.")
     check_unpacked(8.0 * prod(dataset.sizes.values()) * len(dataset.variables), "binary", options)
-    dataset = decode(dataset, time, notes)
+    dataset = _decoded(dataset, notes)
     frame = dataset.to_dataframe(dim_order=[along, *across]).reset_index()
     bounds = stored.get(stored[time].attrs.get("bounds", ""))
     if (times := decode_times(dataset[time], bounds, notes)) is not None:
@@ -51,6 +53,19 @@ def flatten(stored: "xr.Dataset", options: Options, notes: list[str]) -> tuple[p
         unused |= set(fixed)
     needed = {time, options.series, options.group, *options.coordinates, *options.covariates}
     return frame.drop(columns=list(unused - needed)), options, _counts_from_a_date(stored, time)
+
+
+def _decoded(stored: "xr.Dataset", notes: list[str]) -> "xr.Dataset":
+    """Values as stored to values as meant: unpacked, and NaN where missing. Times stay numbers."""
+    import xarray as xr
+
+    # xarray warns of a variable with several codes for missing, and masks them all.
+    with warnings.catch_warnings(action="ignore"):
+        dataset = xr.decode_cf(stored.load(), decode_times=False, decode_timedelta=False).load()
+    for name, variable in dataset.data_vars.items():
+        if variable.dtype.kind == "f" and (coded := int(variable.isnull().sum() - stored[name].isnull().sum())):
+            notes.append(f"{coded:,} value(s) of {name!r} hold the file's code for missing.")
+    return without_fill_values(dataset, notes.append)
 
 
 def _counts_from_a_date(dataset: "xr.Dataset", name: str) -> bool:

@@ -23,7 +23,7 @@ def check_unpacked(size: float, kind: str, options: Options, most: int | None = 
         reason = f"the limit is {limit:g} GB. If it is meant to be so large, raise {setting('max_unpacked')}, in GB."
     else:
         reason = f"that is too much for the memory of this process, whatever {setting('max_unpacked')} is. {_ADVICE}"
-    raise DataError(f"Unpacked, the data take at least {size / 1e9:,.3g} GB, and {reason}")
+    raise DataError(f"Unpacked, the data take some {size / 1e9:,.3g} GB or more, and {reason}")
 
 
 def check_shape(rows: int, columns: int) -> None:

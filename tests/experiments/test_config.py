@@ -60,6 +60,8 @@ def test_values_need_no_quotes_or_plus(argument, value):
         ("fit=3", "There is no fit=3"),
         ("fit.restarts=many", "must be a whole number"),
         ("fit.restarts=-1", "zero or more"),
+        ("fit.restarts=1e9", "fit.restarts may be at most"),
+        ("fit.bootstrap=1e9", "fit.bootstrap may be at most"),
         ("fit.pooled=true", "for many series"),
         ("model.trends=1,2", "kalmanac sweep"),
         ("experiment=dfa_trends", "kalmanac sweep"),

@@ -123,8 +123,10 @@ def across_clock_changes(times: pd.Index, notes: list[str], series: np.ndarray |
     distinct = times.unique().sort_values()
     if len(distinct) < 3 or (step := pd.Series(distinct).diff().median()) > _HOUR:
         return times
-    rows = pd.DataFrame({"time": times, "series": 0 if series is None else series})
-    is_repeat = rows.duplicated(keep="first" if times[0] <= times[-1] else "last").to_numpy()
+    on_sunday_night = times.isin(distinct[(distinct.day_of_week == 6) & (distinct.hour < 5)])  # when clocks change
+    rows = pd.DataFrame({"time": times[on_sunday_night], "series": 0 if series is None else series[on_sunday_night]})
+    is_repeat = np.zeros(len(times), bool)
+    is_repeat[on_sunday_night] = rows.duplicated(keep="first" if times[0] <= times[-1] else "last")
     repeats = times[is_repeat].unique()
     stamps, in_summer = distinct.append(repeats), np.arange(len(distinct) + len(repeats)) < len(distinct)
     uneven = _uneven_gaps(stamps, step)

@@ -32,7 +32,9 @@ def stack_years(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
         if [name for name in others[1:13] if name.isdecimal()] in _NUMBERED and _holds_years(sheet.columns[others[0]]):
             sheet.notes.append("Each column was read as a series. If they are months, head them Jan to Dec to get one.")
         return sheet, options
-    if list(parts.values()) != sorted(parts.values()):
+    numbers = list(parts.values())
+    starts_in_another_month = numbers[0] != 1 and (np.diff(numbers) % len(numbers) == 1).all()
+    if starts_in_another_month:
         sheet.notes.append(
             f"The columns are {unit}s, but not in the order of a calendar year, so each was read as a series. "
             "To read them as one, write a row for each."
@@ -49,7 +51,9 @@ def stack_years(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
         + (f", without {listing(left_out)}" if left_out else "")
         + f"; {setting('layout', 'wide')} reads each column as a series."
     )
-    return _stacked(sheet, year, unit, list(parts), labels), replace(options, time=("year", unit))
+    return _stacked(sheet, year, unit, sorted(parts, key=parts.__getitem__), labels), replace(
+        options, time=("year", unit)
+    )
 
 
 def _parts_of_year(headings: list[str]) -> tuple[str, dict[str, int]]:

@@ -44,6 +44,11 @@ def test_a_fit_to_such_a_table_in_memory_warns():
         observe(by_year(MONTHS))
 
 
+def test_months_in_the_order_of_the_alphabet(tmp_path):
+    by_year(MONTHS)[sorted(MONTHS)].to_csv(path := tmp_path / "pivoted.csv")
+    np.testing.assert_array_equal(km.read_table(path)["value"], by_year(MONTHS).to_numpy().ravel())
+
+
 def test_a_year_that_starts_in_october_is_not_guessed(tmp_path):
     by_year(MONTHS[9:] + MONTHS[:9]).to_csv(path := tmp_path / "river.csv")
     assert km.read_table(path).shape == (6, 12) and noted(km.read_table(path), "not in the order of a calendar year")

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-HEAVY = {"cloudpickle", "dask", "distributed", "matplotlib", "pyarrow", "rich", "threadpoolctl", "xarray"}
+HEAVY = {"cftime", "cloudpickle", "dask", "distributed", "matplotlib", "pyarrow", "rich", "threadpoolctl", "xarray"}
 
 
 def imports(*folders):

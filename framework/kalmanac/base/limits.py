@@ -8,6 +8,9 @@ import psutil
 
 from kalmanac_backends import KalmanacError
 
+if sys.platform != "win32":
+    import resource
+
 MAX_COUNTS = {
     "restarts": 100_000,
     "replicates": 100_000,
@@ -43,8 +46,6 @@ def _left_under_caps() -> list[int]:
     """The caps of `ulimit -v` and `-d` count what is mapped already, and the libraries alone map a gigabyte."""
     if sys.platform == "win32":
         return []
-    import resource
-
     left = []
     for kind, usage in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
         cap = resource.getrlimit(kind)[0]

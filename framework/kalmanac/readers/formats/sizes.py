@@ -5,7 +5,7 @@ from kalmanac.readers.options import Options
 
 # For each kind of file: the default of `max_unpacked` in GB, and the bytes of memory needed to read one of its bytes.
 _KINDS = {"text": (2, 8), "workbook": (1, 4), "binary": (8, 3)}
-_ADVICE = "Read a part of it, or store it as Parquet and name the column of series with " + setting("group") + "."
+_ADVICE = f"Read a part of it, or split it into a folder of Parquet files and fit its series with {setting('group')}."
 
 
 def most_unpacked(kind: str, options: Options) -> int:

@@ -1,14 +1,16 @@
-"""How the kernels are compiled and cached."""
+"""How the kernels are compiled."""
 
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
 from numba.core import event
+
+from kalmanac_backends.compiled.cache import SealedCache
 
 # Without reference counting, taking a view of an array costs nothing; the price is that kernels cannot
 # allocate. Contraction to fused multiply-adds is the only liberty taken with the arithmetic.
@@ -22,8 +24,11 @@ routine: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL)
 """A piece of a kernel that is rarely run, or long enough to be worth a call."""
 
 # Numba's cache notices edits to an entry point's own file only, but it keys on the numbers that the
-# entry point closes over. Each therefore closes over this digest of all the kernels' sources.
-_DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+# entry point closes over. Each therefore closes over this digest of all the kernels' sources, and of the
+# modules from which they take constants.
+_FOLDER = Path(__file__).parent
+_SOURCES = sorted([*_FOLDER.glob("*.py"), *_FOLDER.parent.glob("*.py")])
+_DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 _LOCK = threading.Lock()
 
 
@@ -59,10 +64,9 @@ class EntryPoint:
 
     def _compile(self) -> Any:
         function = self._define(_DIGEST)
-        try:
-            dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-        except RuntimeError:  # no folder for the cache is writable
-            dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        with suppress(RuntimeError, OSError):  # no folder for the cache is writable
+            dispatcher._cache = SealedCache(function)  # noqa: SLF001
         dispatcher.compile(self._signature)
         dispatcher.disable_compile()
         return dispatcher

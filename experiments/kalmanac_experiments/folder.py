@@ -9,7 +9,7 @@ import json
 import math
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -25,6 +25,7 @@ from kalmanac_experiments.errors import cause_of
 RESULT = "result.json"
 CONFIG = "config.yaml"
 CHECKPOINT = "checkpoint.json"
+SIGNATURE = "signature.json"
 SERIES = "series"
 JOBS = "jobs"
 _LEDGER = ".ledger.json"
@@ -81,6 +82,12 @@ class RunFolder:
     @property
     def config(self) -> dict[str, Any]:
         return yaml.safe_load((self.path / CONFIG).read_bytes())
+
+    @property
+    def signature(self) -> dict[str, Any] | None:
+        """What the user's code computed, if a single fit with such code has recorded it."""
+        file = self.path / SIGNATURE
+        return json.loads(file.read_bytes()) if file.exists() else None
 
     def holds(self, key: str) -> bool:
         """Whether the run here is the one with this key."""
@@ -183,11 +190,8 @@ def locked(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def claimed(output: str | None, name: str, *, reuse: bool) -> Iterator[Path]:
-    """Lock the user's folder, or else the first free one of outputs/NAME, outputs/NAME-2, ...
-
-    A folder with a finished run counts as free only if `reuse`.
-    """
+def claimed(output: str | None, name: str, *, is_free: Callable[[RunFolder], bool]) -> Iterator[Path]:
+    """Lock the user's folder, or else the first free one of outputs/NAME, outputs/NAME-2, ..."""
     if output is not None:
         with locked(Path(output).expanduser().absolute()) as path:
             yield path
@@ -195,7 +199,7 @@ def claimed(output: str | None, name: str, *, reuse: bool) -> Iterator[Path]:
     for number in itertools.count(1):
         path = Path.cwd() / "outputs" / (name if number == 1 else f"{name}-{number}")
         with ExitStack() as stack:
-            if _try_lock(path, stack) and (reuse or not RunFolder(path).finished):
+            if _try_lock(path, stack) and is_free(RunFolder(path)):
                 yield path
                 return
 

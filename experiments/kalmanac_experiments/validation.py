@@ -41,12 +41,12 @@ def build_group(kind: type[Group], values: Mapping[str, Any], prefix: str) -> Gr
 def _typed(value: Any, hint: Any, key: str) -> Any:
     members = (hint,) if get_origin(hint) in (None, list, dict) else get_args(hint)
     allowed = [get_origin(member) or member for member in members]
-    if type(value) is int and int not in allowed and float in allowed:
+    if type(value) in (int, float) and str in allowed and not {int, float} & set(allowed):
+        value = str(value)
+    elif type(value) is int and int not in allowed and float in allowed:
         value = float(value)
     elif type(value) is float and float not in allowed and value.is_integer():
         value = int(value)
-    if type(value) is int and int not in allowed and str in allowed:
-        value = str(value)
     if type(value) not in allowed:
         raise ConfigError(f"{key} must be {' or '.join(_TYPE_WORDS[t] for t in allowed)}, not {value!r}.")
     if isinstance(value, int | float) and not value >= 0:

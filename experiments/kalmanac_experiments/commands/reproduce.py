@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
+from kalmanac.base import Signature
 from kalmanac_experiments import console
 from kalmanac_experiments.config.arguments import parse_arguments
 from kalmanac_experiments.config.composition import compose_settings
@@ -52,14 +53,17 @@ def _reproduce(run: "Run", history: History, local: Settings) -> bool:
             data=replace(settings.data, path=local.data.path or settings.data.path),
             fit=replace(settings.fit, figures=False),
             cluster=local.cluster,
-            tracking=replace(local.tracking, enabled=False),
+            tracking=replace(local.tracking, enabled=False, uri=None, experiment=None),
             output=scratch,
         )
         folder = run_job(settings).folder
-        tags, result = folder.ledger.tags, folder.result
+        tags, result, signature = folder.ledger.tags, folder.result, folder.signature
+    code = _changes(run.data.tags, tags, ["code_hash"]) if "code_hash" in tags else []
+    if signature and (earlier := history.signature(run)) and not Signature(**signature).matches(earlier):
+        code.append("it computes other numbers")
     checks = {
         "data": _changes(run.data.tags, tags, ["data_hash"]),
-        **({"code": _changes(run.data.tags, tags, ["code_hash"])} if "code_hash" in tags else {}),
+        **({"code": code} if "code_hash" in tags or signature else {}),
         "versions": _changes(run.data.tags, tags, list(version_tags())),
         "result": _differences(logged, result),
     }

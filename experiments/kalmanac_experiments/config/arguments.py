@@ -13,6 +13,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from kalmanac_experiments.config.typed_names import protect_names
+from kalmanac_experiments.config.unused import overruled_keys
 from kalmanac_experiments.errors import ConfigError
 
 GROUPS = ("data", "model", "fit", "backend", "cluster", "tracking", "experiment")
@@ -32,14 +34,16 @@ class Request:
     overrides: tuple[str, ...]
     tracking_uri: str | None
     plugins: list[str]
+    warnings: list[str]  # of keys that others overrule
 
 
 def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir: Path | None = None) -> Request:
     """Read `key=value` arguments. Only in a sweep does a comma outside brackets make alternatives."""
-    overrides, tracking_uri, plugins = {}, None, []
+    overrides, typed, tracking_uri, plugins = {}, {}, None, []
     for argument in arguments:
         key, equals, value = argument.partition("=")
         key = key.lstrip("+")
+        typed[key] = value
         if not equals or not _KEY.fullmatch(key):
             raise ConfigError(
                 f"Settings are written key=value, as in data.path=seals.csv, and in quotes if they hold spaces; "
@@ -55,14 +59,14 @@ def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir
         elif key.startswith(("hydra.", "hydra/")):
             overrides[key] = f"{key}={_readable(value)}"
         else:
-            overrides[key] = f"++{key}={_value(key, value, sweep)}"
+            overrides[key] = f"++{key}={protect_names(key, _value(key, value, sweep))}"
     if config_dir is not None:
         if not config_dir.is_dir():
             raise ConfigError(f"--config-dir: there is no folder {config_dir}.")
         overrides["hydra.searchpath"] = f"hydra.searchpath=[{quote(f'file://{config_dir.resolve()}')}]"
     if not sweep:
         _refuse_alternatives(list(overrides.values()))
-    return Request((*_default_data(set(overrides)), *overrides.values()), tracking_uri, plugins)
+    return Request((*_default_data(set(overrides)), *overrides.values()), tracking_uri, plugins, overruled_keys(typed))
 
 
 def _default_data(keys: set[str]) -> list[str]:

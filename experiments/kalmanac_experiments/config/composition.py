@@ -15,9 +15,11 @@ from yaml import YAMLError
 
 from kalmanac.base import is_outside
 from kalmanac.models.base import MODELS
+from kalmanac_experiments import console
 from kalmanac_experiments.config.arguments import Request, parse_arguments
-from kalmanac_experiments.config.plugins import import_plugins
+from kalmanac_experiments.config.plugins import import_plugins, plugins_of
 from kalmanac_experiments.config.settings import Settings, TrackingSettings
+from kalmanac_experiments.config.typed_names import restore_names
 from kalmanac_experiments.errors import ConfigError
 
 CONFIG_NAME = "config"
@@ -32,6 +34,8 @@ def config_folder() -> Path:
 @contextmanager
 def hydra_session(request: Request) -> Iterator[None]:
     """Set Hydra up for the block, with a choice of `model` for each kind of the user's, and shorten its errors."""
+    for warning in request.warnings:
+        console.warn(warning)
     import_plugins(request.plugins)
     for kind in (kind for kind, model in MODELS.items() if is_outside(model)):
         ConfigStore.instance().store(kind, {"kind": kind}, group="model")
@@ -56,13 +60,16 @@ def tracking_settings(arguments: Sequence[str]) -> TrackingSettings:
     for argument in arguments:
         if not argument.lstrip("+").startswith("tracking."):
             raise ConfigError(f"This command takes only tracking.uri and tracking.experiment, not {argument}.")
+        if argument.lstrip("+").startswith("tracking.name="):
+            console.warn("tracking.name has no effect: this command starts no run.")
     return compose_settings(parse_arguments(arguments)).tracking
 
 
 def to_settings(config: DictConfig, request: Request) -> Settings:
     """Resolve and check a composed config."""
     groups = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    values: Any = OmegaConf.to_container(groups, resolve=True, throw_on_missing=True)
+    import_plugins(plugins_of(config.get("plugins")))  # the options of a user's own model are read as they come
+    values: Any = restore_names(OmegaConf.to_container(groups, resolve=True, throw_on_missing=True))
     if request.tracking_uri is not None:
         values["tracking"]["uri"] = request.tracking_uri
     return Settings.from_dict(values)

@@ -4,8 +4,14 @@ import sys
 from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from kalmanac_experiments.errors import ConfigError
+
+
+def plugins_of(given: Any) -> list[str]:
+    """The key `plugins`, which holds one name or several."""
+    return [given] if isinstance(given, str) else list(map(str, given or []))
 
 
 def import_plugins(names: Iterable[str]) -> None:

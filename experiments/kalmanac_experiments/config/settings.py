@@ -7,6 +7,7 @@ from typing import Any
 from kalmanac.readers.bundled import dataset_path
 from kalmanac.readers.options import Options
 from kalmanac_experiments.clusters import Cluster, cluster_from_dict
+from kalmanac_experiments.config.plugins import plugins_of
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.secrets import redact_values
 from kalmanac_experiments.validation import build_group, refuse_unknown
@@ -149,7 +150,7 @@ class Settings:
             tracking=build_group(TrackingSettings, values["tracking"], "tracking."),
             output=None if values["output"] is None else str(values["output"]),
             overwrite=values["overwrite"],
-            plugins=[plugins] if isinstance(plugins := values.get("plugins") or [], str) else list(map(str, plugins)),
+            plugins=plugins_of(values.get("plugins")),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -164,6 +165,7 @@ class Settings:
 
     def fit_keywords(self) -> dict[str, Any]:
         """The keywords that `model.fit` and `km.fit_many` share."""
-        names = ("method", "likelihood", "start", "restarts", "seed", "max_iter", "tol", "draws")
+        names = ("method", "likelihood", "restarts", "seed", "max_iter", "tol", "draws")
         engine = {"backend": self.backend.name, "dtype": self.backend.dtype, "filter": self.backend.filter}
-        return {name: getattr(self.fit, name) for name in names} | engine
+        start = self.fit.start and {str(name): value for name, value in self.fit.start.items()}
+        return {name: getattr(self.fit, name) for name in names} | {"start": start} | engine

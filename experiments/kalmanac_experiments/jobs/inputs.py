@@ -23,6 +23,8 @@ from kalmanac.readers.tidy import tidy_table
 from kalmanac.spatial.bases import Basis
 from kalmanac_experiments.config.plugins import import_plugins
 from kalmanac_experiments.config.settings import DataSettings, Settings
+from kalmanac_experiments.config.typed_names import COLUMN_KEYS, as_text, with_text_names
+from kalmanac_experiments.config.unused import unused_by_layout
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.jobs.job import Job, digest
 from kalmanac_experiments.validation import refuse_unknown
@@ -40,7 +42,7 @@ class Inputs:
 def model_of(settings: Settings) -> Model:
     """The model. Code of the user's that it names is found in the working folder, and travels with it."""
     import_plugins(settings.plugins)
-    model = MODELS.build(settings.model)
+    model = MODELS.build(with_text_names(settings.model))
     for module in _own_modules(model):
         cloudpickle.register_pickle_by_value(module)
     return model
@@ -64,10 +66,11 @@ def hash_data(data: DataSettings, client: Any) -> str:
 def reader_options(data: DataSettings, model: Model) -> dict[str, Any]:
     """The keywords of `read_table`: the user's, and those that the model needs."""
     options = {name: value for name, value in data.reader.items() if value is not None}
+    options |= {name: as_text(options[name]) for name in COLUMN_KEYS if name in options}
     named = options.pop("covariates", [])
-    covariates = [*map(str, named if isinstance(named, list) else [named]), *model.reader_options["covariates"]]
+    covariates = [*(named if isinstance(named, list) else [named]), *model.reader_options["covariates"]]
     if isinstance(columns := options.get("columns"), list):
-        options["columns"] = [name for name in columns if str(name) not in covariates] or None
+        options["columns"] = [name for name in columns if name not in covariates] or None
     return model.reader_options | options | {"covariates": list(dict.fromkeys(covariates)) or None}
 
 
@@ -92,7 +95,7 @@ def read_inputs(settings: Settings, model: Model) -> Inputs:
     return Inputs(fitted, held_out, future)
 
 
-def describe(roles: Mapping[str, Any], model: Model) -> list[str]:
+def describe(roles: Mapping[str, Any], data: DataSettings, model: Model) -> list[str]:
     """What the reader took the columns for, and what the user should know of that."""
     names = ("time", "group", "coordinates", "series", "covariates")
     parts = [f"{name}: {_listed(roles[name])}" for name in names if roles.get(name)]
@@ -101,14 +104,18 @@ def describe(roles: Mapping[str, Any], model: Model) -> list[str]:
         lines.append("Each series has its own time axis; a time that it skips is a missing step.")
     if unused := [name for name in roles["covariates"] if name not in model.reader_options["covariates"]]:
         lines.append(f"The model does not use {_listed(unused)}: model.c, .d, .regressors or .covariates would.")
-    return lines
+    return lines + [f"Warning: {warning}" for warning in unused_by_layout(data, roles)]
 
 
 def _simulate(recipe: Mapping[str, Any]) -> pd.DataFrame:
     refuse_unknown(recipe, ("model", "params", "steps", "seed", "sites", "series"), "data.simulate.")
     if not all(isinstance(recipe.get(name), dict) for name in ("model", "params")):
         raise ConfigError("data.simulate needs a model, as in {kind:arima}, its params, and steps.")
-    y = MODELS.build(recipe["model"]).simulate(**{name: recipe[name] for name in recipe if name != "model"}).y
+    y = (
+        MODELS.build(with_text_names(recipe["model"]))
+        .simulate(**{name: recipe[name] for name in recipe if name != "model"})
+        .y
+    )
     return y if isinstance(y, pd.DataFrame) else pd.DataFrame(y).rename(columns=lambda i: f"Y{i + 1}")
 
 

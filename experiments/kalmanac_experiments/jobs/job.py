@@ -40,9 +40,9 @@ class Job:
         config["data"]["path"] = self.settings.data.path and Path(self.settings.data.path).name
         return digest([config, self.data_hash, self.code_hash, versions()["kalmanac"]])
 
-    @property
-    def folder_name(self) -> str:
-        return f"{file_name(self.name)}-{self.key}"
+    def folder_name(self, number: int = 1) -> str:
+        """It ends with the key, by which a sweep finds its jobs."""
+        return f"{file_name(self.name)}-{self.key}" if number == 1 else f"{file_name(self.name)}-{number}-{self.key}"
 
     def ledger(self) -> Ledger:
         """The ledger of this job before it has run."""

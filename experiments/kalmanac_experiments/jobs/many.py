@@ -2,17 +2,20 @@
 
 import io
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from kalmanac.errors import ModelError
 from kalmanac.models.base import Model
+from kalmanac.readers.panels.panel import Panel
 from kalmanac.readers.panels.sources import open_panel
 from kalmanac.workflows.many.fit_many import fit_many
 from kalmanac.workflows.many.forecasts import HOLDOUT_SCORES
 from kalmanac.workflows.many.result import ManyFits
 from kalmanac_experiments import console
+from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.folder import SERIES, RunFolder
 from kalmanac_experiments.jobs.inputs import describe, reader_options
 from kalmanac_experiments.jobs.job import Job, digest
@@ -24,8 +27,8 @@ _SHOWN_PROBLEMS = 5
 def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product:
     """Fit the series that the folder does not hold yet, and sum up all of them."""
     settings, fit = job.settings, job.settings.fit
-    panel = open_panel(settings.data.file, None, model.covariate_names, reader_options(settings.data, model), client)
-    for line in describe(panel.roles, model):
+    panel = panel_of(settings, model, client)
+    for line in describe(panel.roles, settings.data, model):
         console.note(line)
     folder.reserve(SERIES, overwrite=settings.overwrite)
     with console.progress(f"Fitting {len(panel.keys):,} series") as update:
@@ -36,18 +39,7 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product
                 console.note(f"Resuming: {done:,} of them are done.")
             update(f"{done:,} of {total:,} series", done, total)
 
-        fits = fit_many(
-            model,
-            panel,
-            client,
-            pooled=fit.pooled,
-            forecast=fit.forecast,
-            holdout=fit.holdout,
-            output=folder.path / SERIES,
-            chunk_size=fit.chunk_size,
-            progress=progress,
-            **settings.fit_keywords(),
-        )
+        fits = fit_into(folder, settings, model, panel, client, progress)
     if fits.table["loglik"].isna().all():
         raise ModelError(f"No series could be fitted. The first {fits.table['status'].iloc[0]}.")
     summary = _summary(fits)
@@ -56,6 +48,29 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product
         fits.plot().savefig(image := io.BytesIO(), format="png")
         files["estimates.png"] = image.getvalue()
     return Product(_result(job, fits), files, summary)
+
+
+def panel_of(settings: Settings, model: Model, client: Any) -> Panel:
+    """The series of a job."""
+    return open_panel(settings.data.file, None, model.covariate_names, reader_options(settings.data, model), client)
+
+
+def fit_into(
+    folder: RunFolder, settings: Settings, model: Model, panel: Panel, client: Any, progress: Callable[[int, int], None]
+) -> ManyFits:
+    """`fit_many` as the settings say, resuming the series that the folder holds."""
+    return fit_many(
+        model,
+        panel,
+        client,
+        pooled=settings.fit.pooled,
+        forecast=settings.fit.forecast,
+        holdout=settings.fit.holdout,
+        output=folder.path / SERIES,
+        chunk_size=settings.fit.chunk_size,
+        progress=progress,
+        **settings.fit_keywords(),
+    )
 
 
 def _result(job: Job, fits: ManyFits) -> dict[str, Any]:

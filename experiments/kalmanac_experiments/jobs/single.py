@@ -1,6 +1,7 @@
 """A single fit, and the files that it yields. This may run on a worker, so it hands back bytes."""
 
 import io
+import json
 import tempfile
 import threading
 from collections.abc import Mapping
@@ -11,13 +12,17 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.base import Outcome, digest, write_csv
-from kalmanac.engines.options import Progress
+from kalmanac.base import Outcome, Signature, digest, holds_code, write_csv
+from kalmanac.engines.options import FitOptions, Progress
 from kalmanac.errors import ModelError
-from kalmanac.models.base import Model, describes_series
+from kalmanac.estimation.signing import signature_of
+from kalmanac.models.base import Model, describes_series, objective_of
 from kalmanac.results.fit import Fit, parts_of
 from kalmanac.results.summary import Summary
 from kalmanac_experiments.config.settings import Settings
+from kalmanac_experiments.config.typed_names import as_text
+from kalmanac_experiments.errors import ConfigError
+from kalmanac_experiments.folder import SIGNATURE
 from kalmanac_experiments.jobs.inputs import Inputs
 from kalmanac_experiments.names import distinct, file_name
 
@@ -77,10 +82,20 @@ def fit_single(
         with suppress(ModelError):  # a model other than the simulated one has other parameters
             values = dynamics.space.read(settings.data.simulation["params"])
             found.result["true_params"] = dynamics.space.label(values, "true").to_dict()
+    files = {}
+    if holds_code(model):
+        files[SIGNATURE] = json.dumps(signature_of_job(settings, model, inputs).to_json()).encode()
     with _PRESENTING:
         summary = _summary(found, settings.data.reader.get("transform"))
-        files = {SUMMARY: f"{summary}\n".encode(), **_files(found, settings.fit.figures)}
+        files |= {SUMMARY: f"{summary}\n".encode(), **_files(found, settings.fit.figures)}
         return Product(_result(fit) | found.result, files, summary)
+
+
+def signature_of_job(settings: Settings, model: Model, inputs: Inputs) -> Signature:
+    """What the user's code computes for the data, and for the steps that are held out or forecast."""
+    options = {name: value for name, value in settings.fit_keywords().items() if name != "start"}
+    objective = objective_of(model, inputs.fitted, FitOptions.of(**options))
+    return signature_of(objective, ahead=settings.fit.holdout + settings.fit.forecast)
 
 
 def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:
@@ -98,8 +113,13 @@ def _counterfactual(
     model: Model, table: pd.DataFrame, treatment: Mapping[str, Any], options: dict[str, Any]
 ) -> _Findings:
     given = {name: value for name, value in treatment.items() if value is not None}
+    if "series" in given:
+        given["series"] = as_text(given["series"])
     if isinstance(table.index, pd.PeriodIndex | pd.DatetimeIndex):  # 1983 is then a year, not a number
-        given |= {name: str(given[name]) for name in ("start", "end") if name in given}
+        for name in {"start", "end"} & set(given):
+            if isinstance(given[name], float):  # 1983.10 and 1983.1 are one number
+                raise ConfigError(f"fit.treatment.{name} is a date: write it as 1983-02, not as a decimal number.")
+            given[name] = str(given[name])
     effect = model.counterfactual(table, **(options | given))
     frame = effect.to_frame()
     ends = frame.groupby("series", sort=False).last()

@@ -4,6 +4,8 @@ No task waits for another. A single fit is one task, restarts and all; a job of 
 driver, and its chunks are the tasks. Only the driver writes files and talks to MLflow.
 """
 
+import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -13,11 +15,14 @@ from kalmanac.base import run_tasks
 from kalmanac.models.base import Model
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import Settings
+from kalmanac_experiments.config.typed_names import without_marks
+from kalmanac_experiments.config.unused import unused_keys
 from kalmanac_experiments.errors import ConfigError, cause_of
 from kalmanac_experiments.folder import CHECKPOINT, JOBS, Ledger, RunFolder, claimed
 from kalmanac_experiments.jobs.inputs import describe, hash_data, job_of, model_of, read_inputs
 from kalmanac_experiments.jobs.job import Job, digest, version_tags
 from kalmanac_experiments.jobs.many import fit_panel
+from kalmanac_experiments.jobs.reuse import is_outdated
 from kalmanac_experiments.jobs.running import deliver
 from kalmanac_experiments.jobs.single import Product, fit_single, table_files
 from kalmanac_experiments.ranking import Entry, rank, show_rankings
@@ -48,7 +53,7 @@ def run_sweep(jobs: Sequence[Settings], overrides: Sequence[Sequence[str]]) -> l
         subjects = ", ".join(dict.fromkeys(plan.job.subject for plan in plans))
         title = first.tracking.name or f"{subjects}, by {', '.join(varied)}".removesuffix(", by ")
         name = f"sweep-{digest(sorted(plan.job.key for plan in distinct))}"
-        with claimed(first.output, name, reuse=True) as path:
+        with claimed(first.output, name, is_free=lambda _: True) as path:
             sweep = _Sweep(RunFolder(path), first, client)
             entries = sweep.run(title, distinct)
     console.show_facts({"Report": path / _REPORT, "Outputs": path, "Run": sweep.recorder.describe(sweep.folder)})
@@ -59,7 +64,7 @@ def _labels(overrides: Sequence[Sequence[str]]) -> tuple[list[str], list[str]]:
     """Name each job by the overrides that set it apart; also list the keys that vary."""
     common = set.intersection(*map(set, overrides))
     distinct = [[override for override in job if override not in common] for job in overrides]
-    own = [[each.lstrip("+").replace("\\", "").replace("'", "") for each in job] for job in distinct]
+    own = [[without_marks(each).lstrip("+").replace("\\", "").replace("'", "") for each in job] for job in distinct]
     return [", ".join(job) for job in own], [override.partition("=")[0] for override in own[0]]
 
 
@@ -78,6 +83,10 @@ def _plan(jobs: Sequence[Settings], labels: list[str], client: Any) -> list[_Pla
     refusals = [plan.model for plan in plans if isinstance(plan.model, Exception)]
     if len(refusals) == len(plans):
         raise refusals[0]
+    unused = [unused_keys(plan.job.settings, plan.model) for plan in plans if not isinstance(plan.model, Exception)]
+    for warning in unused[0]:
+        if all(warning in of_job for of_job in unused):  # a key that serves some of the jobs is in use
+            console.warn(warning)
     return plans
 
 
@@ -98,9 +107,10 @@ class _Sweep:
         ledger = Ledger(_KEY, title, {"jobs": str(len(plans)), **version_tags()})
         self.folder.begin(ledger, config, self._settings.overwrite)
         self.folder.reserve(JOBS, overwrite=self._settings.overwrite)
-        existing = {folder.path.name.rpartition("-")[2]: folder for folder in self.folder.jobs}
-        for job in (plan.job for plan in plans):
-            self._folders[job.key] = existing.get(job.key) or RunFolder(self.folder.path / JOBS / job.folder_name)
+        existing = defaultdict(list)
+        for folder in self.folder.jobs:
+            existing[folder.path.name.rpartition("-")[2]].append(folder)
+        self._folders = {plan.job.key: self._folder_for(plan, existing[plan.job.key]) for plan in plans}
         with self.recorder.following(self.folder):
             try:
                 self._run_jobs(plans)
@@ -109,6 +119,18 @@ class _Sweep:
             entries = {plan.job.key: _entry(plan.job, self._folders[plan.job.key]) for plan in plans}
             self._report(title, entries)
         return entries
+
+    def _folder_for(self, plan: _Plan, earlier: list[RunFolder]) -> RunFolder:
+        """The job's folder from an earlier start. If its code now computes other numbers, a new one beside that."""
+        job, model = plan.job, plan.model
+        for folder in sorted(earlier, key=lambda folder: not folder.finished):
+            # A job whose code fails here fails again when it runs, and is then marked with the cause.
+            if isinstance(model, Exception) or not _attempt(partial(is_outdated, folder, job, model, self._client)):
+                return folder
+        if earlier:
+            console.warn(f"{job.name} is fitted again: your code, or something that it uses, computes other numbers.")
+        numbered = (self.folder.path / JOBS / job.folder_name(number) for number in itertools.count(1))
+        return next(folder for folder in map(RunFolder, numbered) if not folder.exists)
 
     def _run_jobs(self, plans: list[_Plan]) -> None:
         left = [plan for plan in plans if not self._folders[plan.job.key].finished]
@@ -138,7 +160,7 @@ class _Sweep:
     def _prepare(self, plan: _Plan) -> Any:
         model, folder = self._begin(plan)
         inputs = read_inputs(plan.job.settings, model)
-        for line in describe(inputs.fitted.attrs, model):
+        for line in describe(inputs.fitted.attrs, plan.job.settings.data, model):
             self._say(line)
         folder.reserve(CHECKPOINT)
         return partial(fit_single, plan.job.settings, model, inputs, folder.path / CHECKPOINT)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from kalmanac_experiments.errors import TrackingError
-from kalmanac_experiments.folder import CONFIG, RESULT
+from kalmanac_experiments.folder import CONFIG, RESULT, SIGNATURE
 from kalmanac_experiments.ranking import Entry
 from kalmanac_experiments.tracking.recorder import PARENT_TAG, RESULT_TAGS, STATUS, TOKEN_TAG
 from kalmanac_experiments.tracking.store import Store
@@ -52,6 +52,13 @@ class History:
             paths = (self._client.download_artifacts(run.info.run_id, name, scratch) for name in (CONFIG, RESULT))
             config, result = (Path(path).read_bytes() for path in paths)
         return yaml.safe_load(config), json.loads(result)
+
+    def signature(self, run: "Run") -> Any:
+        """What the user's code computed in a finished run; None if the run has no record of that."""
+        with self._store.reporting(), tempfile.TemporaryDirectory() as scratch:
+            if SIGNATURE not in (file.path for file in self._client.list_artifacts(run.info.run_id)):
+                return None
+            return json.loads(Path(self._client.download_artifacts(run.info.run_id, SIGNATURE, scratch)).read_bytes())
 
 
 def is_sweep(run: "Run") -> bool:

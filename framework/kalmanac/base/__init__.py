@@ -7,12 +7,13 @@ from kalmanac.base.arrays import at_step, correlations, digest, frozen, in_units
 from kalmanac.base.atomic import atomic_path
 from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.checks import check_count, normal_quantile, tail_shares
-from kalmanac.base.codec import Decoder, Encoder, fingerprint, identities, is_outside, options_of, stored
+from kalmanac.base.codec import Decoder, Encoder, fingerprint, holds_code, identities, is_outside, options_of, stored
 from kalmanac.base.errors import DataError, KalmanacWarning, ModelError, StorageError, warn
 from kalmanac.base.limits import memory_limit, require_memory
 from kalmanac.base.messages import listing, sentence, setting, suggest
 from kalmanac.base.registry import Registry
 from kalmanac.base.seeds import generator
+from kalmanac.base.signature import ChangedModelError, Signature, signed
 from kalmanac.base.status import FAILURES, Outcome, Status
 from kalmanac.base.tables import write_csv
 from kalmanac.base.tasks import capacity, results_in_order, run_tasks, submit

@@ -175,6 +175,17 @@ def options_of(value: Any) -> dict[str, Any]:
     return {each.name: getattr(value, each.name) for each in declared}
 
 
+def holds_code(value: Any) -> bool:
+    """Whether a model, or any option, has a function or a class of a user's in it, which no hash can identify."""
+    if isinstance(value, Mapping):
+        return holds_code(list(value.values()))
+    if isinstance(value, list | tuple):
+        return any(map(holds_code, value))
+    if value is None or isinstance(value, int | float | str | np.generic | np.ndarray):
+        return False
+    return callable(value) or is_outside(type(value)) or holds_code(options_of(value) or getattr(value, "__dict__", {}))
+
+
 def _obstacle_to_rebuilding(value: Any, tag: str) -> str | None:
     cls, registered = type(value), _CLASSES.get(tag, type(value))
     if registered.__qualname__ != cls.__qualname__:

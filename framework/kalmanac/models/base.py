@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import Checkpoint, ModelError, Registry, check_count, identities, is_outside, options_of
+from kalmanac.base import Checkpoint, ModelError, Registry, check_count, holds_code, identities, is_outside, options_of
 from kalmanac.data import Labels, Observations, observe, read_covariates
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.choice import objective_for
@@ -20,6 +20,7 @@ from kalmanac.engines.options import FitOptions, Progress
 from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.estimation.maximise import Estimate, estimate_one
 from kalmanac.estimation.restarts import Supervision
+from kalmanac.estimation.signing import signature_of, verify_searches
 from kalmanac.families.assignment import Assignment, columns_of, parse_family
 from kalmanac.models.guard import GuardedDynamics
 from kalmanac.models.options import brief, snapshot
@@ -157,12 +158,15 @@ class Model(ABC):
         chosen = Backend.of(backend, dtype, filter)
         options = FitOptions(method, restarts, seed, max_iter, tol, likelihood, draws, chosen)
         resolved, objective = self._objective(y, covariates, options)
-        kept = Checkpoint()
+        kept, signature = Checkpoint(), None
         if checkpoint is not None:
-            kept = Checkpoint(checkpoint, identities([self, objective.model.observed.data, options, start]))
+            signature = signature_of(objective) if holds_code([self, method]) else None
+            kept = Checkpoint(checkpoint, identities([self, objective.model.observed.data, options, start]), signature)
 
         def search(objective: Objective, start: Any) -> Estimate:
             kept.next_search()
+            if signature is not None:
+                verify_searches(kept, objective)
             return estimate_one(objective, start, Supervision(client, progress, kept))
 
         resolved, objective, estimate = self._refine(resolved, objective, search(objective, start), search)
@@ -402,6 +406,11 @@ def _evaluate(objective: Objective, params: Any, gradient: bool) -> tuple[float,
 def describes_series(model: Model) -> bool:
     """Whether the model's data are series, and not values at sites."""
     return model.reader_options.get("layout") != "spatial"
+
+
+def objective_of(model: Model, y: Any, options: FitOptions) -> Objective:
+    """The likelihood that `fit` maximises, for a table that holds any covariates."""
+    return model._objective(y, None, options)[1]  # noqa: SLF001
 
 
 def resolve(model: Model, data: Observations, pooled: bool) -> Model:

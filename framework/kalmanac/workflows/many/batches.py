@@ -45,7 +45,7 @@ def _estimates(recipe: Recipe, members: list[Member]) -> pd.DataFrame:
     usable = {row: member for row, member in enumerate(members) if not isinstance(member, str)}
     causes = {row: cause for row, cause in enumerate(members) if isinstance(cause, str)}
     failed = {row: {**_FAILED, "status": Status.of(Outcome.BAD_DATA, cause).text} for row, cause in causes.items()}
-    parts = [_fit_batch(recipe, objective).set_axis(rows) for rows, objective in _batches(recipe, usable)]
+    parts = [_fit_batch(recipe, objective).set_axis(rows) for rows, objective in batches(recipe, usable)]
     table = pd.concat([*parts, pd.DataFrame.from_dict(failed, "index")] if failed else parts).sort_index()
     table = table.assign(**criteria(table["loglik"], len(recipe.names), table["n_obs"]))
     # With shared parameters, no one series has criteria of its own.
@@ -62,7 +62,7 @@ def _screened(recipe: Recipe, member: Member) -> Member:
     return member
 
 
-def _batches(recipe: Recipe, members: dict[int, Observations]) -> Iterator[tuple[list[int], Objective]]:
+def batches(recipe: Recipe, members: dict[int, Observations]) -> Iterator[tuple[list[int], Objective]]:
     """All series together if padding leaves their searches as they are, and else those of each length."""
     if not members:
         return

@@ -10,19 +10,32 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import Checkpoint, DataError, ModelError, capacity, check_count, identities, run_tasks
+from kalmanac.base import (
+    ChangedModelError,
+    Checkpoint,
+    DataError,
+    ModelError,
+    Signature,
+    capacity,
+    check_count,
+    holds_code,
+    identities,
+    run_tasks,
+)
 from kalmanac.data import Observations
 from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.checks import check_before_fitting
 from kalmanac.estimation.maximise import choose_start
+from kalmanac.estimation.signing import signature_of, verify_searches
 from kalmanac.models.base import Model, describes_series
 from kalmanac.readers.options import Options
 from kalmanac.readers.panels.panel import Panel, Piece
 from kalmanac.readers.panels.sources import open_panel
 from kalmanac.workflows.many.batches import CRITERIA, STATISTICS, fit_piece
 from kalmanac.workflows.many.parts import ParquetParts, Parts
-from kalmanac.workflows.many.pooled import pool
+from kalmanac.workflows.many.pooled import fit_shared, pool
 from kalmanac.workflows.many.recipe import Recipe
+from kalmanac.workflows.many.replay import parts_hold
 from kalmanac.workflows.many.result import ManyFits
 
 _LARGEST_CHUNK = 1000
@@ -70,7 +83,7 @@ def fit_many(
         Last steps of each series to leave out of its fit. The table then scores their forecasts.
     output : path, optional
         A folder to which results stream, as the Parquet data sets `table/` and `forecasts/`. The same call
-        again fits only the series that are not there yet.
+        again fits only the series that are not there yet; a model that computes anything else is refused.
     chunk_size : int, optional
         Series per task; by default up to 1,000.
     progress : callable, optional
@@ -103,13 +116,20 @@ def fit_many(
     sample = _sample(recipe, source, client)
     recipe = _checked(recipe, sample)
 
-    parts, checkpoint = Parts(source.keys), Checkpoint()
+    parts, checkpoint, signature = Parts(source.keys), Checkpoint(), None
     if output is not None:
         folder, identity = Path(output).expanduser(), identities([vars(recipe), pooled, source.digest()])
-        parts = ParquetParts(source.keys, folder, identity)
-        checkpoint = Checkpoint(folder / "search.json" if pooled else None, identity)
+        signature = _signature(recipe, sample)
+        parts = ParquetParts(source.keys, folder, identity, signature)
+        checkpoint = Checkpoint(folder / "search.json" if pooled else None, identity, signature)
     if pooled:
-        recipe = pool(recipe, map(source.piece, Parts(source.keys).missing(size)), sample, client, checkpoint)
+        recipe, objective = pool(recipe, map(source.piece, Parts(source.keys).missing(size)), sample, client)
+    if signature is not None and not parts_hold(recipe, source, parts, client):
+        raise ChangedModelError(output)
+    if pooled:
+        if signature is not None:
+            verify_searches(checkpoint, objective)
+        recipe = fit_shared(recipe, objective, checkpoint)
 
     spans = parts.missing(size)
     done = count - sum(map(len, spans))
@@ -152,6 +172,14 @@ def _sample(recipe: Recipe, source: Panel, client: Any) -> list[Observations]:
 
 def _training(recipe: Recipe, piece: Piece) -> list[Any]:
     return [recipe.training(member) for member in piece()]
+
+
+def _signature(recipe: Recipe, sample: list[Observations]) -> Signature | None:
+    """What any code of the user's computes for the fullest series of the sample."""
+    if not holds_code([recipe.model, recipe.settings.method]):
+        return None
+    fullest = max(sample, key=lambda member: np.isfinite(member.y).sum())
+    return signature_of(recipe.bind([fullest]), ahead=recipe.holdout + recipe.forecast)
 
 
 def _checked(recipe: Recipe, sample: list[Observations]) -> Recipe:

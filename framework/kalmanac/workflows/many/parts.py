@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from kalmanac.base import StorageError, atomic_path
+from kalmanac.base import Signature, StorageError, atomic_path, signed
 from kalmanac.workflows.many.batches import Tables
 
 _FORMAT = 1
@@ -38,37 +38,40 @@ class Parts:
 
     def gather(self, name: str) -> pd.DataFrame | None:
         """The whole "table" or "forecasts", indexed by key; None if no span has any."""
-        parts = [(span, frame) for span in self.spans() if (frame := self._read(name, span)) is not None]
+        parts = [(span, frame) for span in self.spans() if (frame := self.read(name, span)) is not None]
         if not parts:
             return None
         whole = pd.concat([frame.set_axis(frame.index + span.start) for span, frame in parts])
         return whole.set_axis(self._keys[whole.index])
 
-    def _read(self, name: str, span: range) -> pd.DataFrame | None:
+    def read(self, name: str, span: range) -> pd.DataFrame | None:
+        """The "table" or "forecasts" of one span, indexed from its start."""
         return getattr(self._held[span], name)
 
 
 class ParquetParts(Parts):
     """The folders `table/` and `forecasts/`, each a Parquet data set. A span is done once its table is there."""
 
-    def __init__(self, keys: pd.Index, folder: Path, identities: Sequence[str]) -> None:
+    def __init__(self, keys: pd.Index, folder: Path, identities: Sequence[str], signature: Signature | None) -> None:
         super().__init__(keys)
-        manifests = [{"format": _FORMAT, "fingerprint": identity} for identity in identities]
-        self._folder, self._manifest = folder, manifests[0]
+        self._folder, manifest = folder, {"format": _FORMAT, "fingerprint": identities[0]}
         try:
-            foreign = bool(self.spans()) and json.loads((folder / _MANIFEST).read_bytes()) not in manifests
-        except (OSError, ValueError):
+            if self.spans():
+                manifest = json.loads((folder / _MANIFEST).read_bytes())
+            foreign = manifest["format"] != _FORMAT or manifest["fingerprint"] not in identities
+        except (OSError, ValueError, KeyError, TypeError):
             foreign = True
         if foreign:
             raise StorageError(
                 f"{folder} holds results of other data, another model or other options. Name a new folder."
             )
+        self._manifest = signed(manifest, signature, folder)
         done = {self._path("forecasts", span) for span in self.spans()}
         # Forecasts are written first. Without their table they would be written again, under other bounds.
         for path in (folder / "forecasts").glob("*.parquet"):
             if _PART.fullmatch(path.name) and path not in done:
                 path.unlink()
-        self._recorded = bool(done)
+        self._recorded = bool(done) and self._manifest == manifest
 
     def spans(self) -> list[range]:
         names = (_PART.fullmatch(path.name) for path in (self._folder / "table").glob("*.parquet"))
@@ -88,7 +91,7 @@ class ParquetParts(Parts):
                 with atomic_path(self._path(name, span)) as draft:
                     pd.concat([labels, frame.reset_index(drop=True)], axis=1).to_parquet(draft, index=False)
 
-    def _read(self, name: str, span: range) -> pd.DataFrame | None:
+    def read(self, name: str, span: range) -> pd.DataFrame | None:
         if not (path := self._path(name, span)).exists():
             return None
         try:

@@ -24,7 +24,7 @@ class PooledObjective:
     searches_per_task = 1000  # restarts go together, since each evaluation already fills the cluster
 
     def __init__(self, sample: Objective, shards: list[Any], client: Any) -> None:
-        self._shards, self._client = shards, client
+        self.sample, self._shards, self._client = sample, shards, client
         self.model, self.exact, self.relative_error = sample.model, sample.exact, sample.relative_error
         self.approximation, self.explain_failure = sample.approximation, sample.explain_failure
         self.with_data, self.condition = sample.with_data, sample.condition
@@ -36,9 +36,9 @@ class PooledObjective:
 
 
 def pool(
-    recipe: Recipe, pieces: Iterable[Piece], sample: list[Observations], client: Any, checkpoint: Checkpoint
-) -> Recipe:
-    """The recipe with its model resolved for all the data, and the shared parameters found."""
+    recipe: Recipe, pieces: Iterable[Piece], sample: list[Observations], client: Any
+) -> tuple[Recipe, PooledObjective]:
+    """The recipe with its model resolved for all the data, and their likelihood."""
     if not recipe.bind(sample[:1]).exact:
         raise ModelError("With a family, pool the series as replicates: model.fit(dict_of_series).")
     if recipe.settings.method == "em":
@@ -48,10 +48,14 @@ def pool(
     recipe = replace(recipe, model=resolve(recipe.model, _alike(sample[0], moments), pooled=True))
     with_values = [batch for batch, (counts, _, _) in zip(batches, moments, strict=True) if counts.any()]
     shards = _kept(partial(bind, recipe.model, options=recipe.settings, pooled=True), with_values, client)
-    local = recipe.bind(sample, pooled=True)
-    start = choose_start(local, recipe.start)
-    check_before_fitting(local)
-    found = maximise(PooledObjective(local, shards, client), start, Supervision(checkpoint=checkpoint))
+    return recipe, PooledObjective(recipe.bind(sample, pooled=True), shards, client)
+
+
+def fit_shared(recipe: Recipe, objective: PooledObjective, checkpoint: Checkpoint) -> Recipe:
+    """The recipe with the shared parameters found."""
+    start = choose_start(objective.sample, recipe.start)
+    check_before_fitting(objective.sample)
+    found = maximise(objective, start, Supervision(checkpoint=checkpoint))
     if np.isnan(found.loglik[0]):
         raise ModelError(f"The pooled fit {found.status[0].text}.")
     return replace(recipe, shared=found)

@@ -1,0 +1,58 @@
+"""Whether a folder with a job's key was filled by the job's model.
+
+The key holds the source of the user's own modules, but not what those import or read.
+"""
+
+from typing import Any
+
+import kalmanac as km
+from kalmanac.base import ChangedModelError, holds_code
+from kalmanac.errors import KalmanacError, StorageError
+from kalmanac.models.base import Model
+from kalmanac_experiments.folder import SERIES, RunFolder
+from kalmanac_experiments.jobs.inputs import read_inputs
+from kalmanac_experiments.jobs.job import Job
+from kalmanac_experiments.jobs.many import fit_into, panel_of
+from kalmanac_experiments.jobs.single import FIT, signature_of_job
+
+
+def is_outdated(folder: RunFolder, job: Job, model: Model, client: Any) -> bool:
+    """Whether the folder holds a finished run of this job, whose code now computes other numbers.
+
+    Unfinished work is checked by the fit that resumes it.
+    """
+    if not (holds_code(model) and folder.finished and folder.holds(job.key)):
+        return False
+    if job.settings.data.many:
+        return not _series_hold(folder, job, model, client)
+    return not _fit_holds(folder, job, model)
+
+
+def _fit_holds(folder: RunFolder, job: Job, model: Model) -> bool:
+    settings, stored = job.settings, folder.signature
+    if stored is not None:
+        signature = signature_of_job(settings, model, read_inputs(settings, model))
+        if not signature.matches(stored):
+            return False
+        if not (folder.path / FIT).exists():
+            return True
+    builder = getattr(model, "build", None)
+    try:  # loading checks the code against the stored likelihood
+        km.load(folder.path / FIT, build=builder if callable(builder) else None, backend=settings.backend.name)
+    except KalmanacError:
+        return False
+    return True
+
+
+def _series_hold(folder: RunFolder, job: Job, model: Model, client: Any) -> bool:
+    """`fit_many` checks the stored series, and must find none left to fit."""
+
+    def require_all(done: int, total: int) -> None:
+        if done < total:
+            raise ChangedModelError(folder.path / SERIES)
+
+    try:
+        fit_into(folder, job.settings, model, panel_of(job.settings, model, client), client, require_all)
+    except StorageError:
+        return False
+    return True

@@ -35,15 +35,13 @@ def table(here):
         ("output=1e3", "1e3"),
         ("model.Z={groups:[01,1]}", {"groups": ["01", 1]}),
         ("model.Z.groups=[1.0,1.00]", [1.0, "1.00"]),
-        ("model.B=[[01,1e3]]", [[1, 1000.0]]),
+        ("model.B=[[+1,1e3]]", [[1, 1000.0]]),
         ("model.family={kind:poisson,exposure:1e3}", {"kind": "poisson", "exposure": 1000.0}),
-        ("fit.start={01:1e3, 1:02,c:1e3,1e3:[01]}", {"01": 1000.0, "1": 2, "c": 1000.0, "1e3": [1]}),
+        ("fit.start={01:1e3, 1:2,c:1e3,1e3:[+1]}", {"01": 1000.0, "1": 2, "c": 1000.0, "1e3": [1]}),
         ("fit.start={'01':2}", {"01": 2}),
         ("fit.start.c=1e3", 1000.0),
-        (
-            "fit.treatment={start:1983.10,series:07}",
-            {"start": "1983.10", "end": None, "series": "07", "kind": "filtered"},
-        ),
+        ("fit.treatment.start=1983.10", "1983.10"),
+        ("fit.treatment.series=7.0", 7.0),
     ],
 )
 def test_names_stay_as_typed_and_numbers_stay_numbers(argument, value):
@@ -63,7 +61,7 @@ def test_the_options_of_a_user_s_model_stay_numbers():
     [
         (["data.columns=[2020,01,1e3]", "model.Z={groups:[01,1,1]}"], "U.01"),
         (["data.columns=01", "model.c=[1]"], "C."),
-        (["data.columns=[1e3,7]", "model.d=2020", "fit.treatment.start=2e1", "fit.treatment.series=7"], "D.(1e3,2020)"),
+        (["data.columns=[1e3,7]", "model.d=2020", "fit.treatment.start=2e1", "fit.treatment.series=7"], "D.1e3"),
     ],
 )
 def test_columns_named_by_digits_are_found(arguments, parameter, kalmanac, table, result):
@@ -73,7 +71,7 @@ def test_columns_named_by_digits_are_found(arguments, parameter, kalmanac, table
 
 def test_a_sweep_tells_01_from_1(kalmanac, table):
     kalmanac("sweep", "data.path=digits.csv", "data.header=1", "data.columns=01,1,1e3", *LEVEL)
-    found = pd.read_csv("out/ranking.csv").set_index("name")["loglik"]
+    found = pd.read_csv("out/ranking.csv").set_index("job")["loglik"]
     for name in ("01", "1", "1e3"):
         assert found[f"data.columns={name}"] == pytest.approx(km.Structural().fit(table[name]).loglik)
 
@@ -99,9 +97,8 @@ def test_the_group_and_the_time_may_be_digits(kalmanac, shops, result):
 )
 def test_a_key_that_cannot_apply_is_named(argument, kalmanac):
     km.dataset("nile").to_csv("nile.csv")
-    [warning] = (
-        line for line in kalmanac("run", "data.path=nile.csv", argument, *LEVEL).err.splitlines() if "Warn" in line
-    )
+    messages = kalmanac("run", "data.path=nile.csv", argument, *LEVEL).err.splitlines()
+    [warning] = (line for line in messages if line.startswith("Warning"))
     assert argument.partition("=")[0] in warning and "has no effect" in warning
 
 

@@ -165,7 +165,6 @@ class Settings:
 
     def fit_keywords(self) -> dict[str, Any]:
         """The keywords that `model.fit` and `km.fit_many` share."""
-        names = ("method", "likelihood", "restarts", "seed", "max_iter", "tol", "draws")
+        names = ("method", "likelihood", "start", "restarts", "seed", "max_iter", "tol", "draws")
         engine = {"backend": self.backend.name, "dtype": self.backend.dtype, "filter": self.backend.filter}
-        start = self.fit.start and {str(name): value for name, value in self.fit.start.items()}
-        return {name: getattr(self.fit, name) for name in names} | {"start": start} | engine
+        return {name: getattr(self.fit, name) for name in names} | engine

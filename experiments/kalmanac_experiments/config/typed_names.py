@@ -1,4 +1,4 @@
-"""Keep a name as it was typed, where Hydra would read `01` as 1, `1e3` as 1000.0 or `true` as True.
+"""Keep a name as it was typed, where Hydra would read `1.10` as 1.1, `1e3` as 1000.0 or `true` as True.
 
 A key of a mapping cannot be quoted. So such a name passes through Hydra with an escaped space after it, which
 makes it text, and loses that space once the config is composed.
@@ -13,14 +13,15 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from kalmanac.base import is_outside
 from kalmanac.models.base import MODELS
 
-COLUMN_KEYS = ("time", "columns", "covariates", "group", "series", "value", "coordinates")
-"""The options of the reader that name columns."""
+TEXT_KEYS = ("time", "columns", "covariates", "group", "series", "value", "coordinates", "encoding")
+"""The options of the reader that hold names."""
 
 _COVARIATE_KEYS = ("covariates", "regressors")  # taken for names in a user's own model too
 _MODEL_KEYS = (*_COVARIATE_KEYS, "c", "d", "varying", "time", "coordinates", "value", "variance")
 _OTHER_KEYS = ("sheet", "groups", "names", "name", "experiment", "queue", "account", "interface", "log_directory")
-_NAME_KEYS = {*COLUMN_KEYS, *_MODEL_KEYS, *_OTHER_KEYS}
+_NAME_KEYS = {*TEXT_KEYS, *_MODEL_KEYS, *_OTHER_KEYS}
 _BY_PARAMETER = (("fit", "start"), ("model", "params"), ("data", "simulate", "params"))
+_TIMES = (("fit", "treatment", "start"), ("fit", "treatment", "end"))  # 1983.10 may be a month
 
 _LITERAL = r"(?i:[-+]?(?:\.?\d[\d_]*\.?[\d_]*(?:e[-+]?\d+)?|inf|nan)|true|false|null)"
 _TOKEN = re.compile(
@@ -62,7 +63,7 @@ def restore_names(value: Any, path: tuple[str, ...] = ()) -> Any:
         return value[:-1] if _holds_names(path) and _is_marked(value) else value
     restored = {}
     for key, item in value.items():
-        name = key[:-1] if _is_marked(key) else key
+        name = str(key).removesuffix(" ") if path in _BY_PARAMETER else key
         is_number = _is_own_option(value, name) and path[-1:] == ("model",)
         restored[name] = _as_parsed(item) if is_number else restore_names(item, (*path, str(name)))
     return restored
@@ -88,7 +89,9 @@ def with_text_names(model: Mapping[str, Any]) -> dict[str, Any]:
 
 def _holds_names(path: tuple[str, ...]) -> bool:
     is_parameter = any(path[: len(parent)] == parent for parent in _BY_PARAMETER)
-    return bool(path) and path[-1] in _NAME_KEYS and not is_parameter and "family" not in path
+    is_option_of_a_part = any(key == "family" or key.endswith("basis") for key in path)
+    is_named_key = bool(path) and path[-1] in _NAME_KEYS and not (is_parameter or is_option_of_a_part)
+    return is_named_key or path in _TIMES
 
 
 def _is_own_option(model: Mapping[str, Any], key: Any) -> bool:
@@ -99,12 +102,16 @@ def _is_own_option(model: Mapping[str, Any], key: Any) -> bool:
 
 def _marked(text: str) -> str:
     """`2020` needs no mark: the number gives its text back, and stored runs hold it as a number."""
-    would_change = re.fullmatch(_LITERAL, text) and not re.fullmatch(r"0|-?[1-9]\d*", text)
+    would_change = re.fullmatch(_LITERAL, text) and str(_parsed(text)) != text
     return f"{text}\\ " if would_change else text
 
 
 def _is_marked(value: Any) -> bool:
     return isinstance(value, str) and bool(re.fullmatch(f"{_LITERAL} ", value))
+
+
+def _parsed(text: str) -> Any:
+    return OverridesParser.create().parse_override(f"key={text}").value()
 
 
 def _as_parsed(value: Any) -> Any:
@@ -113,4 +120,4 @@ def _as_parsed(value: Any) -> Any:
         return list(map(_as_parsed, value))
     if isinstance(value, dict):
         return {key: _as_parsed(item) for key, item in value.items()}
-    return OverridesParser.create().parse_override(f"key={value}").value() if _is_marked(value) else value
+    return _parsed(value) if _is_marked(value) else value

@@ -22,10 +22,14 @@ def overruled_keys(typed: Mapping[str, str]) -> list[str]:
     """Warnings for a command line by key. A preset's data are there to be replaced, so only typed keys count."""
     given = {".".join(key.split(".")[:2]) for key, value in typed.items() if value != "null"}
     reasons = {key: "output= names the folder" for key in typed if key.startswith(_HYDRA_FOLDER_KEYS)}
-    sources = [key for key in ("data.path", "data.simulate", "data.dataset") if key in given]  # the first wins
+    sources: list[str] = [
+        key for key in ("data.path", "data.simulate", "data.dataset") if key in given
+    ]  # the first wins
     if typed.get("data") in _BUNDLED:
         sources.append(f"data={typed['data']}")
-    return _warnings(reasons | dict.fromkeys(sources[1:], f"{sources[0]} wins"))
+    for overruled in sources[1:]:
+        reasons[overruled] = f"{sources[0]} wins"
+    return _warnings(reasons)
 
 
 def unused_keys(settings: Settings, model: Model) -> list[str]:

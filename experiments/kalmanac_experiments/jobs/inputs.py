@@ -23,7 +23,7 @@ from kalmanac.readers.tidy import tidy_table
 from kalmanac.spatial.bases import Basis
 from kalmanac_experiments.config.plugins import import_plugins
 from kalmanac_experiments.config.settings import DataSettings, Settings
-from kalmanac_experiments.config.typed_names import COLUMN_KEYS, as_text, with_text_names
+from kalmanac_experiments.config.typed_names import TEXT_KEYS, as_text, with_text_names
 from kalmanac_experiments.config.unused import unused_by_layout
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.jobs.job import Job, digest
@@ -66,7 +66,7 @@ def hash_data(data: DataSettings, client: Any) -> str:
 def reader_options(data: DataSettings, model: Model) -> dict[str, Any]:
     """The keywords of `read_table`: the user's, and those that the model needs."""
     options = {name: value for name, value in data.reader.items() if value is not None}
-    options |= {name: as_text(options[name]) for name in COLUMN_KEYS if name in options}
+    options |= {name: as_text(options[name]) for name in TEXT_KEYS if name in options}
     named = options.pop("covariates", [])
     covariates = [*(named if isinstance(named, list) else [named]), *model.reader_options["covariates"]]
     if isinstance(columns := options.get("columns"), list):
@@ -111,11 +111,8 @@ def _simulate(recipe: Mapping[str, Any]) -> pd.DataFrame:
     refuse_unknown(recipe, ("model", "params", "steps", "seed", "sites", "series"), "data.simulate.")
     if not all(isinstance(recipe.get(name), dict) for name in ("model", "params")):
         raise ConfigError("data.simulate needs a model, as in {kind:arima}, its params, and steps.")
-    y = (
-        MODELS.build(with_text_names(recipe["model"]))
-        .simulate(**{name: recipe[name] for name in recipe if name != "model"})
-        .y
-    )
+    model = MODELS.build(with_text_names(recipe["model"]))
+    y = model.simulate(**{name: recipe[name] for name in recipe if name != "model"}).y
     return y if isinstance(y, pd.DataFrame) else pd.DataFrame(y).rename(columns=lambda i: f"Y{i + 1}")
 
 

@@ -21,7 +21,6 @@ from kalmanac.results.fit import Fit, parts_of
 from kalmanac.results.summary import Summary
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.config.typed_names import as_text
-from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.folder import SIGNATURE
 from kalmanac_experiments.jobs.inputs import Inputs
 from kalmanac_experiments.names import distinct, file_name
@@ -115,11 +114,12 @@ def _counterfactual(
     given = {name: value for name, value in treatment.items() if value is not None}
     if "series" in given:
         given["series"] = as_text(given["series"])
-    if isinstance(table.index, pd.PeriodIndex | pd.DatetimeIndex):  # 1983 is then a year, not a number
-        for name in {"start", "end"} & set(given):
-            if isinstance(given[name], float):  # 1983.10 and 1983.1 are one number
-                raise ConfigError(f"fit.treatment.{name} is a date: write it as 1983-02, not as a decimal number.")
+    for name in {"start", "end"} & set(given):
+        if isinstance(table.index, pd.PeriodIndex | pd.DatetimeIndex):  # 1983 is then a year, not a number
             given[name] = str(given[name])
+        elif table.index.dtype.kind in "iuf":
+            with suppress(ValueError):
+                given[name] = pd.to_numeric(given[name])
     effect = model.counterfactual(table, **(options | given))
     frame = effect.to_frame()
     ends = frame.groupby("series", sort=False).last()

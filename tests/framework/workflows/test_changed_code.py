@@ -26,7 +26,13 @@ def builder(change):
 
 
 def bounds(change):
-    return km.Custom(partial(autoregression, 0.9), {"q": Bounded(1.0, 0.0, 5 + change)})
+    class Limited(km.Model):
+        def dynamics(self, series):
+            dynamics = plugin.WalkDynamics(0.1)
+            dynamics.space, _ = km.parameters.declare({"drift": 0.0, "step_var": Bounded(0.1, 0.0, 0.2 + change)})
+            return dynamics
+
+    return Limited()
 
 
 def outside_model(change):
@@ -120,7 +126,7 @@ def fit(tmp_path, monkeypatch):
 def test_a_checkpoint_serves_only_the_same_code(kind, fit, tmp_path):
     fit(kind, 0.0, interrupt)
     before, stages = contents(tmp_path), set()
-    with pytest.raises(km.errors.StorageError, match="another (model|fit)"):
+    with pytest.raises(km.errors.StorageError, match=r"another (model|fit)"):
         fit(kind, 1e-3)
     assert contents(tmp_path) == before
     assert fit(kind, 1e-13, lambda stage, *_: stages.add(stage)) and "restarts" not in stages

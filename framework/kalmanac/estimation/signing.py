@@ -31,13 +31,15 @@ def signature_of(objective: Objective, ahead: int = 0) -> Signature:
     model, cheap = objective.model, objective.approximation or objective
     (candidates, scale), space, window = model.start, model.space, model.observed.rows.window
     future = Window(window.steps, window.covariates[:, -1:].repeat(ahead, axis=1))
+    # A field's transition holds the inverse of a Gram matrix, whose rounding is large; its likelihood is stable.
+    windows = [] if model.observed.is_reduced else [each for each in (window, future) if each.steps]
     precision = cheap.relative_error**0.5
     readings: list[Reading] = []
     for number, distance in enumerate(_DISTANCES):
         direction = 0.3 + np.cos((number + 1) * np.arange(len(space)))
         params = space.constrain(space.release(candidates[:, 0], scale) + distance * direction, scale)
         readings += [(value, precision * (abs(value) + unit)) for value, unit in zip(params[0], scale[0], strict=True)]
-        probes = [partial(_system, model, params, each) for each in (window, future) if each.steps]
+        probes = [partial(_system, model, params, each) for each in windows]
         if model.observed.family is not None:
             probes += [partial(_family, model, params, distance, sample) for sample in (False, True)]
         readings += [_summed(array, precision) for probe in probes for array in _tried(probe, [np.nan])]

@@ -8,6 +8,7 @@ from kalmanac.base import ModelError, check_count
 from kalmanac.readers.bundled import dataset_path
 from kalmanac.readers.options import Options
 from kalmanac_experiments.clusters import Cluster, cluster_from_dict
+from kalmanac_experiments.config.plugins import plugins_of
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.secrets import redact_values
 from kalmanac_experiments.validation import build_group, refuse_unknown
@@ -155,7 +156,7 @@ class Settings:
             tracking=build_group(TrackingSettings, values["tracking"], "tracking."),
             output=None if values["output"] is None else str(values["output"]),
             overwrite=values["overwrite"],
-            plugins=[plugins] if isinstance(plugins := values.get("plugins") or [], str) else list(map(str, plugins)),
+            plugins=plugins_of(values.get("plugins")),
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -2,6 +2,6 @@
 kind: arima
 order: [1, 0, 0]              # p, d, q
 seasonal_order: [0, 0, 0, 0]  # P, D, Q, period
-mean: true
+mean: null   # by default unless the model is differenced
 regressors: []                # covariate columns
 measurement_noise: false

@@ -3,7 +3,7 @@ defaults: [marss, _self_]
 
 kind: dfa
 trends: 1
-standardize: true   # fit z-scores
+standardize: null   # fit z-scores; by default unless there is a family
 U: zero
 Q: identity
 Z: null             # null is free on and below the diagonal

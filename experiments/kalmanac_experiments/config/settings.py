@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kalmanac.base import ModelError, check_count
+from kalmanac.base.codec import as_first_release, from_first_release
 from kalmanac.readers.bundled import dataset_path
 from kalmanac.readers.options import Options
 from kalmanac_experiments.clusters import Cluster, cluster_from_dict
@@ -149,7 +150,7 @@ class Settings:
             raise ConfigError(f"overwrite must be true or false, not {values['overwrite']!r}.")
         return cls(
             data=DataSettings.from_dict(values["data"]),
-            model=values["model"],
+            model=values["model"] if "plugins" in values else from_first_release(values["model"]),  # which had none
             fit=build_group(FitSettings, values["fit"], "fit."),
             backend=build_group(BackendSettings, values["backend"], "backend."),
             cluster=cluster_from_dict(values["cluster"]),
@@ -167,6 +168,7 @@ class Settings:
         """The part of the config that decides the result: not where it runs or where it goes."""
         values = self.to_dict()
         del values["fit"]["chunk_size"], values["data"]["max_unpacked"]
+        values["model"] = as_first_release(values["model"])
         return {group: values[group] for group in ("data", "model", "fit", "backend")}
 
     def fit_keywords(self) -> dict[str, Any]:

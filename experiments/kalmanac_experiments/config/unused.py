@@ -36,8 +36,6 @@ def unused_keys(settings: Settings, model: Model) -> list[str]:
     """Warnings for the settings of one job."""
     data, fit, tracking = settings.data, settings.fit, settings.tracking
     reasons = _unused_by_format(data)
-    if fit.draws is not None and getattr(model, "family", None) is None:
-        reasons["fit.draws"] = "the model has no family"
     if fit.chunk_size is not None and not data.many:
         reasons["fit.chunk_size"] = "it is for many series, with data.group or data.separate"
     if not fit.treated:

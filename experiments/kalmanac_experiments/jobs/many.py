@@ -91,7 +91,7 @@ def _result(job: Job, fits: ManyFits) -> dict[str, Any]:
     if job.settings.fit.holdout:
         scores = table[HOLDOUT_SCORES]
         result |= scores.mean().to_dict() | {"holdout_rmse": float((scores["holdout_rmse"] ** 2).mean() ** 0.5)}
-        units = job.settings.model.get("standardize") or None  # a model that standardises scores in its own units
+        units = job.settings.defining()["model"].get("standardize") or None  # such a model scores in its own units
         unscored = scores["holdout_rmse"].isna().tolist()
         result["holdout_key"] = digest([same_data, unscored, units, units and job.settings.fit.pooled])
     return result

@@ -17,6 +17,9 @@ Class = TypeVar("Class", bound=type)
 CODE_ARGUMENTS = ("build", "family", "kernel")
 """The options whose code `load` can be given again."""
 
+UNSET_WAS_TRUE = ("irregular", "mean", "standardize")
+"""Options whose default, None, was True in release 0.1. Only so can asking for one be told from leaving it out."""
+
 _FORM = "_stored_form"
 _CLASSES: dict[str, type] = {}
 
@@ -52,10 +55,10 @@ def is_outside(cls: type) -> bool:
 class Encoder:
     """Turns a value into JSON, and collects its arrays on the side."""
 
-    def __init__(self, models_as_text: bool = False) -> None:
+    def __init__(self, first_release: bool = False) -> None:
         self.arrays: list[np.ndarray] = []
         self.obstacles: list[str] = []  # why the JSON could not be decoded again
-        self._models_as_text = models_as_text
+        self._first_release = first_release
 
     def __call__(self, value: Any, field: str = "", outside: bool = False) -> Any:
         """`field` names the option that holds the value, and `outside` says that a user's class has it."""
@@ -75,7 +78,7 @@ class Encoder:
         if isinstance(value, Mapping | pd.Series):
             return {"type": "dict", "items": [[self(key), self(item, field, outside)] for key, item in value.items()]}
         name, form = type(value).__name__, vars(type(value)).get(_FORM)
-        if form is not None and not (self._models_as_text and form.tag.startswith("model.")):
+        if form is not None and not (self._first_release and form.tag.startswith("model.")):
             return self._record(value, form)
         if field.endswith("basis"):
             raise StorageError(f"The basis {name} cannot be stored: give its class a `kind` that no other basis has.")
@@ -89,6 +92,7 @@ class Encoder:
 
     def _record(self, value: Any, form: _Form) -> dict[str, Any]:
         cls, options = type(value), options_of(value)
+        options = as_first_release(options) if self._first_release and not is_outside(cls) else options
         if is_outside(cls) and (obstacle := _obstacle_to_rebuilding(value, form.tag)):
             self.obstacles.append(f"{cls.__name__} {obstacle}")
         encoded = {form.old_names.get(name, name): self(item, name, is_outside(cls)) for name, item in options.items()}
@@ -175,6 +179,18 @@ def options_of(value: Any) -> dict[str, Any]:
     return {each.name: getattr(value, each.name) for each in declared}
 
 
+def as_first_release(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's options as release 0.1 wrote them, for a hash that finds its work again."""
+    written = {name: True if name in UNSET_WAS_TRUE and value is None else value for name, value in options.items()}
+    is_new_model = options.get("irregular") is True and options.get("family") is not None
+    return written | ({"irregular": "in the signal"} if is_new_model else {})
+
+
+def from_first_release(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The reverse, for the options that release 0.1 stored."""
+    return {name: None if name in UNSET_WAS_TRUE and value is True else value for name, value in options.items()}
+
+
 def holds_code(value: Any) -> bool:
     """Whether a model, or any option, has a function or a class of a user's in it, which no hash can identify."""
     if isinstance(value, Mapping):
@@ -199,9 +215,9 @@ def _obstacle_to_rebuilding(value: Any, tag: str) -> str | None:
     return None if same else "does not give the same object again when it is called with its own fields"
 
 
-def fingerprint(value: Any, models_as_text: bool = False) -> str:
+def fingerprint(value: Any, first_release: bool = False) -> str:
     """A hash of anything that can be stored."""
-    encoder = Encoder(models_as_text)
+    encoder = Encoder(first_release)
     digest = hashlib.sha256(json.dumps(encoder(value)).encode())
     for array in encoder.arrays:
         digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
@@ -211,4 +227,4 @@ def fingerprint(value: Any, models_as_text: bool = False) -> str:
 def identities(value: Any) -> tuple[str, str]:
     """The hash that marks unfinished work on `value`, and the one from release 0.1, which hashed a user's model
     by its `repr`. Work that bears either may be resumed."""
-    return fingerprint(value), fingerprint(value, models_as_text=True)
+    return fingerprint(value), fingerprint(value, first_release=True)

@@ -47,7 +47,8 @@ _SENTENCES = {
     Outcome.EM_STUCK: "not converged: EM cannot move {} off the boundary; use method='auto'",
     Outcome.NO_FINITE_MAXIMUM: "not converged: no finite maximum exists; the likelihood rises as {} run off",
     Outcome.UNBOUNDED: "the likelihood is unbounded: the variance of series {!r} collapses to zero {}, as it does for "
-    "a constant or duplicated series; these parameters are the last good iterate",
+    "a constant or duplicated series; drop that series, or fix or share that variance; these parameters are the last "
+    "good iterate",
     Outcome.ONLY_LOCAL: "the likelihood is unbounded: {}, so this is at best a local maximum; {}",
     Outcome.BAD_START: "failed at the start values: {}",
     Outcome.BAD_DATA: "failed: {}",

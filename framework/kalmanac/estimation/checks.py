@@ -1,10 +1,11 @@
 """Refuse beforehand what cannot be fitted, and say afterwards how each search ended."""
 
+from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from kalmanac.base import DataError, Outcome, Status, sentence
+from kalmanac.base import DataError, Outcome, Status, sentence, warn
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.kalman.objective import KalmanObjective
 from kalmanac.engines.protocols import Objective
@@ -25,6 +26,10 @@ def check_before_fitting(objective: Objective) -> None:
     """Raise if the data cannot tell the parameters."""
     model = objective.model
     model.observed.check()
+    if objective.exact and model.options.draws is not None:
+        warn("draws has no effect: the model has no family.")
+    if not objective.exact and model.options.backend.form not in ("auto", "sequential"):
+        warn("filter has no effect on a model with a family, which needs the sequential form.")
     if model.n_datasets == 1 and (cause := _diffuse_states_take_all(model, model.start.candidates[0, 0], 0)):
         raise DataError(sentence(cause))
     if isinstance(model.dynamics, HasCheck):
@@ -42,14 +47,17 @@ def statuses(objective: Objective, ends: Searches) -> list[Status]:
             return Status.of(Outcome.BAD_DATA, "there is no observed value")
         if outcome == Outcome.BAD_START:
             return Status.of(outcome, objective.explain_failure(params, row))
+        _, window, y = model.batch(params[None], np.array([row]))
+        objection = model.dynamics.objection(params, y, window)
+        if outcome == Outcome.UNBOUNDED and objection:  # which knows the cause
+            return replace(objection, outcome=outcome)
         if outcome == Outcome.UNBOUNDED:
             vanishing = space.variances & (params / ends.scale[row] < 1e-3)
             how = f"(through {space.listed(vanishing)})" if vanishing.any() else "given the series before it"
             return Status.of(outcome, model.observed.rows.labels.series[ends.collapsed[row]], how)
         if cause := _diffuse_states_take_all(model, params, row):
             return Status.of(Outcome.NOT_CONVERGED, cause)
-        _, window, y = model.batch(params[None], np.array([row]))
-        if objection := model.dynamics.objection(params, y, window):
+        if objection:
             return objection
         if outcome == Outcome.STALLED and model.options.method == "em" and at_limit[row].any():
             return Status.of(Outcome.EM_STUCK, space.listed(at_limit[row]))

@@ -13,7 +13,7 @@ from kalmanac.estimation.quasi_newton import quasi_newton
 from kalmanac.estimation.surface import Surface
 
 _LONG_STEP = 0.2  # if a step this long gains nothing, the standard error would be thousands of typical sizes
-_SATURATED = 1e-2  # curvature in a coordinate that has gone as far as matters
+SATURATED = 1e-2  # curvature in a coordinate that has gone as far as matters
 
 Trace = list[tuple[int, str, float]]
 """The iteration, stage and log-likelihood of each step of one search."""
@@ -114,7 +114,7 @@ def by_quasi_newton(
         params[rows[as_good]], found.value[rows[as_good]] = on_boundary[as_good], loglik[as_good]
     # Under a loose tolerance, a long last step is no sign of an asymptote.
     on_asymptote = (np.abs(found.newton_step) > np.maximum(_LONG_STEP, 0.01 * np.abs(found.x))) & (tol < 1e-5)
-    drifting = on_asymptote | (space.saturating & (found.curvature < _SATURATED))
+    drifting = on_asymptote | (space.saturating & (found.curvature < SATURATED))
     collapsed, iterations = np.maximum(found.collapsed, start.collapsed), start.iterations + found.iterations
     outcome = np.where(collapsed >= 0, Outcome.UNBOUNDED, found.outcome)
     return Searches(params, scale, datasets, found.value, outcome, iterations, collapsed, drifting)

@@ -13,6 +13,9 @@ from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.estimation.maximise import maximise
 from kalmanac.inference.residuals import resample_innovations
 from kalmanac.inference.simulation import simulate_data
+from kalmanac.parameters.space import ParameterSpace
+
+_RUNAWAY = 20
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,9 @@ class Bootstrap:
     params : DataFrame
         A row of estimates per replicate.
     converged : Series
+        False too for those that ran away.
+    ran_away : Series
+        Whether an estimate went off along a ridge, to many times its size and the spread of the others.
     aic : float
         Cavanaugh and Shumway's (1997) AICb, whose penalty is measured instead of counted.
     """
@@ -31,6 +37,7 @@ class Bootstrap:
     params: pd.DataFrame
     converged: pd.Series
     aic: float
+    ran_away: pd.Series | None = None
 
     def std_errors(self) -> pd.Series:
         """The standard deviation of each parameter over the replicates.
@@ -71,10 +78,23 @@ def bootstrap(
     params, converged, on_data = map(np.concatenate, zip(*done, strict=True))
     if not converged.all():
         warn(f"{(~converged).sum()} of {replicates} bootstrap fits did not converge.")
+    far = _far_out(params, conditional.params, scale, objective.model.space) & converged[:, None]
+    if (ran_away := far.any(axis=1)).any():
+        names = objective.model.space.listed(far.any(axis=0))
+        warn(f"{ran_away.sum()} of {replicates} bootstrap fits ran away in {names}, and are left out of the errors.")
+    converged &= ~ran_away
     index = pd.RangeIndex(replicates, name="replicate")
     penalty = 4 * np.mean(conditional.loglik - on_data[converged]) if converged.any() else np.nan
     table = pd.DataFrame(params, index, pd.Index(objective.model.space.names, name="parameter"))
-    return Bootstrap(table, pd.Series(converged, index, name="converged"), float(penalty - 2 * conditional.loglik))
+    kept, lost = pd.Series(converged, index, name="converged"), pd.Series(ran_away, index, name="ran_away")
+    return Bootstrap(table, kept, float(penalty - 2 * conditional.loglik), lost)
+
+
+def _far_out(params: np.ndarray, estimate: np.ndarray, scale: np.ndarray, space: ParameterSpace) -> np.ndarray:
+    """(replicates, p) flags. A variance at zero has replicates that mostly agree, so its few others are spared."""
+    distance = np.abs(params - estimate)
+    usual = np.fmax(np.fmax(np.abs(estimate), scale), np.nanmedian(distance, axis=0))
+    return (distance > _RUNAWAY * usual) & ~(space.scaling & ~space.saturating)
 
 
 def _refit(

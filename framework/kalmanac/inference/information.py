@@ -6,6 +6,7 @@ import pandas as pd
 from kalmanac.base import ModelError, normal_quantile, warn
 from kalmanac.engines.bound import ONLY_DATASET, BoundModel
 from kalmanac.engines.protocols import Conditional
+from kalmanac.estimation.searches import SATURATED
 from kalmanac.estimation.surface import Curvature, Surface, exact_curvature
 from kalmanac.inference.residuals import observed_innovations, whitening_factors
 from kalmanac.parameters.space import ParameterSpace
@@ -13,6 +14,7 @@ from kalmanac.statespace import Filter
 from kalmanac_backends import symmetric
 
 _STEP = 1e-5
+_FAR = 2.5  # a bounded coordinate beyond this is within a hundredth of its limit
 
 
 def covariance(conditional: Conditional, scale: np.ndarray, method: str) -> np.ndarray:
@@ -36,8 +38,12 @@ def covariance(conditional: Conditional, scale: np.ndarray, method: str) -> np.n
             information = _harvey(objective.model, x, scale)[None]
         gradient = surface.function(x, ONLY_DATASET)[1][0]
     (roots,), (directions,), (sizes,) = Curvature.of(np.nan_to_num(information))
-    curved, held = roots > max(1e-8, objective.relative_error**0.5), space.on_boundary(params)[0]
+    curved = roots > max(1e-8, objective.relative_error**0.5)
     jacobian = space.pull_back(x.repeat(p, axis=0), scale, np.eye(p))
+    # A singular covariance can still move among those of its rank; only its cells that cannot are held.
+    at_limit = space.on_boundary(params)[0] & ~(space.scaling & (params[0] != 0))
+    has_levelled_off = space.saturating & (sizes < SATURATED) & (np.abs(x[0]) > _FAR)
+    held = at_limit | has_levelled_off
     whitening = directions[:, curved] / np.sqrt(roots[curved])
     reach = np.abs(jacobian) @ np.maximum(sizes, 1e-12) ** -0.5
     unknown = (np.abs(jacobian @ directions[:, ~curved]) > 1e-3 * reach[:, None]).any(axis=1) & ~held

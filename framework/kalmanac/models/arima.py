@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import DataError, ModelError, check_count, correlations, nan_like, require_memory, stored
+from kalmanac.base import DataError, ModelError, check_count, correlations, nan_like, require_memory, stored, warn
 from kalmanac.data import Observations, Window, scales
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.protocols import Objective
@@ -32,8 +32,8 @@ class ARIMA(Model):
     ----------
     order : (p, d, q)
     seasonal_order : (P, D, Q, period)
-    mean : bool
-        Estimate a mean. Differencing removes it, so a differenced model has none.
+    mean : bool, optional
+        Whether to estimate a mean; by default unless the model is differenced, which removes it.
     regressors : sequence of str
         Covariate columns.
     measurement_noise : bool
@@ -51,7 +51,7 @@ class ARIMA(Model):
 
     order: Any = (1, 0, 0)
     seasonal_order: Any = (0, 0, 0, 0)
-    mean: bool = True
+    mean: bool | None = None
     regressors: Any = ()
     measurement_noise: bool = False
 
@@ -65,6 +65,10 @@ class ARIMA(Model):
                 check_count(f"{letter} of {name}", value, 0)
         if any(self.seasonal_order[:3]):
             check_count("The period of seasonal_order", self.seasonal_order[3], 2)
+        if self.mean and (self.order[1] or self.seasonal_order[1]):
+            warn(
+                "mean=True has no effect, since differencing removes a mean. For a drift, add the time as a regressor."
+            )
         self._set("regressors", names_of("regressors", self.regressors))
 
     @property
@@ -93,7 +97,7 @@ class _ARIMADynamics(Dynamics):
         for lag in [1] * d + [period] * D:
             self._differences = np.convolve(self._differences, np.r_[1, np.zeros(lag - 1), -1])
         self.space = space = ParameterSpace()
-        self._has_mean = model.mean and m == r
+        self._has_mean = (model.mean is None or model.mean) and m == r
         mean = space.add("mean") if self._has_mean else np.zeros(0, int)
         self._effects = np.concatenate([mean, space.add("coefficients", model.regressors)])
         self._factors = {

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError, check_count, stored
+from kalmanac.base import DataError, ModelError, check_count, stored, warn
 from kalmanac.data import Observations, scales
 from kalmanac.models.marss.dynamics import MARSSDynamics
 from kalmanac.models.marss.letters import Letters, resolve_letters
@@ -24,8 +24,8 @@ class DFA(MARSS):
     Parameters
     ----------
     trends : int
-    standardize : bool or dict
-        Fit the z-scores of each series; results are then in those units, as in R. ``{"mean": ..., "sd": ...}``
+    standardize : bool or dict, optional
+        Fit the z-scores of each series, as by default; results are then in those units, as in R. ``{"mean": ..., "sd": ...}``
         gives the constants. Data with a `family` are never standardised.
     **letters
         As in `MARSS`, with other defaults: Z is free on and below its diagonal, B and Q are the identity,
@@ -48,9 +48,9 @@ class DFA(MARSS):
     x0: Any = "zero"
     V0: Any = None
     trends: int = 1
-    standardize: Any = True
+    standardize: Any = None
 
-    def __init__(self, trends: int = 1, standardize: Any = True, **letters: Any) -> None:
+    def __init__(self, trends: int = 1, standardize: Any = None, **letters: Any) -> None:
         self._set("trends", check_count("trends", trends))
         self._set("standardize", standardize)
         for name, value in letters.items():
@@ -60,11 +60,13 @@ class DFA(MARSS):
             self._set(name, value)
         self.__post_init__()
         gives_constants = isinstance(self.standardize, dict) and set(self.standardize) == {"mean", "sd"}
-        if not gives_constants and not isinstance(self.standardize, bool):
+        if not gives_constants and not isinstance(self.standardize, bool | None):
             raise ModelError(f"standardize is True, False or a dict of mean and sd; it is {standardize!r}.")
+        if self.standardize is True and self.family is not None:
+            warn("standardize=True has no effect: a family describes the data as they are.")
 
     def _resolve(self, data: Observations, pooled: bool) -> Self:
-        if self.standardize is not True or self.family is not None or np.isnan(data.y).all():
+        if self.standardize not in (None, True) or self.family is not None or np.isnan(data.y).all():
             return self
         y = data.y.reshape(1, -1, data.y.shape[2]) if pooled else data.y
         sd = np.sqrt(scales.total(scales.centred(y) ** 2) / np.maximum(scales.count(y) - 1, 1))

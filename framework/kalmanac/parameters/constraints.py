@@ -58,6 +58,10 @@ class Constraint:
         """A random start around x."""
         return x + normals
 
+    def bounds(self, size: int) -> np.ndarray:
+        """(2, size): the range of each value."""
+        return np.array([[self.lower], [self.upper]]).repeat(size, axis=1)
+
     def with_variances(self, x: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Coordinates whose variances are these multiples of their typical sizes, or as near as can be."""
         return np.where(self.variances(x.shape[1]), np.log(factors + 1e-3) if self.saturates else np.sqrt(factors), x)
@@ -217,6 +221,11 @@ class Polynomial(Constraint):
 
     def on_boundary(self, values: np.ndarray) -> np.ndarray:
         return np.ones(values.shape, bool) & (np.abs(self._partials(values)) > 1 - 1e-6).any(axis=1, keepdims=True)
+
+    def bounds(self, size: int) -> np.ndarray:
+        """The coefficients are extreme where every root is 1 or -1."""
+        corners = [-self._sign * np.poly([1] * k + [-1] * (size - k))[1:] for k in range(size + 1)]
+        return np.array([np.min(corners, axis=0), np.max(corners, axis=0)])
 
     @staticmethod
     def _orders(partials: np.ndarray) -> list[np.ndarray]:

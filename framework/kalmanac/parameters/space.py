@@ -137,9 +137,9 @@ class ParameterSpace:
 
     @property
     def bounds(self) -> np.ndarray:
-        """(2, p): the declared lower and upper bounds."""
+        """(2, p): the least and the greatest value that each parameter can take."""
         bounds = np.array([[-np.inf], [np.inf]]).repeat(len(self), axis=1)
-        return self._each(bounds, lambda block: lambda _: [[block.lower], [block.upper]], bounds)
+        return self._each(bounds, lambda block: lambda part: block.bounds(part.shape[1]), bounds)
 
     def group(self, values: np.ndarray, name: str) -> np.ndarray:
         """The values (..., p) of one group, in its shape."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanac.base import Decoder, Encoder, KalmanacError, Outcome, Status, StorageError, atomic_path, require_memory
+from kalmanac.base.codec import from_first_release
 from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.maximise import Estimate
 
@@ -75,6 +76,9 @@ def _upgrade_version_1(header: dict[str, Any], arrays: list[np.ndarray]) -> None
     """Version 1 has only the `repr` of a user's model, and a flag and a sentence in place of a `Status`."""
     if isinstance(header["model"], str):
         header["model"], header["resolved"] = {"type": "code", "argument": "model", "name": header["model"]}, None
+    for model in (header["model"], header["resolved"]):
+        if model is not None and "fields" in model:
+            model["fields"] = from_first_release(model["fields"])
     estimate = header["estimate"]["fields"]
     [converged], [text] = arrays[estimate.pop("converged")["number"]], estimate["status"]
     otherwise = Outcome.NOT_REFITTED if text.startswith("not refitted") else Outcome.NOT_CONVERGED

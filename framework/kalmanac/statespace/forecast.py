@@ -7,7 +7,7 @@ import pandas as pd
 
 from kalmanac.data import Labelled, Labels, as_dataset
 from kalmanac.plots import series as plots
-from kalmanac.statespace.prediction import Prediction
+from kalmanac.statespace.prediction import Prediction, warn_if_absurd
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,6 +19,7 @@ class Forecast:
 
     def __init__(self, prediction: Prediction, labels: Labels, past_y: np.ndarray, past_labels: Labels) -> None:
         self._prediction, self._labels, self._past_y, self._past_labels = prediction, labels, past_y, past_labels
+        warn_if_absurd(prediction, past_y, labels.series)
 
     @property
     def mean(self) -> Labelled:

@@ -1,15 +1,19 @@
 """The distribution of the next steps, as plain arrays. Every Gaussian forecast is `LastState.predict`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
+from kalmanac.base import warn
 from kalmanac.statespace.arrays import during, noise_variances
 from kalmanac.statespace.filtered import Filter
 from kalmanac.statespace.marginals import SystemAndData
 from kalmanac.statespace.moments import MeanVar, Moments, open_states
 from kalmanac_backends import Pass, Request, diagonal, diffuse
+
+_ABSURD = 20
 
 
 class Prediction(Protocol):
@@ -18,6 +22,9 @@ class Prediction(Protocol):
     y: MeanVar  # (N, steps, n)
     signal: MeanVar
     states: Moments
+
+    why_absurd: ClassVar[str]
+    """What most often makes such a prediction far larger than the data."""
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of a central interval for y."""
@@ -33,12 +40,27 @@ class NormalPrediction:
     y: MeanVar
     signal: MeanVar
     states: Moments
+    why_absurd: ClassVar[str] = (
+        "the transition is explosive, a trend is carried too far, or the future covariates are in other units"
+    )
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         return self.y.band(level)[1:]
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         return -0.5 * (np.log(2 * np.pi * self.y.var) + (y - self.y.mean) ** 2 / self.y.var)
+
+
+def warn_if_absurd(prediction: Prediction, past_y: np.ndarray, series: Sequence[str]) -> None:
+    """Warn if the mean of a series is forecast to be far larger than any of its values (N, T, n) so far."""
+    largest = np.fmax.reduce(np.abs(past_y), axis=1, keepdims=True, initial=0.0)
+    size = np.abs(prediction.y.mean)
+    if (absurd := (size > _ABSURD * largest) & (largest > 0)).any():
+        member, step, column = np.unravel_index(np.where(absurd, size, 0).argmax(), size.shape)
+        warn(
+            f"The forecast of {series[column]!r} reaches {prediction.y.mean[member, step, column]:.3g}, over {_ABSURD} "
+            f"times any value in the data. Most likely {prediction.why_absurd}."
+        )
 
 
 @dataclass(frozen=True)

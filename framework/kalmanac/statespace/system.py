@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import DataError, ModelError, check_count, frozen, generator
+from kalmanac.base import DataError, ModelError, check_count, frozen, generator, listing, warn
 from kalmanac.data import PerSeries, as_batch
 from kalmanac.statespace import random
 from kalmanac.statespace.arrays import compact_noise, diffuse_columns, during, full_noise, varying_steps
@@ -20,7 +20,7 @@ from kalmanac.statespace.prediction import LastState
 from kalmanac.statespace.random import Simulation
 from kalmanac.statespace.smoothed import Smoothed, smooth
 from kalmanac.statespace.start import automatic_start_adjoint, start_automatically
-from kalmanac_backends import DIFFERENTIABLE, TIMED, Backend, Failure, Request, System
+from kalmanac_backends import DIFFERENTIABLE, TIMED, Backend, Failure, Request, System, diagonal
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,13 @@ class StateSpace:
             arrays = start_automatically(arrays)
             leading |= {name: int(len(getattr(arrays, name)) > 1) for name in ("initial_mean", "initial_cov")}
         self._adopt(arrays, states, leading)
+        if initial_cov is None and not self._automatic:
+            is_fixed = diagonal(arrays.state_cov).any(axis=(0, 1)) & ~arrays.diffuse.any(axis=(0, 2))
+            if is_fixed.any():
+                warn(
+                    f"The states {listing(np.array(self._states)[is_fixed].tolist())} start with no variance, since "
+                    "the start is given only in part. Give initial_cov too, or none of the three for an automatic one."
+                )
 
     @classmethod
     def stack(cls, systems: Sequence["StateSpace"]) -> "StateSpace":

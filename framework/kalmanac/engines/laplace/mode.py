@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.engines.laplace.separation import with_runaway_states_fixed
 from kalmanac.families.density import Density
 from kalmanac_backends import LOG_2PI, Backend, Failure, Pass, Request, System, diagonal
 
@@ -133,9 +134,13 @@ class Laplace:
     def __init__(self, backend: Backend, system: System, density: Density, batch: int) -> None:
         if (outside := density.outside()).any():  # NaN ends their search at its first step
             system = system._replace(initial_mean=system.initial_mean + np.where(outside, np.nan, 0.0)[:, None])
-        self.backend, self.system, self.density = backend, system, density
         with np.errstate(all="ignore"):
             mode, self.failure = find_mode(backend, system, density, batch)
+            self.certain = np.zeros(mode.shape, bool)  # the counts that diffuse states fit perfectly
+            if len(runaways := np.flatnonzero(self.failure == int(Failure.NO_MODE))):
+                system, self.certain = with_runaway_states_fixed(system, density, mode, runaways)
+                mode, self.failure = find_mode(backend, system, density, batch)
+            self.backend, self.system, self.density = backend, system, density
             self.mode = np.where(self.failure[:, None, None] == Failure.NONE, mode, 0.0)
             self.gradient, self.curvature = density.derivatives(self.mode)
             self.pseudo = pseudo = PseudoObservations.at(system, self.mode, self.gradient, self.curvature)

@@ -1,6 +1,7 @@
 """Forecasts of non-Gaussian data. Every one is a `SampledPrediction`."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,11 @@ _NODES = 40
 
 class SampledPrediction:
     """A `Prediction` from weighted draws over the data and the empty `steps` after them."""
+
+    why_absurd: ClassVar[str] = (
+        "the data are overdispersed, so that the states' variance is large and inflates the mean of exp(signal): try "
+        "family='negative_binomial' or irregular=True. Otherwise look for an explosive transition or a steep trend"
+    )
 
     def __init__(self, smoothing: ImportanceSmoothing, steps: int) -> None:
         ahead, sample = slice(-steps, None), smoothing.drawn

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, check_count, generator, nan_like
+from kalmanac.base import ModelError, check_count, generator, nan_like, warn
 from kalmanac.data import Labelled, Labels, PerSeries
+from kalmanac.data.observations import place
 from kalmanac.engines.laplace.importance import Sample
 from kalmanac.engines.laplace.mode import Laplace
 from kalmanac.families.density import Density
@@ -40,6 +41,12 @@ class ImportanceSmoothing:
         self.laplace = Laplace(source.backend, source.system, density, max(source.system.batch, len(source.y)))
         self.sample, self.seed, result = None, seed, self.laplace.result
         source.check(result)
+        if (certain := self.laplace.certain).any():
+            warn(
+                f"A diffuse state, such as a season or a dummy, sees only counts at their limit: {certain.sum()} of "
+                f"them, the first at {place(source.labels, *np.argwhere(certain)[0])}. Their mean is taken as that "
+                "limit. The signal there, and the states that it involves, stand for infinite values."
+            )
         assert result.mean is not None and result.cov is not None
         mean, cov = result.mean, result.cov
         if draws:
@@ -48,7 +55,7 @@ class ImportanceSmoothing:
             mean, cov = mean + sample.shift(sample.errors), symmetric(cov + sample.cov_change())
             if (negative := (diagonal(cov) < 0).any(axis=-1)).any():  # the control variate overshot: do without it
                 cov[negative] += (sample.errors @ sample.errors.mT / sample.pairs - result.cov)[negative]
-        moments = Moments(mean, cov, open_at_end(source.system, result, source.y.shape[1]))
+        moments = Moments(mean, cov, open_at_end(self.laplace.system, result, source.y.shape[1]))
         self.marginals = Marginals(source, result, moments.failing(result.failure != 0))
 
     @property

@@ -30,7 +30,8 @@ class FieldDynamics(Dynamics):
         members = range(1, m + 1) if process_noise == "diagonal" else None
         self._variances = self.space.add("process_var", members, SQUARE)
         self._gram_noise, self._initial_var, self._flat = process_noise == "gram", initial_var, initial_var == "flat"
-        self.differentiates = ("transition", "state_cov", *(() if self._flat else ("initial_cov",)))
+        self._starts_earlier = isinstance(initial_var, int | float)
+        self.differentiates = ("transition", "state_cov", *(("initial_cov",) if self._starts_earlier else ()))
 
     def move_to(self, backend: Backend) -> None:
         self.grid.move_to(backend)
@@ -42,14 +43,17 @@ class FieldDynamics(Dynamics):
         else:
             noise = linalg.embed(HOST, np.broadcast_to(variances, (len(params), m)))
         transition = np.stack([self.propagator.transition(values) for values in params])
-        initial_cov = np.zeros_like(noise) if self._flat else self._initial_var * transition @ transition.mT + noise
+        if self._starts_earlier:
+            initial_cov = self._initial_var * transition @ transition.mT + noise
+        else:
+            initial_cov = np.eye(m)[None] * (0.0 if self._flat else self._initial_var["first"])
         zeros, zero, diffuse = np.zeros((1, 1, m)), np.zeros((1, 1, 1)), diffuse_columns(np.full((1, m), self._flat))
         start = (zeros[0], initial_cov, diffuse)
         return System(transition[:, None], noise[:, None], zeros[None], zero, zeros, zero, *start)
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         by_transition, by_noise = score["transition"][:, 0], score["state_cov"][:, 0]
-        if not self._flat:
+        if self._starts_earlier:
             by_transition = by_transition + 2 * self._initial_var * score["initial_cov"] @ system.transition[:, 0]
             by_noise = by_noise + score["initial_cov"]
         out = np.stack([self.propagator.adjoint(*pair) for pair in zip(params, by_transition, strict=True)])

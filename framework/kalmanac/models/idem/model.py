@@ -63,8 +63,9 @@ class IDEM(Model):
         over points, for comparison with other programs; they are not checked.
     covariates : sequence of str
         Columns of x besides the intercept.
-    initial_var : float or "flat", optional
-        By default ten times what would explain all the variance of the data. "flat" makes alpha_1 diffuse.
+    initial_var : float, {"first": float} or "flat", optional
+        A number is the variance of alpha_0, a step before the data; "first" and "flat" give the prior of alpha_1
+        itself. The default is a wide "first", which lets the first field lie anywhere, whatever the kernel.
     process_noise : {"scalar", "diagonal", "gram"}
         Var eta is process_var times the identity, a free diagonal, or process_var times Gram^-1.
     kernel : kalmanac.idem.Kernel, optional
@@ -113,9 +114,11 @@ class IDEM(Model):
         for name, choices in (("rule", RULES), ("process_noise", ("scalar", "diagonal", "gram"))):
             if getattr(self, name) not in choices:
                 raise ModelError(f"{name} is one of {', '.join(choices)}; it is {getattr(self, name)!r}.")
-        is_variance = isinstance(self.initial_var, int | float) and self.initial_var >= 0
+        is_first = isinstance(self.initial_var, dict) and set(self.initial_var) == {"first"}
+        variance = self.initial_var["first"] if is_first else self.initial_var
+        is_variance = isinstance(variance, int | float) and 0 <= variance < math.inf
         if not is_variance and self.initial_var not in (None, "flat"):
-            raise ModelError(f"initial_var is a variance or 'flat'; it is {self.initial_var!r}.")
+            raise ModelError(f"initial_var is a variance, {{'first': variance}} or 'flat'; it is {self.initial_var!r}.")
         has_shapes = any(getattr(self, name) for name in _SHAPE_BASES)
         if self.kernel is not None and (has_shapes or not isinstance(self.kernel, Kernel)):
             raise ModelError(
@@ -292,7 +295,8 @@ class IDEM(Model):
         initial_var = self.initial_var
         if initial_var is None:
             some = records.sites[:: 1 + len(records.z) // 2000]
-            initial_var = 10 * float(records.z.var() / np.mean((basis.matrix(some, bounds) ** 2).sum(axis=1)))
+            wide = 10 * float(records.z.var() / np.mean((basis.matrix(some, bounds) ** 2).sum(axis=1)))
+            initial_var = {"first": wide}
         return replace(self, basis=basis, bounds=bounds, grid=grid, initial_var=initial_var, **shapes)
 
 

@@ -99,7 +99,9 @@ def spike_at_first_step(dynamics: LetterSystem, params: np.ndarray, y: np.ndarra
     reach = design @ initial.change(np.eye(p)[initial.own])[:, 0, :, 0].T
     prior = design @ (system.initial_cov[0] + system.diffuse[0] @ system.diffuse[0].T) @ design.T
     later = design @ system.state_cov[0, 0] @ design.T
-    for position in noise.own[dynamics.space.variances[noise.own]]:
+    variances = noise.own[dynamics.space.variances[noise.own]]
+    sizes = noise.change(np.eye(p)[variances])[:, 0].diagonal(axis1=1, axis2=2) @ (1 / scales.step_variance(y)[0])
+    for position in variances[np.argsort(params[variances] * sizes, kind="stable")]:  # the nearest to zero first
         series = np.flatnonzero(noise.change(np.eye(p)[position][None])[0, 0].diagonal())
         firsts = series[np.nonzero(~np.isnan(y[:, 0, series]))[1]]
         can_match = len(firsts) and np.linalg.matrix_rank(reach[firsts]) == len(firsts)

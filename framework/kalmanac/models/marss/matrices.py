@@ -1,16 +1,19 @@
 """One matrix as a user writes it, turned into its fixed part and its free cells."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.base import ModelError, require_memory, suggest
+from kalmanac.base import ModelError, require_memory, suggest, warn
 from kalmanac.models.marss.expressions import parse
 
 _NONE = np.zeros(0, int)
 VECTORS = ("U", "A", "x0")
 COVARIANCES = ("Q", "R", "V0")
+_DIGITS = re.compile(r"\d+(\.\d+)?")
+
 SHORTCUTS = (
     "zero",
     "identity",
@@ -96,6 +99,11 @@ def explicit(letter: str, given: Any) -> Matrix:
             )
         fixed[t, i, j] = parsed[0]
         entries += [(t, i, j, name, coefficient) for name, coefficient in parsed[1]]
+    if digits := [cell for cell in cells.flat if isinstance(cell, str) and _DIGITS.fullmatch(cell) and float(cell)]:
+        warn(
+            f"{letter} has the text {digits[0]!r}, which is read as a fixed number, although R's MARSS takes it as a "
+            f"name. To estimate it write '{letter.lower()}{digits[0]}'; to fix it, leave out the quotes."
+        )
     return Matrix.of_entries(_finite(letter, fixed), entries)
 
 

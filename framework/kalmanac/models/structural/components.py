@@ -19,7 +19,7 @@ class Structure(NamedTuple):
     autoregressive: int
     regressors: tuple[str, ...]
     varying: tuple[str, ...]
-    irregular: bool
+    irregular: str  # "observed", "signal" or "none"
     correlated: bool
 
 
@@ -74,4 +74,6 @@ def components_of(structure: Structure) -> list[Component]:
     for name in structure.regressors:
         noise = {f"{name}_var": ([0], 0.01)} if name in structure.varying else {}
         parts.append(Component(name, [name], np.eye(1), [0], noise))
+    if structure.irregular == "signal":
+        parts.append(Component("irregular", ["irregular"], np.zeros((1, 1)), [1], {"irregular_var": ([0], 0.6)}, True))
     return parts

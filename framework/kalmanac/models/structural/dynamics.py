@@ -35,7 +35,7 @@ class StructuralDynamics(Dynamics):
         transition, self._design, flags = np.zeros((m, m)), np.zeros((n, m)), np.zeros(m, bool)
         obs_noise, state_noise = np.full((n, n), -1), np.full((m, m), -1)
         self._shares: list[tuple[np.ndarray, float, str]] = []
-        if structure.irregular:
+        if has_obs_noise := structure.irregular == "observed":
             obs_noise = self.space.add_covariance("irregular_var", series, structure.correlated)
             self._shares.append((obs_noise.diagonal(), 1.0, ""))
         self._places: dict[str, np.ndarray] = {}  # (states of the component, n) positions
@@ -53,14 +53,16 @@ class StructuralDynamics(Dynamics):
                 self._noise[part.name] = positions
         self._transition = self._free_transition(transition)
         self._state_cov = Affine.of_positions(np.zeros((1, m, m)), state_noise)
-        obs_noise = obs_noise if n > 1 and structure.correlated and structure.irregular else obs_noise.diagonal()
+        obs_noise = obs_noise if n > 1 and structure.correlated and has_obs_noise else obs_noise.diagonal()
         self._obs_cov = Affine.of_positions(np.zeros((1, *obs_noise.shape)), obs_noise)
         self._stationary = np.ix_(flags, flags)
         self._constant = (np.zeros((1, 1, m)), np.zeros((1, 1, n)), np.zeros((1, m)))
         self._diffuse = diffuse_columns(~flags[None])
         self._free = {"transition": self._transition, "state_cov": self._state_cov, "obs_cov": self._obs_cov}
         self._free = {name: part for name, part in self._free.items() if part.free}
-        self.differentiates = (*self._free, *(["initial_cov"] if flags.any() else []))
+        self.differentiates = tuple(
+            dict.fromkeys([*self._free, *(["transition", "initial_cov"] if flags.any() else [])])
+        )
 
     def _free_transition(self, fixed: np.ndarray) -> Affine:
         cycle, m, entries = self._structure.cycle, len(fixed), []

@@ -31,8 +31,8 @@ class Structural(Model):
         ``{"damped": True, "period": guess}``; the period is estimated, from the guess if there is one.
     autoregressive : int
         The order of a stationary autoregression.
-    irregular : bool
-        Whether there is observation noise. A `family` takes its place.
+    irregular : bool, optional
+        Whether there is white noise; by default only without a `family`. Under one, it is part of the signal.
     regressors : sequence of str
         Covariate columns. Their coefficients are diffuse states; see ``fit.tables()["coefficients"]``.
     varying : sequence of str
@@ -56,7 +56,7 @@ class Structural(Model):
     seasonal: Any = None
     cycle: Any = None
     autoregressive: int = 0
-    irregular: bool = True
+    irregular: bool | None = None
     regressors: Any = ()
     family: Any = None
     varying: Any = ()
@@ -100,7 +100,9 @@ class Structural(Model):
         return cycle
 
     def dynamics(self, series: tuple[str, ...]) -> StructuralDynamics:
-        irregular = self.irregular and self.family is None
+        irregular = "none"
+        if self.irregular or (self.irregular is None and self.family is None):
+            irregular = "observed" if self.family is None else "signal"
         components = (self.level, self.slope, self._seasonals, self._cycle, self.autoregressive)
         structure = Structure(*components, self.regressors, self.varying, irregular, self.correlated)
         return StructuralDynamics(structure, series)

@@ -9,7 +9,7 @@ import pandas as pd
 from kalmanac.data import Observations, extend, split
 from kalmanac.inference.scores import forecast_scores
 from kalmanac.models.base import bind, resolve
-from kalmanac.statespace import Prediction
+from kalmanac.statespace.prediction import Prediction, warn_if_absurd
 from kalmanac.workflows.many.recipe import Recipe, by_length, stack
 
 HOLDOUT_SCORES = ["holdout_rmse", "holdout_coverage", "holdout_log_score"]
@@ -54,7 +54,9 @@ def _predictions(
         past, later = split(data, data.steps - held_out)
         conditional = bind(model, past, recipe.settings, pooled=False).condition(params[rows])
         future = later if held_out else conditional.frontier.empty(recipe.forecast)
-        yield rows, conditional.predict(future), conditional.dynamics.prepare(future.y)
+        prediction = conditional.predict(future)
+        warn_if_absurd(prediction, conditional.dynamics.prepare(past.y), past.labels.series)
+        yield rows, prediction, conditional.dynamics.prepare(future.y)
 
 
 def _future_times(batch: list[Observations], steps: int) -> pd.Index:

@@ -92,7 +92,7 @@ def marss() -> None:
     ratios = []
     for name, case in cases.items():
         fit = partial(_fit_case, *reference.marss(SHARED, case))
-        assert abs(fit().loglik - case["best"]["loglik"]) < 1e-3
+        assert fit().loglik > case["best"]["loglik"] - 1e-3
         if name not in peer:
             note(name, "R's default call fails")
             continue

@@ -35,10 +35,11 @@ def test_with_no_arguments_a_factor_model_is_fitted_and_tracked(kalmanac, tracke
     assert artifacts >= {"config.yaml", "fit.kalmanac", "fit.png", "states.png", "states.csv", "params.csv"}
 
 
-def test_the_seals_reach_the_reference(kalmanac, result, shared):
+def test_the_seals_pass_the_reference(kalmanac, result, shared):
     seals = shared / "data" / "harbor_seal_wa.csv"
     kalmanac("run", f"data.path={seals}", "data.columns=[SJF,SJI,EBays,PSnd]", "model=marss", "output=out")
-    assert result("out")["loglik"] == pytest.approx(21.770, abs=1e-3)
+    assert result("out")["loglik"] == pytest.approx(22.308, abs=1e-3)
+    assert "lower by 0.54" in Path("out/summary.txt").read_text()  # R's MARSS stops there, at 21.770
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,6 @@ def test_the_group_and_the_time_may_be_digits(kalmanac, shops, result):
 @pytest.mark.parametrize(
     "argument",
     [
-        "fit.draws=10",
         "fit.chunk_size=5",
         "fit.treatment.kind=smoothed",
         "data.sheet=2",
@@ -108,4 +107,4 @@ def test_options_for_text_are_named_for_other_files(kalmanac):
 
 
 def test_a_key_that_serves_some_jobs_of_a_sweep_is_in_use(kalmanac):
-    assert "no effect" not in kalmanac("sweep", "data=nile", "model.family=null,poisson", "fit.draws=0", *LEVEL).err
+    assert "no effect" not in kalmanac("sweep", "data=nile", "data.separate=false,true", "fit.chunk_size=5", *LEVEL).err

@@ -55,10 +55,10 @@ def is_outside(cls: type) -> bool:
 class Encoder:
     """Turns a value into JSON, and collects its arrays on the side."""
 
-    def __init__(self, first_release: bool = False) -> None:
+    def __init__(self, for_hash: bool = False, models_as_text: bool = False) -> None:
         self.arrays: list[np.ndarray] = []
         self.obstacles: list[str] = []  # why the JSON could not be decoded again
-        self._first_release = first_release
+        self._for_hash, self._models_as_text = for_hash, models_as_text
 
     def __call__(self, value: Any, field: str = "", outside: bool = False) -> Any:
         """`field` names the option that holds the value, and `outside` says that a user's class has it."""
@@ -78,7 +78,7 @@ class Encoder:
         if isinstance(value, Mapping | pd.Series):
             return {"type": "dict", "items": [[self(key), self(item, field, outside)] for key, item in value.items()]}
         name, form = type(value).__name__, vars(type(value)).get(_FORM)
-        if form is not None and not (self._first_release and form.tag.startswith("model.")):
+        if form is not None and not (self._models_as_text and form.tag.startswith("model.")):
             return self._record(value, form)
         if field.endswith("basis"):
             raise StorageError(f"The basis {name} cannot be stored: give its class a `kind` that no other basis has.")
@@ -92,7 +92,7 @@ class Encoder:
 
     def _record(self, value: Any, form: _Form) -> dict[str, Any]:
         cls, options = type(value), options_of(value)
-        options = as_first_release(options) if self._first_release and not is_outside(cls) else options
+        options = as_first_release(options) if self._for_hash and not is_outside(cls) else options
         if is_outside(cls) and (obstacle := _obstacle_to_rebuilding(value, form.tag)):
             self.obstacles.append(f"{cls.__name__} {obstacle}")
         encoded = {form.old_names.get(name, name): self(item, name, is_outside(cls)) for name, item in options.items()}
@@ -215,9 +215,9 @@ def _obstacle_to_rebuilding(value: Any, tag: str) -> str | None:
     return None if same else "does not give the same object again when it is called with its own fields"
 
 
-def fingerprint(value: Any, first_release: bool = False) -> str:
+def fingerprint(value: Any, models_as_text: bool = False) -> str:
     """A hash of anything that can be stored."""
-    encoder = Encoder(first_release)
+    encoder = Encoder(for_hash=True, models_as_text=models_as_text)
     digest = hashlib.sha256(json.dumps(encoder(value)).encode())
     for array in encoder.arrays:
         digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
@@ -227,4 +227,4 @@ def fingerprint(value: Any, first_release: bool = False) -> str:
 def identities(value: Any) -> tuple[str, str]:
     """The hash that marks unfinished work on `value`, and the one from release 0.1, which hashed a user's model
     by its `repr`. Work that bears either may be resumed."""
-    return fingerprint(value), fingerprint(value, first_release=True)
+    return fingerprint(value), fingerprint(value, models_as_text=True)

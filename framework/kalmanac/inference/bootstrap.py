@@ -76,12 +76,12 @@ def bootstrap(
     chunks = [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
     done = results_in_order(partial(_refit, objective, conditional.params, scale, seed, kind), chunks, client)
     params, converged, on_data = map(np.concatenate, zip(*done, strict=True))
-    if not converged.all():
-        warn(f"{(~converged).sum()} of {replicates} bootstrap fits did not converge.")
-    far = _far_out(params, conditional.params, scale, objective.model.space) & converged[:, None]
+    far = _far_out(params, conditional.params, scale, objective.model.space)
     if (ran_away := far.any(axis=1)).any():
         names = objective.model.space.listed(far.any(axis=0))
         warn(f"{ran_away.sum()} of {replicates} bootstrap fits ran away in {names}, and are left out of the errors.")
+    if others := (~converged & ~ran_away).sum():
+        warn(f"{others} of {replicates} bootstrap fits did not converge.")
     converged &= ~ran_away
     index = pd.RangeIndex(replicates, name="replicate")
     penalty = 4 * np.mean(conditional.loglik - on_data[converged]) if converged.any() else np.nan

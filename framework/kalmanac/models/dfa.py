@@ -25,8 +25,8 @@ class DFA(MARSS):
     ----------
     trends : int
     standardize : bool or dict, optional
-        Fit the z-scores of each series, as by default; results are then in those units, as in R. ``{"mean": ..., "sd": ...}``
-        gives the constants. Data with a `family` are never standardised.
+        Fit the z-scores of each series, as by default; results are then in those units, as in R.
+        ``{"mean": ..., "sd": ...}`` gives the constants. Data with a `family` are never standardised.
     **letters
         As in `MARSS`, with other defaults: Z is free on and below its diagonal, B and Q are the identity,
         U, A and x0 are zero, and V0 is 5 I.

@@ -71,7 +71,7 @@ def test_many_series_are_each_searched_as_they_would_be_alone():
 @pytest.mark.parametrize("model", [km.Structural(cycle=True), km.ARIMA((2, 1, 2))], ids=["cycle", "arima"])
 def test_a_faint_fixed_wave_is_found_at_its_own_frequency(model):
     rng = np.random.default_rng(3)
-    y = 0.7 * np.sin(2 * np.pi * np.arange(200) / 2.6) + rng.normal(size=200) + 0.5 * rng.normal(size=200).cumsum()
+    y = 0.7 * np.sin(2 * np.pi * np.arange(200) / 2.6) + rng.normal(size=200).cumsum()
     fit = model.fit(y)
     roots = np.linalg.eigvals(fit.system.transition)
     assert 2 * np.pi / np.angle(roots[roots.imag.argmax()]) == pytest.approx(2.6, abs=0.02)

@@ -53,7 +53,7 @@ def test_a_batch_equals_the_loop_and_flags_only_the_constant_series():
     y[77] = 3.0
     model = km.Structural()
     objective = bind(model, observe(y), FitOptions(), pooled=False)
-    estimate = maximise(objective, choose_start(objective))
+    estimate = maximise(objective, choose_start(objective), explores=True)
     assert {row: status.outcome for row, status in enumerate(estimate.status) if not status.converged} == {
         77: Outcome.UNBOUNDED
     }
@@ -71,12 +71,10 @@ def test_the_units_of_the_data_change_no_estimate(factor):
 
 
 def test_restarts_find_what_one_start_misses():
-    y = np.sin(np.arange(120) * 2 * np.pi / 5) + 0.3 * np.random.default_rng(0).normal(size=120)
-    model = km.Structural(level="none", cycle={"period": 60})
-    start = {"cycle_damping": 0.98, "cycle_var": 1e-6, "irregular_var": 0.6}
+    y, model, start = km.dataset("sunspots"), km.Structural(slope="stochastic"), {"slope_var": 1.0}
     fit = model.fit(y, start=start, restarts=40)
     assert fit.loglik > model.fit(y, start=start).loglik + 10
-    assert fit.params["cycle_period"] == pytest.approx(5, abs=0.05)
+    assert fit.params["slope_var"] == pytest.approx(475.5, abs=0.5)
     assert fit.restarts["finished"].sum() == 11 and fit.restarts["loglik"].max() == pytest.approx(fit.loglik, abs=1e-5)
 
 

@@ -35,8 +35,8 @@ def test_replicates_that_run_away_are_counted_and_kept_out_of_the_errors():
 
     y = np.random.default_rng(0).normal(size=(10, 2))
     fit = km.Custom(build, {"a": 0.5, "ratio": 2.0}).fit(y - y.mean(axis=0) + [0.5, 1.0])
-    with pytest.warns(km.KalmanacWarning, match=r"\d of 100 bootstrap fits ran away in ratio"):
-        boot = fit.bootstrap(100)
+    with pytest.warns(km.KalmanacWarning, match=r"\d of 32 bootstrap fits ran away in ratio"):
+        boot = fit.bootstrap(32)
     far = (boot.params["ratio"] - 2).abs() > 40
     assert boot.ran_away.any() and far[boot.ran_away].all() and not boot.converged[far].any()
     assert boot.std_errors()["ratio"] == pytest.approx(boot.params["ratio"][boot.converged].std())

@@ -6,6 +6,7 @@ import pytest
 
 import kalmanac as km
 from kalmanac.parameters import Positive
+from kalmanac_experiments.cli import execute
 from support.dense import assert_close
 
 RNG, DAYS, HOLIDAYS = np.random.default_rng(0), pd.bdate_range("2024-01-01", periods=80), [0, 10, 35, 36, 70, 79]
@@ -35,7 +36,7 @@ def test_a_holiday_changes_nothing_and_has_no_fitted_value(name, tmp_path):
     fit, filled = model.fit(GAPPY), model.fit(GAPPY.fillna({"market": 1000.0}))
     assert fit.converged and fit.loglik == pytest.approx(filled.loglik, abs=1e-4)
     fit.save(tmp_path / "fit")
-    fitted = km.load(tmp_path / "fit").tables()["fitted"]["fitted"]
+    fitted = km.load(tmp_path / "fit", build=getattr(model, "build", None)).tables()["fitted"]["fitted"]
     assert list(np.flatnonzero(fitted.isna())) == HOLIDAYS
     ahead = {"market": [1.5, 1.6]}
     assert_close(fit.forecast(2, ahead).mean, filled.forecast(2, ahead).mean, 1e-3)
@@ -58,7 +59,7 @@ def test_a_gap_beside_an_observed_value_is_refused_by_its_time(name):
 
 
 def test_a_gap_that_moves_the_states_or_a_forecast_is_refused():
-    with pytest.raises(km.errors.DataError, match="'market' has no finite value at row 1 .* states depend on it"):
+    with pytest.raises(km.errors.DataError, match=r"'market' has no finite value at row 1 .* states depend on it"):
         km.MARSS(c=["market"]).fit(GAPPY)
     with pytest.raises(km.errors.DataError, match="a forecast needs it"):
         MODELS["arima"].fit(GAPPY).forecast(2, {"market": [1.0, np.nan]})
@@ -70,9 +71,7 @@ def test_a_time_that_the_covariates_skip_is_a_gap():
 
 
 def test_the_command_takes_a_file_with_holidays(tmp_path, monkeypatch):
-    from kalmanac_experiments.cli import main
-
     monkeypatch.chdir(tmp_path)
     GAPPY.dropna().rename_axis("date").to_csv("capm.csv")
     words = "run data.path=capm.csv model=arima model.regressors=[market] fit.holdout=12 tracking=none output=out"
-    assert main([*words.split(), "fit.figures=false"]) == 0 and km.load("out/fit.kalmanac").n_obs == 63
+    assert execute([*words.split(), "fit.figures=false"]) == 0 and km.load("out/fit.kalmanac").n_obs == 63

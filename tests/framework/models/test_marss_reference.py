@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kalmanac_backends import DIFFERENTIABLE
 from support import reference
-from support.dense import assert_close
+from support.dense import assert_close, condition
 
 
 def test_default_fits_reach_the_best_optimum(shared, subtests):
@@ -11,6 +12,11 @@ def test_default_fits_reach_the_best_optimum(shared, subtests):
         with subtest:
             model, y, covariates = reference.marss(shared, case)
             fit, best = model.fit(y, covariates), case["best"]
+            if fit.loglik > best["loglik"] + 1e-3:  # a maximum on a boundary, which the peer's searches missed
+                arrays = {name: getattr(fit.system, name) for name in (*DIFFERENTIABLE, "diffuse")}
+                assert fit.status.startswith("converged, on the boundary")
+                assert fit.loglik == pytest.approx(condition(arrays, np.asarray(y)).loglik, abs=1e-6)
+                fit = model.fit(y, covariates, start={})  # from the model's own start values alone
             assert fit.converged and fit.loglik == pytest.approx(best["loglik"], abs=1e-3)
             assert (fit.n_params, fit.n_obs) == (case["n_params"], case["n_obs"])
             assert set(fit.params.index) == set(best["params"])

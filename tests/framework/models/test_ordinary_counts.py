@@ -54,7 +54,7 @@ def test_a_zero_out_of_nothing_is_a_missing_value(family):
 
 def test_the_densities_are_those_of_scipy():
     y, x = np.array([0.0, 1, 7, 350, 990, 1000])[:, None], np.array([-30, -2, 0.5, 6, 20])
-    assert_close(Poisson(2.0).log_density(y, x) / stats.poisson.logpmf(y, 2 * np.exp(x)), 1, 1e-11)
+    np.testing.assert_allclose(Poisson(2.0).log_density(y, x), stats.poisson.logpmf(y, 2 * np.exp(x)), 1e-11, 1e-15)
     x = x / 3
     assert_close(Binomial(1000).log_density(y, x), stats.binom.logpmf(y, 1000, 1 / (1 + np.exp(-x))), 1e-10)
     for size in (0.3, 5.0, 2000.0):
@@ -80,7 +80,7 @@ def test_the_estimates_do_not_depend_on_the_size_of_large_counts(kind):
         for size in (1e7, 1e10)
     )
     assert small.converged and large.converged
-    assert_close(large.params / small.params, 1, 0.01)
+    np.testing.assert_allclose(large.params, small.params, 0.01)
 
 
 def test_a_singular_covariance_converges_under_the_sampled_likelihood():

@@ -12,6 +12,7 @@ from kalmanac.engines.options import Progress
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.methods import search
 from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
+from kalmanac.estimation.signing import gives_again
 
 SHORT_RUN = 15
 """Iterations that a random start gets before the best quarter go on."""
@@ -65,8 +66,12 @@ def _in_tasks(
     stage, checkpoint = "best restarts" if short_run is None else "restarts", supervision.checkpoint
     size = objective.model.n_datasets * objective.searches_per_task
     chunks = [starts.take(slice(first, first + size)) for first in range(0, len(starts.params), size)]
-    kept = {i: checkpoint.get(f"{stage} {i}") for i in range(len(chunks))}
-    done: dict[int, Any] = {i: (Searches(*arrays), [[]] * len(arrays[0])) for i, arrays in kept.items() if arrays}
+    kept = {i: Searches(*arrays) for i in range(len(chunks)) if (arrays := checkpoint.get(f"{stage} {i}"))}
+    done: dict[int, Any] = {
+        i: (ends, [[]] * len(ends.params))
+        for i, ends in kept.items()
+        if gives_again(objective, ends.params, ends.datasets, ends.loglik)  # a later release may have mended the model
+    }
     waiting = [i for i in range(len(chunks)) if i not in done]
     task = partial(_search_chunk, objective, short_run)
     for position, result in run_tasks(task, [chunks[i] for i in waiting], supervision.client):

@@ -78,7 +78,7 @@ def bootstrap(
     params, converged, on_data = map(np.concatenate, zip(*done, strict=True))
     far = _far_out(params, conditional.params, scale, objective.model.space)
     if (ran_away := far.any(axis=1)).any():
-        names = objective.model.space.listed(far.any(axis=0))
+        names = objective.model.space.listed(np.asarray(far.any(axis=0)))
         warn(f"{ran_away.sum()} of {replicates} bootstrap fits ran away in {names}, and are left out of the errors.")
     if others := (~converged & ~ran_away).sum():
         warn(f"{others} of {replicates} bootstrap fits did not converge.")

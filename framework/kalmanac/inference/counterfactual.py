@@ -61,5 +61,6 @@ def _at_known_parameters(source: SystemAndData, counted: np.ndarray) -> tuple[np
     wider = System(transition, state_cov, design, no_noise, intercept, system.obs_intercept, *start)
     names = (*source.states, *(f"{part} of {name}" for part in ("noise", "sum") for name in source.labels.series))
     moments = smooth(replace(source, system=wider, states=names)).moments
-    path, summed = moments.project(design, system.obs_intercept), moments.project(running, offset)
+    path = MeanVar(*map(source.where_known, moments.project(design, system.obs_intercept)))
+    summed = moments.project(running, offset)
     return np.stack([path.mean, summed.mean]), np.stack([path.var, summed.var])

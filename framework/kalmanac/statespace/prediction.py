@@ -56,7 +56,7 @@ def warn_if_absurd(prediction: Prediction, past_y: np.ndarray, series: Sequence[
     largest = np.fmax.reduce(np.abs(past_y), axis=1, keepdims=True, initial=0.0)
     size = np.abs(prediction.y.mean)
     if (absurd := (size > _ABSURD * largest) & (largest > 0)).any():
-        member, step, column = np.unravel_index(np.where(absurd, size, 0).argmax(), size.shape)
+        member, step, column = map(int, np.unravel_index(np.where(absurd, size, 0).argmax(), size.shape))
         warn(
             f"The forecast of {series[column]!r} reaches {prediction.y.mean[member, step, column]:.3g}, over {_ABSURD} "
             f"times any value in the data. Most likely {prediction.why_absurd}."

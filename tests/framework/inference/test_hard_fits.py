@@ -30,16 +30,15 @@ def test_an_unbounded_fit_names_the_variance_that_collapses_and_the_remedy(quiet
 
 
 def test_replicates_that_run_away_are_counted_and_kept_out_of_the_errors():
-    def build(p):  # the mean is a ratio, whose denominator the data hardly tell from zero
-        return km.StateSpace(0.0, 0.0, np.zeros((2, 1)), np.eye(2), obs_intercept=[p["a"], p["a"] * p["ratio"]])
-
+    # The second mean is a multiple of the first, which the data hardly tell from zero.
+    model = km.MARSS(Z=[[1], ["ratio"]], B="zero", Q="zero", A="zero", R="identity", x0="zero")
     y = np.random.default_rng(0).normal(size=(10, 2))
-    fit = km.Custom(build, {"a": 0.5, "ratio": 2.0}).fit(y - y.mean(axis=0) + [0.5, 1.0])
-    with pytest.warns(km.KalmanacWarning, match=r"\d of 32 bootstrap fits ran away in ratio"):
+    fit = model.fit(y - y.mean(axis=0) + [0.5, 1.0])
+    with pytest.warns(km.KalmanacWarning, match=r"\d of 32 bootstrap fits ran away in Z.ratio"):
         boot = fit.bootstrap(32)
-    far = (boot.params["ratio"] - 2).abs() > 40
-    assert boot.ran_away.any() and far[boot.ran_away].all() and not boot.converged[far].any()
-    assert boot.std_errors()["ratio"] == pytest.approx(boot.params["ratio"][boot.converged].std())
+    far = (boot.params["Z.ratio"] - 2).abs() > 40
+    assert far.any() and boot.ran_away.equals(far) and not boot.converged[far].any()
+    assert boot.std_errors()["Z.ratio"] == pytest.approx(boot.params["Z.ratio"][boot.converged].std())
 
 
 def test_a_root_on_the_unit_circle_has_no_standard_error():

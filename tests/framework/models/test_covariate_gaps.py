@@ -75,3 +75,13 @@ def test_the_command_takes_a_file_with_holidays(tmp_path, monkeypatch):
     GAPPY.dropna().rename_axis("date").to_csv("capm.csv")
     words = "run data.path=capm.csv model=arima model.regressors=[market] fit.holdout=12 tracking=none output=out"
     assert execute([*words.split(), "fit.figures=false"]) == 0 and km.load("out/fit.kalmanac").n_obs == 63
+
+
+def test_a_counterfactual_needs_the_covariates_of_the_treated_values():
+    model, bad = MODELS["arima"], GAPPY.copy()
+    effect, filled = (model.counterfactual(table, DAYS[60]) for table in (GAPPY, GAPPY.fillna({"market": 1000.0})))
+    assert list(np.flatnonzero(effect.untreated.isna())) == [10, 19]
+    assert_close(effect.cumulative, filled.cumulative, 1e-4)
+    bad.iloc[65, 1] = np.nan
+    with pytest.raises(km.errors.DataError, match="2024-04-01"):
+        model.counterfactual(bad, DAYS[60])

@@ -1,5 +1,8 @@
 """Kalman kernels: arrays in, arrays out. Internal to Kalmanac; programs should import `kalmanac`."""
 
+from kalmanac_backends.compiled import stationary
+from kalmanac_backends.compiled.arma.driver import Arma, Differenced
+from kalmanac_backends.compiled.arma.driver import run as arma_pass
 from kalmanac_backends.compiled.jit import on_compile
 from kalmanac_backends.devices import HOST, get_device, single_thread
 from kalmanac_backends.dispatch import LOG_2PI, Backend
@@ -12,8 +15,10 @@ from kalmanac_backends.system import (
     Array,
     Augmented,
     Failure,
+    FreeStates,
     Pass,
     Request,
     System,
+    map_passes,
     zeros_with_gaps,
 )

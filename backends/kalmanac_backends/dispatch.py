@@ -49,7 +49,7 @@ class Backend:
         job = Job(get_device(self.name), self.dtype, system, y, request)
         kernel = choose_kernel("sequential" if request.signed else self.form, job)  # no other takes negative variances
         result = kernel.run(*job)
-        if kernel.inverts and (result.failure == Failure.SINGULAR).any():
+        if np.count_nonzero(result.failure) and (result.failure == Failure.SINGULAR).any():
             result = self._redo_singular(kernel, job, result)
         total = result.count * LOG_2PI + result.logdet
         result.effect_scale, result.rank = scale, np.zeros(len(result.failure), int)
@@ -91,7 +91,7 @@ class Backend:
             )
 
         def merge(first: Array, redone: Array) -> Array:
-            merged = first.copy()
+            merged = np.array(first)
             merged[rows] = redone
             return merged
 

@@ -5,15 +5,24 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
+from kalmanac_backends.compiled import collapsed
 from kalmanac_backends.compiled import driver as compiled
+from kalmanac_backends.compiled.across import driver as across
+from kalmanac_backends.compiled.lanes import SERIES
+from kalmanac_backends.compiled.sparse import SPARSE_SHARE
 from kalmanac_backends.devices import HOST, Device
 from kalmanac_backends.errors import BackendError
 from kalmanac_backends.portable import driver as portable
 from kalmanac_backends.portable import parallel, serial
 from kalmanac_backends.system import Array, Pass, Request, System
 
-COMPILED_STATES = 96
-"""Above this many states, or correlated series, BLAS beats the compiled loops."""
+COMPILED_STATES, CORRELATED_SERIES = 256, 96
+"""Above these, BLAS beats the compiled loops. With a sparse transition it never does."""
+
+SHORTCUT = "shortcut"
+"""The form of the kernels that only "auto" takes. They leave the series that they cannot serve to "sequential"."""
 
 
 class Job(NamedTuple):
@@ -37,10 +46,27 @@ class Kernel:
     suits: Callable[[Job], bool] = lambda job: True  # whether form="auto" may take it
 
 
-def _is_small_on_the_host(job: Job) -> bool:
+def _can_be_compiled(job: Job) -> bool:
     n, m = job.system.design.shape[2:]
-    size = m if job.system.diagonal_noise else max(m, n)
-    return size <= COMPILED_STATES and job.device is HOST and job.dtype == "float64"
+    if job.device is not HOST or job.dtype != "float64" or (n > CORRELATED_SERIES and not job.system.diagonal_noise):
+        return False
+    if m <= COMPILED_STATES:
+        return True
+    transition = job.system.transition
+    return bool(COMPILED_STATES and np.count_nonzero(transition) <= SPARSE_SHARE * transition.size)
+
+
+def _gains_across_series(job: Job) -> bool:
+    are_many = job.request.side_by_side or max(job.system.batch, len(job.y)) >= SERIES // 2
+    return are_many and across.supports(job.system, job.y, job.request) and _can_be_compiled(job)
+
+
+def _gains_by_collapsing(job: Job) -> bool:
+    return collapsed.supports(job.system, job.request) and _can_be_compiled(job)
+
+
+def _on_the_host(run: Callable[[System, Array, Request], Pass]) -> Callable[..., Pass]:
+    return lambda _device, _dtype, *inputs: run(*inputs)
 
 
 def _has_many_series(job: Job) -> bool:
@@ -57,7 +83,9 @@ def _serial(form: str, inverts: str | None = None, **conditions: Callable[[Job],
 
 
 KERNELS = (
-    Kernel("sequential", lambda _device, _dtype, *inputs: compiled.run(*inputs), supports=_is_small_on_the_host),
+    Kernel(SHORTCUT, _on_the_host(across.run), suits=_gains_across_series),
+    Kernel(SHORTCUT, _on_the_host(collapsed.run), suits=_gains_by_collapsing),
+    Kernel("sequential", _on_the_host(compiled.run), supports=_can_be_compiled),
     _serial("sqrt_information", "obs_cov", suits=lambda job: _is_float32(job) and _has_many_series(job)),
     _serial("sqrt", "the covariance of each step's values", suits=_is_float32),
     _serial("information", "obs_cov", suits=_has_many_series),
@@ -69,7 +97,7 @@ KERNELS = (
 )
 """In order of preference."""
 
-FORMS = ("auto", *dict.fromkeys(kernel.form for kernel in KERNELS))
+FORMS = ("auto", *dict.fromkeys(kernel.form for kernel in KERNELS if kernel.form != SHORTCUT))
 
 
 def choose_kernel(form: str, job: Job) -> Kernel:

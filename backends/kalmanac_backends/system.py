@@ -104,6 +104,19 @@ class Failure(IntEnum):
     MODE_NOT_FOUND = 6
 
 
+class FreeStates(NamedTuple):
+    """Where the parameters enter the state equation. The score of other cells may then be left at zero.
+
+    Parameters
+    ----------
+    state_cov_rows, transition_columns : tuple of int
+        Positions of states.
+    """
+
+    state_cov_rows: tuple[int, ...]
+    transition_columns: tuple[int, ...]
+
+
 @dataclass(frozen=True)
 class Request:
     """What a pass should compute besides the likelihood. Nothing else is stored."""
@@ -117,6 +130,8 @@ class Request:
     score: tuple[str, ...] = ()  # arrays to differentiate by, in their own shape
     per_step: tuple[str, ...] = ()  # those of them to keep per step although they are constant
     signed: bool = False  # accept negative variances in a diagonal obs_cov
+    free: FreeStates | None = None
+    side_by_side: bool = False  # round as the kernel across series does, however few series this pass has
 
     @property
     def moments(self) -> set[str]:
@@ -127,6 +142,11 @@ class Request:
     def backward(self) -> bool:
         """Whether the smoother has to run."""
         return self.mean or self.cov or self.lag_cov or bool(self.score)
+
+    @property
+    def smooths_states(self) -> bool:
+        """Whether it needs the filtered states for that, and not only the gains."""
+        return self.mean or self.cov or self.lag_cov or "transition" in self.score or "design" in self.score
 
     def score_shape(self, system: System, name: str, batch: int, steps: int) -> tuple[int, ...]:
         """The shape of the gradient for one array."""

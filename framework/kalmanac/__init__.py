@@ -18,7 +18,7 @@ from kalmanac.engines.laplace.prediction import Predictive
 from kalmanac.engines.laplace.system import NonGaussian
 from kalmanac.engines.laplace.weighted import MonteCarlo, Weighted
 from kalmanac.inference.bootstrap import Bootstrap
-from kalmanac.models.arima import ARIMA
+from kalmanac.models.arima.model import ARIMA
 from kalmanac.models.base import Model
 from kalmanac.models.custom import Custom
 from kalmanac.models.dfa import DFA

@@ -1,10 +1,12 @@
-"""The diffuse effects of one series: compiled forms of `diffuse.absorb` and `diffuse.posterior`."""
+"""The diffuse effects of one series: compiled forms of `diffuse.absorb` and `diffuse.posterior`.
+
+All but `settle`, `substitute` and `died_out` also serve several series side by side.
+"""
 
 import numpy as np
 
 from kalmanac_backends.compiled.jit import inline, routine
-from kalmanac_backends.compiled.lanes import LANES, cell, load, put, splice, spread, store
-from kalmanac_backends.compiled.rows import clear
+from kalmanac_backends.compiled.lanes import LANES, any_nonzero, cell, load, put, root, splice, spread, store, where
 from kalmanac_backends.system import Array
 
 _EPS = np.finfo(np.float64).eps
@@ -16,19 +18,20 @@ _DIED_OUT = _EPS**4
 def absorb(evidence: Array, row: Array, weight: float, first: int, d: int) -> float:
     """Rotate row[0] = [responses | innovation] into the evidence (Gentleman 1973); return its square."""
     for i in range(first, d):
-        x = cell(row, 0, i)
-        pivot = cell(evidence, i, i) + weight * x * x
-        if x == 0.0 or pivot == 0.0:
+        x, before = cell(row, 0, i), cell(evidence, i, i)
+        pivot = before + weight * x * x
+        idle = (weight * x == 0.0) | (pivot == 0.0)
+        if not any_nonzero(where(idle, 0.0, 1.0)):
             continue
         inverse = 1.0 / pivot
-        keep, take = cell(evidence, i, i) * inverse, weight * x * inverse
+        keep, take = where(idle, 1.0, before * inverse), where(idle, 0.0, weight * x * inverse)
         put(evidence, i, i, pivot)
         for k in range(i + 1, d + 1):
             value, known = cell(row, 0, k), cell(evidence, i, k)
             put(row, 0, k, value - x * known)
             put(evidence, i, k, keep * known + take * value)
         weight *= keep
-    return weight * cell(row, 0, d) ** 2
+    return weight * cell(row, 0, d) * cell(row, 0, d)
 
 
 @routine
@@ -46,17 +49,22 @@ def settle(evidence: Array, row: Array, d: int) -> float:
 
 
 @routine
-def posterior(out: Array, evidence: Array, m: int, d: int, width: int) -> None:
-    """Row i of out becomes [m zeros | the estimate of effect i | row i of a root of their covariance]."""
-    clear(out, d, width)
+def posterior(out: Array, evidence: Array, m: int, d: int) -> None:
+    """Past its first m columns, row i of out becomes [the estimate of effect i | row i of a root of their covariance].
+
+    The root is an upper triangle. An effect that the data leave open gets zeros.
+    """
     for i in range(d - 1, -1, -1):
-        if cell(evidence, i, i) == 0.0:
-            continue
-        put(out, i, m, -cell(evidence, i, d))
-        put(out, i, m + 1 + i, abs(cell(evidence, i, i)) ** -0.5)
+        pivot = cell(evidence, i, i)
+        put(out, i, m, 0.0 - cell(evidence, i, d))
+        for k in range(d):
+            put(out, i, m + 1 + k, 0.0)
+        put(out, i, m + 1 + i, where(pivot == 0.0, 0.0, 1.0 / root(where(pivot < 0.0, 0.0 - pivot, pivot))))
         for j in range(i + 1, d):
-            for k in range(m, width):
-                put(out, i, k, cell(out, i, k) - cell(evidence, i, j) * cell(out, j, k))
+            factor = cell(evidence, i, j)
+            put(out, i, m, cell(out, i, m) - factor * cell(out, j, m))
+            for k in range(m + 1 + j, m + 1 + d):
+                put(out, i, k, cell(out, i, k) - factor * cell(out, j, k))
 
 
 @inline

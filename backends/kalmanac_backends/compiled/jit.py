@@ -27,7 +27,7 @@ routine: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL)
 # entry point closes over. Each therefore closes over this digest of all the kernels' sources, and of the
 # modules from which they take constants.
 _FOLDER = Path(__file__).parent
-_SOURCES = sorted([*_FOLDER.glob("*.py"), *_FOLDER.parent.glob("*.py")])
+_SOURCES = sorted([*_FOLDER.rglob("*.py"), *_FOLDER.parent.glob("*.py")])
 _DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 _LOCK = threading.Lock()
 

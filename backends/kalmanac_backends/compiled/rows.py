@@ -5,7 +5,7 @@ are [square part | extra columns], such as a covariance beside its means, so tha
 """
 
 from kalmanac_backends.compiled.jit import inline, routine
-from kalmanac_backends.compiled.lanes import LANES, cell, load, put, splice, spread, store, total
+from kalmanac_backends.compiled.lanes import LANES, cell, load, put, splice, spread, store, total, transpose_block
 from kalmanac_backends.system import Array
 
 
@@ -57,6 +57,12 @@ def weigh(weights: Array, i: int, matrix: Array, rows: int, c: int) -> Array:
 @inline
 def add_outer(out: Array, a: Array, i: int, factor: float, b: Array, k: int, rows: int, width: int) -> None:
     """out += factor * outer(a[i, :rows], b[k])."""
+    if rows > 4 * LANES:  # too large for the nearest cache, so in the order of memory
+        for j in range(rows):
+            weight = factor * cell(a, i, j)
+            for c in range(0, width, LANES):
+                store(out, j, c, load(out, j, c) + weight * load(b, k, c))
+        return
     for c in range(0, width, LANES):
         row = factor * load(b, k, c)
         for j in range(rows):
@@ -140,6 +146,58 @@ def symmetrise(matrix: Array, m: int) -> None:
                 mirrored = splice(mirrored, spread(cell(matrix, i, j)), i)
             store(matrix, j, 0, splice(mirrored, row, m))
         return
+    blocked = m & -LANES
+    for i in range(LANES, blocked, LANES):
+        for c in range(0, i, LANES):
+            transpose_block(matrix, matrix, i, c)
     for i in range(1, m):
-        for j in range(i):
+        for j in range(i & -LANES if i < blocked else 0, i):
             put(matrix, j, i, cell(matrix, i, j))
+
+
+@routine
+def weigh_into(out: Array, o: int, weights: Array, i: int, matrix: Array, rows: int, width: int) -> None:
+    """out[o] = weights[i, :rows] @ matrix, for a large matrix: it is read in the order of memory."""
+    for c in range(0, width, LANES):
+        store(out, o, c, spread(0.0))
+    for j in range(0, rows - 3, 4):
+        w0, w1 = cell(weights, i, j), cell(weights, i, j + 1)
+        w2, w3 = cell(weights, i, j + 2), cell(weights, i, j + 3)
+        for c in range(0, width, LANES):
+            four = w0 * load(matrix, j, c) + w1 * load(matrix, j + 1, c)
+            four += w2 * load(matrix, j + 2, c) + w3 * load(matrix, j + 3, c)
+            store(out, o, c, load(out, o, c) + four)
+    for j in range(rows - rows % 4, rows):
+        add_row(out, o, out, cell(weights, i, j), matrix, j, width)
+
+
+@inline
+def add_row(out: Array, i: int, start: Array, weight: float, matrix: Array, j: int, width: int) -> None:
+    """out[i] = start[i] + weight * matrix[j]."""
+    for c in range(0, width, LANES):
+        store(out, i, c, load(start, i, c) + weight * load(matrix, j, c))
+
+
+@routine
+def copy_cells(out: Array, source: Array) -> None:
+    """out = source, for matrices that are not padded."""
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            put(out, i, j, cell(source, i, j))
+
+
+@routine
+def move(out: Array, total: Array, factor: float, rows: int, columns: int) -> None:
+    """Add factor * total to out, and start the total afresh."""
+    for i in range(rows):
+        for j in range(columns):
+            put(out, i, j, cell(out, i, j) + factor * cell(total, i, j))
+            put(total, i, j, 0.0)
+
+
+@routine
+def transpose(matrix: Array, size: int) -> None:
+    """In place."""
+    for i in range(size):
+        for j in range(i):
+            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]

@@ -47,12 +47,15 @@ def _information(transition: Array, state_cov: Array, design: Array, noise: Arra
         for k in range(m):
             coupling[j, k] = _mean_square(transition, j, k) if j != k else 0.0
     for _ in range(m):  # a state with next to no noise of its own inherits that of the states that drive it
+        changed = False
         for j in range(m):
             inherited = 0.0
             for k in range(m):
                 inherited = max(inherited, coupling[j, k] * variance[k])
-            if variance[j] <= 1e-6 * inherited:
-                variance[j] = inherited
+            if variance[j] <= 1e-6 * inherited and inherited > 0.0:
+                variance[j], changed = inherited, True
+        if not changed:
+            break
     for i in range(design.shape[1]):
         total = 0.0
         for t in range(len(noise)):
@@ -69,8 +72,12 @@ def _information(transition: Array, state_cov: Array, design: Array, noise: Arra
             if sweep == 0 or information[j] == 0.0:
                 for k in range(m):
                     reached[j] = max(reached[j], information[k] * coupling[k, j])
+        changed = False
         for j in range(m):
+            changed |= information[j] != reached[j]
             information[j] = reached[j]
+        if not changed:
+            break
 
 
 def _define(digest: int) -> Callable[..., int]:
@@ -90,10 +97,10 @@ def _define(digest: int) -> Callable[..., int]:
                     diffuse[s, j, k] = at(columns, s)[j, k] * scale[s, k]
             for i in range(m):
                 for j in range(m):
-                    total = at(cov, s)[i, j]
-                    for k in range(d):
-                        total += diffuse[s, i, k] * diffuse[s, j, k]
-                    initial_cov[s, i, j] = total
+                    initial_cov[s, i, j] = at(cov, s)[i, j]
+                for k in range(d):
+                    for j in range(m if diffuse[s, i, k] != 0.0 else 0):
+                        initial_cov[s, i, j] += diffuse[s, i, k] * diffuse[s, j, k]
         return digest
 
     return scale_batch

@@ -7,10 +7,15 @@ import numpy as np
 from kalmanac_backends import linalg
 from kalmanac_backends.compiled.jit import inline, routine
 from kalmanac_backends.compiled.lanes import LANES, at, cell, put
+from kalmanac_backends.compiled.rows import multiply, symmetrise
+from kalmanac_backends.compiled.sparse import SPARSE_SHARE, SPARSE_STATES, list_nonzero, sandwich
 from kalmanac_backends.system import Array, System
 
 ROUNDING = linalg.rounding(np.float64)
 """A difference this small beside its terms is what rounding leaves of zero."""
+
+MOSTLY_CANCELLED = 1e-6
+"""A smoothed variance this small beside the filtered one may have left its covariance indefinite."""
 
 
 class Sizes(NamedTuple):
@@ -30,6 +35,7 @@ class Work(NamedTuple):
 
     state: Array  # [P | a] going forward, [-N | r] going back
     product: Array
+    turned: Array  # its transpose
     zero: Array
     transition: Array
     transposed: Array
@@ -40,7 +46,7 @@ class Work(NamedTuple):
     second: Array
     transition_score: Array
     noise_score: Array
-    row: Array  # two single rows
+    row: Array  # three single rows
     spare: Array  # (1 + d rows)
     effects: Array  # (d rows) posterior of the diffuse effects
     design: Array  # (n rows) decorrelated
@@ -53,27 +59,35 @@ class Work(NamedTuple):
     obs_score: Array  # (n, n) or (n, 1)
     intercept_score: Array  # (n,)
     coupling: Array  # (m + 1 + d, n) Cov(r, u), then spare rows
+    transition_cells: Array  # listings: see `sparse`
+    transposed_cells: Array
+    design_cells: Array
+    copies: Array  # see `find_copies`
+    structure: Array  # one cell: 1 if the staged transition is sparse
 
 
 def scratch_shapes(n: int, m: int, effects: int, full: bool) -> tuple[tuple[int, int], ...]:
-    """The shapes of the wide, the per-series and the narrow block that `carve` divides."""
+    """The shapes of the wide, the per-series, the narrow and the integer block that `carve` divides."""
     pad = LANES - 1
-    wide = (12 * m + 3 + 2 * effects + 3 * n, (m + 1 + effects + pad) & -LANES)
+    width = (m + 1 + effects + pad) & -LANES
+    width |= LANES * (m > 4 * LANES)  # rows that lie a power of two apart would compete for places in the cache
+    wide = (13 * m + 2 * LANES + 4 + 2 * effects + 3 * n, width)
     square = (2 * n + m + 1 + effects, (n + pad) & -LANES) if full else (2 * n, 1)
-    return wide, square, (4, n)
+    return wide, square, (4, n), (3 + (2 * m + n) * (m >= SPARSE_STATES), m + 1)
 
 
 @inline
-def carve(wide: Array, square: Array, narrow: Array, n: int, m: int, effects: int) -> Work:
-    """Divide three zeroed blocks into the scratch matrices."""
-    rows = 12 * m + 2
-    per_value = rows + 1 + 2 * effects
+def carve(wide: Array, square: Array, narrow: Array, integers: Array, n: int, m: int, effects: int) -> Work:
+    """Divide zeroed blocks into the scratch matrices."""
+    turned, rows = 12 * m + LANES, 13 * m + 2 * LANES
+    per_value = rows + 4 + 2 * effects
     return Work(
-        wide[:m], wide[m:], wide[2 * m :], wide[3 * m :], wide[4 * m :], wide[5 * m :],
-        wide[6 * m :], wide[7 * m :], wide[8 * m :], wide[9 * m :], wide[10 * m :], wide[11 * m :],
-        wide[12 * m :], wide[rows:], wide[rows + 1 + effects :],
+        wide[:m], wide[11 * m :], wide[turned:], wide[m:], wide[2 * m :], wide[3 * m :], wide[4 * m :],
+        wide[5 * m :], wide[6 * m :], wide[7 * m :], wide[8 * m :], wide[9 * m :], wide[10 * m :],
+        wide[rows:], wide[rows + 3 :], wide[rows + 4 + effects :],
         wide[per_value:], wide[per_value + n :], wide[per_value + 2 * n :],
         narrow[3], narrow[0], narrow[1], square[:n], square[n:], narrow[2], square[2 * n :],
+        integers[3:], integers[3 + m :], integers[3 + 2 * m :], integers[1:], integers,
     )  # fmt: skip
 
 
@@ -93,6 +107,9 @@ def stage_state(system: System, t: int, everything: bool, work: Work, size: Size
             for j in range(m):
                 put(work.transition, i, j, cell(transition, i, j))
                 put(work.transposed, j, i, cell(transition, i, j))
+        if m >= SPARSE_STATES:
+            list_nonzero(work.transposed_cells, work.transposed, m, m)
+            put(work.structure, 0, 0, list_nonzero(work.transition_cells, transition, m, m) <= SPARSE_SHARE * m * m)
     if everything or len(system.state_cov) > 1:
         state_cov = at(system.state_cov, t)
         for i in range(m):
@@ -101,6 +118,20 @@ def stage_state(system: System, t: int, everything: bool, work: Work, size: Size
     intercept = at(system.state_intercept, t)
     for i in range(m):
         put(work.noise, i, m, intercept[i])
+
+
+@inline
+def transform(added: Array, matrix: Array, transposed: Array, listing: Array, work: Work, m: int, width: int) -> None:
+    """The state [P | a] becomes added + [M P M' | M a], for M the transition or its transpose.
+
+    M [P | a] is left in `work.product`.
+    """
+    if cell(work.structure, 0, 0):
+        sandwich(work.state, added, matrix, listing, work.product, work.turned, m, width)
+        return
+    multiply(work.product, work.zero, matrix, work.state, m, width, width)
+    multiply(work.state, added, work.product, transposed, m, m, width)
+    symmetrise(work.state, m)
 
 
 @inline
@@ -125,6 +156,8 @@ def stage_observations(system: System, t: int, y: Array, work: Work, size: Sizes
             put(work.design, i, j, cell(design, i, j))
     if size.correlated:
         _decorrelate(obs_cov, y, work.design, work.variance, work.seen, work.lower, size.m)
+    if size.m >= SPARSE_STATES:
+        list_nonzero(work.design_cells, work.design, size.n, size.m)
 
 
 @routine

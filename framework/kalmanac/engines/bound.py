@@ -117,10 +117,12 @@ class BoundModel:
             return Batch(params, window, y)
         series = self.series_of(datasets)
         window = Window(0, window.covariates[series]) if len(window.covariates) > 1 else window
-        return Batch(np.repeat(params, self.replicates, axis=0), window, y[series])
+        return Batch(params.repeat(self.replicates, axis=0), window, y.take(series, axis=0))
 
     def series_of(self, datasets: np.ndarray) -> np.ndarray:
         """The positions of all the replicates of these data sets."""
+        if self.replicates == 1:
+            return datasets
         return (datasets[:, None] * self.replicates + np.arange(self.replicates)).ravel()
 
     def sum_replicates(self, values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from kalmanac.base import ModelError, require_memory
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.dynamics import Dynamics
+from kalmanac.engines.kalman.differenced import DifferencedObjective, can_be_differenced
 from kalmanac.engines.kalman.objective import KalmanObjective
 from kalmanac.engines.laplace.objective import LaplaceObjective, SampledObjective
 from kalmanac.engines.observed import Observed
@@ -21,7 +22,7 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     if observed.family is None:
         if options.method == "mcem":
             raise ModelError("method='mcem' is for models with a `family`; a Gaussian model has exact EM, method='em'.")
-        return KalmanObjective(model)
+        return DifferencedObjective(model) if can_be_differenced(model) else KalmanObjective(model)
     if options.likelihood != "diffuse" or options.backend.dtype != "float64" or options.method == "em":
         raise ModelError(
             "A model with a family is fitted in float64, by the diffuse likelihood; its EM is method='mcem'."

@@ -11,7 +11,7 @@ from kalmanac.base import Status
 from kalmanac.data import Window
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import Marginals
-from kalmanac_backends import Backend, System
+from kalmanac_backends import Backend, FreeStates, System
 
 
 class Start(NamedTuple):
@@ -126,6 +126,22 @@ class Dynamics(ABC):
             (B, any number, p).
         """
         return params[:, None][:, :0]
+
+    def free_states(self, params: np.ndarray, window: Window) -> FreeStates | None:
+        """Where the parameters enter the state equation. With many states, the score is far cheaper for knowing it.
+
+        Parameters
+        ----------
+        params, window
+            As for `system`.
+
+        Returns
+        -------
+        FreeStates or None
+            The rows of `state_cov` and the columns of `transition`, in increasing order, outside which `adjoint`
+            ignores the score. None stands for all.
+        """
+        return None
 
     def move_to(self, backend: Backend) -> None:  # noqa: B027
         """Put any large arrays of the dynamics' own where the back end computes.

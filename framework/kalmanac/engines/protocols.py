@@ -21,6 +21,7 @@ class Evaluation(NamedTuple):
     loglik: np.ndarray  # (B,)
     score: np.ndarray  # (B, p) its gradient
     collapsed: np.ndarray  # (B,) a series that the model predicts without error, or -1
+    squares: np.ndarray  # (B, 2) the sum of the squared standardised innovations, and its expectation; or NaN
 
 
 class Objective(Protocol):

@@ -1,6 +1,7 @@
 """Refuse beforehand what cannot be fitted, and say afterwards how each search ended."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -41,6 +42,13 @@ def statuses(objective: Objective, ends: Searches) -> list[Status]:
     model, space, saturating = objective.model, objective.model.space, objective.model.space.saturating
     at_limit = space.on_boundary(ends.params) | (ends.drifting & saturating)
     escaping = ends.drifting & ~saturating
+    runs_off, is_at_limit = (escaping & ~at_limit).any(axis=1), at_limit.any(axis=1)
+
+    @cache
+    def converged(flags: bytes) -> Status:
+        if not any(flags):
+            return Status.of(Outcome.CONVERGED)
+        return Status.of(Outcome.ON_BOUNDARY, space.listed_boundary(np.frombuffer(flags, bool)))
 
     def status(row: int, params: np.ndarray, outcome: int) -> Status:
         if not model.n_obs[row]:
@@ -59,15 +67,13 @@ def statuses(objective: Objective, ends: Searches) -> list[Status]:
             return Status.of(Outcome.NOT_CONVERGED, cause)
         if objection:
             return objection
-        if outcome == Outcome.STALLED and model.options.method == "em" and at_limit[row].any():
+        if outcome == Outcome.STALLED and model.options.method == "em" and is_at_limit[row]:
             return Status.of(Outcome.EM_STUCK, space.listed(at_limit[row]))
         if outcome != Outcome.CONVERGED:
             return Status.of(outcome, ends.iterations[row])
-        if (escaping[row] & ~at_limit[row]).any():
+        if runs_off[row]:
             return Status.of(Outcome.NO_FINITE_MAXIMUM, space.listed(escaping[row]))
-        if at_limit[row].any():
-            return Status.of(Outcome.ON_BOUNDARY, space.listed_boundary(at_limit[row]))
-        return Status.of(Outcome.CONVERGED)
+        return converged(at_limit[row].tobytes())
 
     return [status(row, ends.params[row], outcome) for row, outcome in enumerate(ends.outcome.tolist())]
 

@@ -10,7 +10,7 @@ from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.checks import check_before_fitting, statuses
 from kalmanac.estimation.exploration import distinct_maxima, explore
-from kalmanac.estimation.methods import search, search_sampled
+from kalmanac.estimation.methods import ROUGH_TOL, TOL, polished, search, search_sampled
 from kalmanac.estimation.restarts import RestartTable, Supervision, restart
 from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
 
@@ -74,16 +74,22 @@ def maximise(objective: Objective, start: Start, explores: bool, supervision: Su
     [params] = checkpoint.get("ascent") or [start.candidates]
     save = (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
     monitor = Monitor(supervision.progress, save)
-    ends = search(searched, Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets), monitor)
+    follows_gradient = model.options.method in _EXPLORING_METHODS
+    is_rough = np.full(n_datasets, n_candidates > 1 and follows_gradient and model.options.max_iter is None)
+    starts = Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets)
+    ends = search(searched, starts, monitor, tol=ROUGH_TOL if is_rough[0] else TOL)
     best = best_searches(ends)
     trace, winners, restarts = monitor.trace(best[0]), ends.take(best), RestartTable()
     reached = [ends]
-    if explores and model.dynamics.follows_every_start and model.options.method in _EXPLORING_METHODS:
+    if explores and model.dynamics.follows_every_start and follows_gradient:
         reached.append(explore(searched, winners))
         best = best_searches(reached[-1])
-        winners = reached[-1].take(best)
+        winners, is_rough = reached[-1].take(best), is_rough | (best >= n_datasets)
         if best[0]:
             trace.append((int(winners.iterations[0]), "another start", float(winners.loglik[0])))
+    winners = polished(searched, winners, is_rough, monitor := Monitor(supervision.progress))
+    trace += [step for step in monitor.trace(0) if step[0] > trace[-1][0]]
+    reached.append(winners)
     if model.options.restarts and p:
         winners, restarts, restart_trace = restart(searched, start, winners, supervision)
         trace = restart_trace or trace

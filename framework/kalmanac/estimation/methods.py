@@ -13,6 +13,9 @@ from kalmanac.estimation.searches import Monitor, Searches, by_quasi_newton
 from kalmanac.estimation.surface import Surface
 
 TOL, MAX_ITER = 1e-8, 1000
+ROUGH_TOL = 1e-3
+"""For searches that compete. Only the winner goes on to `TOL`, which near a boundary takes as long again."""
+
 EM_TOL, EM_MAX_ITER = 1e-5, 5000
 SAMPLED_TOL = 1e-6
 WARM_UP = 3
@@ -20,7 +23,9 @@ WARM_UP = 3
 
 
 @np.errstate(all="ignore")
-def search(objective: Objective, start: Searches, monitor: Monitor, short_run: int | None = None) -> Searches:
+def search(
+    objective: Objective, start: Searches, monitor: Monitor, short_run: int | None = None, tol: float = TOL
+) -> Searches:
     """Search to the end or, for a `short_run`, so many iterations only: by EM if the model has a cheap one."""
     options, method = objective.model.options, objective.model.options.method
     if callable(method) and short_run is None:
@@ -29,7 +34,7 @@ def search(objective: Objective, start: Searches, monitor: Monitor, short_run: i
     m_step = m_step_of(objective, complete=method == "em") if wants_em else None
     if m_step is not None and method == "em" and short_run is None:
         return _by_em(objective, start, m_step, *options.stopping_rule(EM_MAX_ITER, EM_TOL), monitor)
-    max_iter, tol = options.stopping_rule(MAX_ITER, TOL)
+    max_iter, tol = options.stopping_rule(MAX_ITER, tol)
     if short_run is not None:
         max_iter = min(max_iter, short_run)
         if m_step is not None:
@@ -38,6 +43,20 @@ def search(objective: Objective, start: Searches, monitor: Monitor, short_run: i
         warm_up = min(max_iter, WARM_UP)
         start, max_iter = _by_em(objective, start, m_step, warm_up, 0.0, monitor), max_iter - warm_up
     return by_quasi_newton(objective, start, max_iter, tol, monitor)
+
+
+@np.errstate(all="ignore")
+def polished(objective: Objective, ends: Searches, is_rough: np.ndarray, monitor: Monitor | None = None) -> Searches:
+    """`ends`, with those that converged only to `ROUGH_TOL` followed to the end."""
+    rows = np.flatnonzero(is_rough & (ends.outcome == Outcome.CONVERGED))
+    if not len(rows) or objective.model.options.tol is not None:
+        return ends
+    finished = by_quasi_newton(
+        objective, ends.take(rows), *objective.model.options.stopping_rule(MAX_ITER, TOL), monitor
+    )
+    order = np.arange(len(ends.params))
+    order[rows] = len(order) + np.arange(len(rows))
+    return Searches.join([ends, finished]).take(order)
 
 
 @np.errstate(all="ignore")
@@ -57,7 +76,7 @@ def _by_em(
     rows, params = np.arange(len(end.params)), start.params
     small_gain, sound_start = np.full(len(rows), tol), np.ones(len(rows), bool)
     for iteration in range(max_iter + 1):
-        (loglik, _, collapsed), expectations = e_step(params, end.datasets[rows])
+        (loglik, _, collapsed, _), expectations = e_step(params, end.datasets[rows])
         if iteration == 0:
             sound_start = collapsed < 0
         unbounded = sound_start[rows] & (collapsed >= 0)
@@ -69,7 +88,7 @@ def _by_em(
         end.iterations[rows[valid]] += 1 if iteration else 0
         monitor("em" if iteration else "start", end.iterations, end.loglik, lambda: end.params)
         if len(slow := rows[valid & (np.abs(gain) < small_gain[rows])]):
-            proven = by_quasi_newton(objective, end.take(slow), 0, tol, Monitor()).outcome == Outcome.CONVERGED
+            proven = by_quasi_newton(objective, end.take(slow), 0, tol).outcome == Outcome.CONVERGED
             end.outcome[rows[valid & (gain == 0)]] = Outcome.STALLED
             end.outcome[slow[proven]] = Outcome.CONVERGED
             small_gain[slow] /= 3

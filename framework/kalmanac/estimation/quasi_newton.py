@@ -1,21 +1,25 @@
-"""Quasi-Newton maximisation of many functions at once, so that each iteration is one call of the batched kernels.
+"""Quasi-Newton maximisation of many functions at once, so that each trial is one call of the batched kernels.
 
-BFGS starts from, and is regularly reset to, a Hessian differenced from the exact gradient. That makes it
+BFGS starts from, and is regularly reset to, curvature that is differenced from the exact gradient. That makes it
 indifferent to units, and lets it prove convergence: the Newton step must promise less than `tol`, and no
 direction may curve upwards. SciPy's optimisers take one function at a time and offer neither.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanac.base import Outcome
-from kalmanac.estimation.surface import Surface, newton_metric
+from kalmanac.estimation.limited_memory import LimitedMemory
+from kalmanac.estimation.metrics import DenseMetric, Metric
+from kalmanac.estimation.surface import Surface
+
+MANY_PARAMETERS = 120
+"""Above this, no Hessian is formed."""
 
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain
-_UPWARD = 1e-4  # upward curvature, relative to the diagonal, that marks a saddle
-_STALE = 10**9  # an age at which the curvature is differenced afresh
 
 
 class Maxima(NamedTuple):
@@ -23,11 +27,30 @@ class Maxima(NamedTuple):
 
     x: np.ndarray
     value: np.ndarray
+    gradient: np.ndarray
     outcome: np.ndarray
     iterations: np.ndarray
     curvature: np.ndarray  # the diagonal of the last negative Hessian
     newton_step: np.ndarray  # the last Newton step: on an asymptote it stays long while its gain vanishes
+    gain: np.ndarray  # that it promised
     collapsed: np.ndarray  # the series whose variance vanished, or -1
+
+
+class Running(NamedTuple):
+    """Searches that are under way."""
+
+    rows: np.ndarray
+    x: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    step: np.ndarray
+    slope: np.ndarray  # along the step: twice the gain that it promises
+    length: np.ndarray  # the share of the step to try
+    age: np.ndarray  # steps since the curvature was measured
+
+    def take(self, keep: np.ndarray) -> "Running":
+        """Some of them."""
+        return Running(*[array[keep] for array in self])
 
 
 def quasi_newton(
@@ -35,134 +58,126 @@ def quasi_newton(
     x: np.ndarray,
     tol: float,
     max_iter: int,
-    on_step: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None,
+    on_step: Callable[[Maxima], None] | None = None,
+    gives_up: Callable[[Running], np.ndarray] | None = None,
 ) -> Maxima:
-    """Maximise from each row of x. A row's path does not depend on the others."""
+    """Maximise from each row of x. A row's path does not depend on the others.
+
+    After each trial, `gives_up` may flag searches that are not worth finishing. They end as at `max_iter`.
+    """
     count, p = x.shape
-    rows, x = np.arange(count), x.copy()
-    value, gradient, collapsed = surface.function(x, rows)
+    value, gradient, collapsed = surface.function(x, np.arange(count))
     defined = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
     outcome = np.where(defined, Outcome.MAX_ITER if p else Outcome.CONVERGED, Outcome.BAD_START)
-    curvature, newton_step = np.full((count, p), np.inf), np.zeros((count, p))
-    result = Maxima(x, value, outcome, np.zeros(count, int), curvature, newton_step, np.full(count, -1))
-    state = _Running(rows, x, value, gradient, np.zeros((count, p, p)), np.full(count, _STALE), collapsed < 0)
-    state = state.take(defined & (p > 0))
+    curvature, newton_step, iterations = np.full((count, p), np.inf), np.zeros((count, p)), np.zeros(count, int)
+    gain, none = np.full(count, np.inf), np.full(count, -1)
+    result = Maxima(x.copy(), value, gradient, outcome, iterations, curvature, newton_step, gain, none)
     if on_step is not None:
-        on_step(result.x, result.value, result.iterations)
-    for iteration in range(max_iter + 1):
-        if not len(state.rows):
-            break
-        step, gain, negligible = _next_step(surface, state, tol, result)
-        finished = (state.age == 0) & ~step.any(axis=1)
-        if np.count_nonzero(finished):
-            result.outcome[state.rows[finished]] = np.where(gain[finished] < np.inf, Outcome.CONVERGED, Outcome.STALLED)
-            going = ~finished
-            state, step, gain, negligible = state.take(going), step[going], gain[going], negligible[going]
-        if iteration == max_iter or not len(state.rows):
-            break
-        state = _advance(surface, state, step, gain < 100 * negligible, result)
-        if on_step is not None:
-            on_step(result.x, result.value, result.iterations)
+        on_step(result)
+    search, rows = _Search(surface, tol, max_iter, result, collapsed < 0, on_step, gives_up), defined.nonzero()[0]
+    if p > MANY_PARAMETERS:
+        for row in rows[:, None]:
+            search.run(row, LimitedMemory())
+    elif p:
+        search.run(rows, DenseMetric())
     return result
 
 
-class _Running(NamedTuple):
-    """The searches that are still running."""
-
-    rows: np.ndarray
-    x: np.ndarray
-    value: np.ndarray
-    gradient: np.ndarray
-    inverse: np.ndarray  # of the negative Hessian
-    age: np.ndarray  # steps since it was differenced
+@dataclass
+class _Search:
+    surface: Surface
+    tol: float
+    max_iter: int
+    result: Maxima
     sound_start: np.ndarray  # True if no variance had collapsed at the start; only then does a collapse end the search
+    on_step: Callable[[Maxima], None] | None
+    gives_up: Callable[[Running], np.ndarray] | None
 
-    def take(self, keep: np.ndarray) -> "_Running":
-        return _Running(*(array[keep] for array in self))
+    def run(self, rows: np.ndarray, metric: Metric) -> None:
+        """Measure the curvature for all searches together, and follow each until it needs that again."""
+        while len(rows):
+            state, due = self._begin(rows, metric), [rows[:0]]
+            while len(state.rows):
+                state, ended, pauses = self._try(state, metric)
+                if np.count_nonzero(leaving := ended | pauses):
+                    due.append(state.rows[pauses & ~ended])
+                    state = state.take(~leaving)
+                    metric.keep(~leaving)
+            rows = np.concatenate(due)
+
+    def _longest(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        reach = np.where(self.surface.saturating, 1.0, 1.0 + np.abs(x))
+        return 1 / (np.abs(step) / reach).max(axis=1, initial=1.0)
+
+    def _begin(self, rows: np.ndarray, metric: Metric) -> Running:
+        """The searches that go on, each with a Newton step. Those that have nothing left to gain end."""
+        result = self.result
+        x, value, gradient = result.x[rows], result.value[rows], result.gradient[rows]
+        negligible = np.maximum(self.tol, 4 * self.surface.error_at(x) * np.abs(value))
+        newton = metric.renew(self.surface, x, rows, gradient, negligible)
+        result.curvature[rows], result.newton_step[rows], result.gain[rows] = newton.sizes, newton.step, newton.gain
+        step = np.where(((newton.gain >= negligible) & (newton.gain < np.inf))[:, None], newton.step, 0.0)
+        # On a saddle, such as a variance at zero that should not be, the gradient shows no way off.
+        if np.count_nonzero(newton.upward):
+            sign = np.where(np.vecdot(newton.upward, gradient) < 0, -1, 1)
+            step += newton.upward * (sign * (newton.gain < 1e-3))[:, None]
+        finished = ~step.any(axis=1)
+        result.outcome[rows[finished]] = np.where(newton.gain[finished] < np.inf, Outcome.CONVERGED, Outcome.STALLED)
+        going, age = ~finished & (result.iterations[rows] < self.max_iter), np.zeros(len(rows), int)
+        state = Running(rows, x, value, gradient, step, np.vecdot(step, gradient), self._longest(x, step), age)
+        if np.count_nonzero(going) == len(going):
+            return state
+        metric.keep(going)
+        return state.take(going)
+
+    def _try(self, state: Running, metric: Metric) -> tuple[Running, np.ndarray, np.ndarray]:
+        """One trial for each search. Also says which have ended, and which need their curvature measured."""
+        result, rows = self.result, state.rows
+        x = state.x + state.length[:, None] * state.step
+        value, gradient, collapsed = self.surface.function(x, rows)
+        noise = self.surface.error_at(state.x) * (np.abs(state.value) + 1)
+        gained, promised = value - state.value, state.length * state.slope
+        moved = (gained > _SUFFICIENT * promised + noise) & np.isfinite(gradient).all(axis=1)
+        ended = moved & (collapsed >= 0)
+        if np.count_nonzero(ended):
+            ended &= self.sound_start[rows]
+            result.outcome[rows[ended]], result.collapsed[rows[ended]] = Outcome.UNBOUNDED, collapsed[ended]
+            moved &= ~ended
+        failed = (~moved).nonzero()[0]
+        if len(failed):
+            x[failed], value[failed], gradient[failed] = state.x[failed], state.value[failed], state.gradient[failed]
+        result.x[rows], result.value[rows], result.gradient[rows] = x, value, gradient
+        result.iterations[rows] = iterations = result.iterations[rows] + moved
+        if len(failed) < len(rows):
+            metric.update(*_damped(x - state.x, state.gradient - gradient, state.length[:, None] * state.gradient))
+            if self.on_step is not None:
+                self.on_step(result)
+
+        step = metric.step(gradient)
+        slope, length, age = np.vecdot(step, gradient), self._longest(x, step), state.age + moved
+        negligible = np.maximum(self.tol, 4 * noise)
+        is_flat = slope < 2 * negligible
+        pauses = is_flat | (age >= metric.steps)
+        if len(failed):  # these try a shorter step, unless it could gain only rounding
+            peak = 0.5 * promised / np.maximum(promised - gained, 1e-300)  # of the parabola through what is known
+            step[failed], slope[failed] = state.step[failed], state.slope[failed]
+            length[failed] = (state.length * np.minimum(np.fmax(peak, 0.2), 0.5))[failed]
+            can_gain = (np.maximum(promised, 1e-3 * state.length**2) > 4 * noise) & (promised < np.inf)
+            pauses[failed] = ~can_gain[failed]
+            if metric.is_exact and np.count_nonzero(stuck := ~moved & ~ended & pauses & (age == 0)):
+                is_near = result.gain[rows[stuck]] < 100 * negligible[stuck]
+                result.outcome[rows[stuck]] = np.where(is_near, Outcome.CONVERGED, Outcome.STALLED)
+                ended |= stuck
+        state = Running(rows, x, value, gradient, step, slope, length, age)
+        ended |= (iterations >= self.max_iter) & ~is_flat
+        return state, ended if self.gives_up is None else ended | (moved & self.gives_up(state)), pauses
 
 
-def _next_step(surface: Surface, state: _Running, tol: float, result: Maxima) -> tuple[np.ndarray, ...]:
-    """The next step, zero if there is nothing left to gain; the gain it promises; the gain that is negligible."""
-    negligible = np.maximum(tol, 4 * surface.relative_error * np.abs(state.value))
-    step = (state.inverse @ state.gradient[..., None])[..., 0]
-    gain = 0.5 * np.vecdot(step, state.gradient)
-    stale = ((gain < negligible) | (state.age >= max(8, state.x.shape[1]))).nonzero()[0]
-    if not len(stale):
-        return step, gain, negligible
-    gradient = state.gradient[stale]
-    (roots, directions, sizes), whitening = newton_metric(surface, state.x[stale], state.rows[stale], gradient)
-    white = (gradient[:, None] @ whitening)[:, 0]
-    newton, broken = (whitening @ white[..., None])[..., 0], np.isnan(roots[:, 0])
-    state.inverse[stale], state.age[stale] = whitening @ whitening.mT, 0
-    gain[stale] = np.where(broken, np.inf, 0.5 * np.vecdot(white, white))
-    result.curvature[state.rows[stale]], result.newton_step[state.rows[stale]] = sizes, newton
-    newton[(gain[stale] < negligible[stale]) | broken] = 0.0
-    # On a saddle, such as a variance at zero that should not be, the gradient shows no way off.
-    saddle = (roots[:, 0] < -max(_UPWARD, surface.relative_error**0.25)) & (gain[stale] < 1e-3)
-    if np.count_nonzero(saddle):
-        way = directions[saddle, :, 0] / np.sqrt(-roots[saddle, :1])
-        newton[saddle] += way * np.where(np.vecdot(way, gradient[saddle])[:, None] < 0, -1, 1)
-    step[stale] = newton
-    return step, gain, negligible
-
-
-def _advance(surface: Surface, state: _Running, step: np.ndarray, near: np.ndarray, result: Maxima) -> _Running:
-    """Search along each step, update the curvature, and retire the searches that end.
-
-    A search that cannot move has converged if it is `near` its maximum, and else has stalled.
-    """
-    reach = np.where(surface.saturating, 1.0, 1.0 + np.abs(state.x))
-    length = 1 / np.maximum(1.0, (np.abs(step) / reach).max(axis=1))
-    x, value, gradient, collapsed, moved = _line_search(surface, state, step, length)
-    outcomes = np.full(len(x), -1)
-    all_moved = np.count_nonzero(moved) == len(moved)
-    if not all_moved:
-        stuck = ~moved & (state.age == 0)  # even with a fresh Hessian
-        outcomes[stuck] = np.where(near[stuck], Outcome.CONVERGED, Outcome.STALLED)
-    if np.count_nonzero(unbounded := moved & state.sound_start & (collapsed >= 0)):
-        outcomes[unbounded], result.collapsed[state.rows[unbounded]] = Outcome.UNBOUNDED, collapsed[unbounded]
-        moved, all_moved = moved & ~unbounded, False
-    if not all_moved:
-        x[~moved], value[~moved], gradient[~moved] = state.x[~moved], state.value[~moved], state.gradient[~moved]
-    result.x[state.rows], result.value[state.rows] = x, value
-    result.iterations[state.rows] += moved
-    inverse = _bfgs(state.inverse, x - state.x, state.gradient - gradient, length[:, None] * state.gradient)
-    state = _Running(state.rows, x, value, gradient, inverse, np.where(moved, state.age + 1, _STALE), state.sound_start)
-    if all_moved:
-        return state
-    result.outcome[state.rows[outcomes >= 0]] = outcomes[outcomes >= 0]
-    return state.take(outcomes < 0)
-
-
-def _line_search(surface: Surface, state: _Running, step: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Shorten `length`, in place, until each step gains enough or could gain only rounding."""
-    slope, noise = np.vecdot(step, state.gradient), surface.relative_error * (np.abs(state.value) + 1)
-    x = state.x + length[:, None] * step
-    value, gradient, collapsed = surface.function(x, state.rows)
-    for _ in range(30):
-        gained = value - state.value
-        moved = (gained > _SUFFICIENT * length * slope + noise) & np.isfinite(gradient).all(axis=1)
-        if np.count_nonzero(moved) == len(moved):
-            break
-        again = np.flatnonzero(~moved & (np.maximum(length * slope, 1e-3 * length**2) > 4 * noise))
-        if not len(again):
-            break
-        promised = (length * slope)[again]
-        peak = 0.5 * promised / np.maximum(promised - gained[again], 1e-300)  # of the parabola through what is known
-        length[again] *= np.minimum(np.fmax(peak, 0.2), 0.5)
-        x[again] = state.x[again] + length[again, None] * step[again]
-        value[again], gradient[again], collapsed[again] = surface.function(x[again], state.rows[again])
-    return x, value, gradient, collapsed, moved
-
-
-def _bfgs(inverse: np.ndarray, move: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The BFGS update, with the `change` in gradient damped towards the `expected` one as Powell (1978) does."""
+def _damped(move: np.ndarray, change: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A move, the `change` in gradient damped towards the `expected` one as Powell (1978) does, and their product."""
     seen, foreseen = np.vecdot(move, change), np.vecdot(move, expected)
     if np.count_nonzero(weak := seen < 0.2 * foreseen):
         share = np.where(weak, 0.8 * foreseen / np.where(weak, foreseen - seen, 1.0), 1.0)
         change = share[:, None] * change + (1 - share[:, None]) * expected
         seen = np.where(weak, 0.2 * foreseen, seen)
-    move = move / np.where(seen > 0, seen, np.inf)[:, None]
-    mapped = (inverse @ change[..., None])[..., 0]
-    half = move[:, :, None] * (0.5 * (seen + np.vecdot(change, mapped))[:, None] * move - mapped)[:, None, :]
-    return inverse + half + half.mT
+    return move, change, seen

@@ -9,7 +9,7 @@ import numpy as np
 from kalmanac.base import Outcome
 from kalmanac.engines.options import Progress
 from kalmanac.engines.protocols import Objective
-from kalmanac.estimation.quasi_newton import quasi_newton
+from kalmanac.estimation.quasi_newton import Maxima, Running, quasi_newton
 from kalmanac.estimation.surface import Surface
 
 _LONG_STEP = 0.2  # if a step this long gains nothing, the standard error would be thousands of typical sizes
@@ -45,7 +45,11 @@ class Searches(NamedTuple):
 
     def take(self, rows: Any) -> "Searches":
         """Some of the searches."""
-        return Searches(*(array[rows] for array in self))
+        return Searches(*[array[rows] for array in self])
+
+    def continued(self) -> "Searches":
+        """New searches from these parameters, whose count of iterations goes on."""
+        return Searches.at(self.params, self.scale, self.datasets)._replace(iterations=self.iterations + 1)
 
 
 def best_searches(ends: Searches) -> np.ndarray:
@@ -89,21 +93,26 @@ def by_quasi_newton(
     start: Searches,
     max_iter: int,
     tol: float,
-    monitor: Monitor,
+    monitor: Monitor | None = None,
     stage: str = "quasi-newton",
-    holds_zeros: bool = False,
+    held: np.ndarray | None = None,
+    gives_up: Callable[[Running], np.ndarray] | None = None,
 ) -> Searches:
-    """Follow the gradient, then put the variances that vanished at exactly zero. With `max_iter` 0, only judge."""
+    """Follow the gradient, then put the variances that vanished at exactly zero. With `max_iter` 0, only judge.
+
+    `held` (B, p) marks variances that stay at zero. For `gives_up`, see `quasi_newton`.
+    """
     space, scale, datasets = objective.model.space, start.scale, start.datasets
 
-    def on_step(x: np.ndarray, value: np.ndarray, iterations: np.ndarray) -> None:
-        name = stage if iterations.any() or start.iterations.any() else "start"
-        monitor(name, start.iterations + iterations, value, lambda: space.constrain(x, scale))
+    def on_step(now: Maxima) -> None:
+        assert monitor is not None
+        done = start.iterations + now.iterations
+        monitor(stage if np.count_nonzero(done) else "start", done, now.value, lambda: space.constrain(now.x, scale))
 
     surface, x = Surface.of(objective, scale, datasets), space.release(start.params, scale)
-    if holds_zeros:
-        surface = surface.holding_at_zero(space.variances & (x == 0))
-    found = quasi_newton(surface, x, tol, max_iter, on_step)
+    if held is not None:
+        surface = surface.holding_at_zero(held)
+    found = quasi_newton(surface, x, tol, max_iter, on_step if monitor else None, gives_up)
     params = np.where(found.iterations[:, None] > 0, space.constrain(found.x, scale), start.params)
     snapped = space.snap(found.x, found.curvature)
     rows = np.flatnonzero((snapped != found.x).any(axis=1) & (found.outcome == Outcome.CONVERGED))

@@ -58,7 +58,7 @@ def gives_again(objective: Objective, params: np.ndarray, datasets: np.ndarray, 
     rows = np.isfinite(loglik)
     if not rows.any():
         return True
-    found, _, collapsed = objective.evaluate(params[rows], datasets[rows], gradient=False)
+    found, _, collapsed, _ = objective.evaluate(params[rows], datasets[rows], gradient=False)
     agrees = np.abs(found - loglik[rows]) <= _loglik_tolerance(objective, loglik[rows])
     return bool((agrees | (collapsed >= 0)).all())  # the height of a spike is rounding error
 

@@ -1,7 +1,7 @@
 """Functions to maximise, and their curvature by differences of the exact gradient."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from kalmanac_backends import diagonal, symmetric
 Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 """(x, rows) -> value, gradient and `collapsed`, as in an `Evaluation`. `rows` say which function each x is for."""
 
-_RESOLVED = 1e-5  # curvature, relative to the diagonal, that one round of differences can tell from none
+RESOLVED = 1e-5  # curvature, relative to the diagonal, that one round of differences can tell from none
+_LARGEST_ERROR = 1e-8
 _ROUNDS = 3
 _FLAT = 1e8  # a standard error, in typical sizes, beyond which a direction is simply flat
 
@@ -26,6 +27,7 @@ class Surface:
     saturating: np.ndarray  # (p,) coordinates that must move by at most 1 per step
     relative_error: float  # of values and gradients, by rounding
     approximation: Function | None = None  # a cheap function of like curvature, to difference instead
+    autoregressive: np.ndarray | None = None  # coordinates whose tanh is a partial autocorrelation
 
     @classmethod
     def of(cls, objective: Objective, scale: np.ndarray, datasets: np.ndarray) -> "Surface":
@@ -34,11 +36,19 @@ class Surface:
 
         def evaluate(chosen: Objective, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             units = scale[rows]
-            loglik, score, collapsed = chosen.evaluate(space.constrain(x, units), datasets[rows])
-            return loglik, space.pull_back(x, units, score), collapsed
+            found = chosen.evaluate(space.constrain(x, units), datasets[rows])
+            return found.loglik, space.pull_back(x, units, found.score), found.collapsed
 
         cheap = None if objective.approximation is None else partial(evaluate, objective.approximation)
-        return cls(partial(evaluate, objective), space.saturating, objective.relative_error, cheap)
+        lags = space.autoregressive if len(space.autoregressive) else None
+        return cls(partial(evaluate, objective), space.saturating, objective.relative_error, cheap, lags)
+
+    def error_at(self, x: np.ndarray) -> np.ndarray | float:
+        """(B,) the relative error. Near a unit root it grows as the variance of the autoregression does."""
+        if self.autoregressive is None:
+            return self.relative_error
+        growth = np.cosh(x.take(self.autoregressive, axis=1)).prod(axis=1) ** 2
+        return np.minimum(self.relative_error * growth, max(self.relative_error, _LARGEST_ERROR))
 
     def holding_at_zero(self, held: np.ndarray) -> "Surface":
         """The same functions with some coordinates (B, p) taken as zero. A parabola in those keeps a search there."""
@@ -48,7 +58,7 @@ class Surface:
             value, gradient, collapsed = self.function(x - strayed, rows)
             return value - 0.5 * np.vecdot(strayed, strayed), np.where(held[rows], -strayed, gradient), collapsed
 
-        return Surface(function, self.saturating, self.relative_error)
+        return replace(self, function=function, approximation=None) if held.any() else self
 
 
 class Curvature(NamedTuple):
@@ -71,7 +81,7 @@ class Curvature(NamedTuple):
 
     def whitening(self) -> np.ndarray:
         """W with W W' the inverse of H, every direction being taken as curving downwards measurably."""
-        return self.directions / np.sqrt(np.fmax(np.abs(self.roots), _RESOLVED))[:, None, :]
+        return self.directions / np.sqrt(np.fmax(np.abs(self.roots), RESOLVED))[:, None, :]
 
 
 def exact_curvature(surface: Surface, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -89,20 +99,10 @@ def newton_metric(
     Nearly collinear parameters, such as the slope and intercept of data far from zero, hide a real curvature
     below the error of the differences. There it is differenced again along the whitened directions.
     """
-    function, steps = surface.approximation or surface.function, 0.2 * _steps(surface, x)
-    gradient = gradient if surface.approximation is None else function(x, rows)[1]
-
-    def changes(some: np.ndarray | slice, moves: np.ndarray) -> np.ndarray:
-        """Backward differences stand in where a move leaves the function's domain."""
-        here = gradient[some, None, :]
-        change = here - _gradients(function, x[some], rows[some], moves)
-        if np.isfinite(change).all():
-            return change
-        return np.where(np.isfinite(change), change, _gradients(function, x[some], rows[some], -moves) - here)
-
+    changes, steps = _differences(surface, x, rows, gradient), 0.2 * _steps(surface, x)
     found = Curvature.of(symmetric(changes(slice(None), steps[:, :, None] * np.eye(x.shape[1])) / steps[:, :, None]))
     whitening = found.whitening()
-    too_flat, step_too_long = np.abs(found.roots) < _RESOLVED, steps**2 * found.sizes > _RESOLVED
+    too_flat, step_too_long = np.abs(found.roots) < RESOLVED, steps**2 * found.sizes > RESOLVED
     (poor,) = (too_flat | step_too_long).any(axis=1).nonzero()
     for _ in range(_ROUNDS):
         if not len(poor):
@@ -113,15 +113,46 @@ def newton_metric(
         again = symmetric(changes(poor, lengths * basis.mT) @ basis / lengths)
         roots, vectors = np.linalg.eigh(np.where(np.isfinite(again), again, np.eye(x.shape[1])))
         whitening[poor] = Curvature(roots, basis @ vectors, found.sizes[poor]).whitening()
-        poor = poor[(np.abs(roots) < 100 * _RESOLVED).any(axis=1) & (np.abs(basis).max(axis=(1, 2)) < _FLAT)]
+        poor = poor[(np.abs(roots) < 100 * RESOLVED).any(axis=1) & (np.abs(basis).max(axis=(1, 2)) < _FLAT)]
     return found, whitening
 
 
+def curvature_along(
+    surface: Surface, x: np.ndarray, rows: np.ndarray, gradient: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """For one point (1, p): the map from directions (k, p) to their products with minus the Hessian."""
+    changes, steps = _differences(surface, x, rows, gradient), 0.2 * _steps(surface, x)
+
+    def product(directions: np.ndarray) -> np.ndarray:
+        lengths = 1 / np.abs(directions / steps).max(axis=1, keepdims=True)
+        return changes(slice(None), (lengths * directions)[None])[0] / lengths
+
+    return product
+
+
+def _differences(
+    surface: Surface, x: np.ndarray, rows: np.ndarray, gradient: np.ndarray
+) -> Callable[[np.ndarray | slice, np.ndarray], np.ndarray]:
+    """The fall in gradient of some of the points, over each of their moves."""
+    function = surface.approximation or surface.function
+    gradient = gradient if surface.approximation is None else function(x, rows)[1]
+
+    def changes(some: np.ndarray | slice, moves: np.ndarray) -> np.ndarray:
+        """Backward differences stand in where a move leaves the function's domain."""
+        here = gradient[some, None, :]
+        change = here - _gradients(function, x[some], rows[some], moves)
+        if np.isfinite(change).all():
+            return change
+        return np.where(np.isfinite(change), change, _gradients(function, x[some], rows[some], -moves) - here)
+
+    return changes
+
+
 def _steps(surface: Surface, x: np.ndarray) -> np.ndarray:
-    return surface.relative_error ** (1 / 3) * np.maximum(np.abs(x), 0.03)
+    return np.cbrt(surface.error_at(x))[..., None] * np.maximum(np.abs(x), 0.03)
 
 
 def _gradients(function: Function, x: np.ndarray, rows: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """At x plus each of the p moves (B, p, p); NaN where the function has no value."""
-    values, gradients, _ = function((x[:, None, :] + moves).reshape(-1, x.shape[1]), rows.repeat(x.shape[1]))
+    """At x plus each of the moves (B, any, p); NaN where the function has no value."""
+    values, gradients, _ = function((x[:, None, :] + moves).reshape(-1, x.shape[1]), rows.repeat(moves.shape[1]))
     return np.where(np.isfinite(values)[:, None], gradients, np.nan).reshape(moves.shape)

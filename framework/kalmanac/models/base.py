@@ -394,7 +394,7 @@ def _evaluate(objective: Objective, params: Any, gradient: bool) -> tuple[float,
     space = objective.model.space
     values = space.read(params)
     with np.errstate(all="ignore"):
-        (loglik,), (score,), _ = objective.evaluate(values[None], ONLY_DATASET, gradient)
+        (loglik,), (score,), *_ = objective.evaluate(values[None], ONLY_DATASET, gradient)
         if np.isnan(loglik) or (gradient and np.isinf(loglik)):
             raise ModelError(f"There is no likelihood here: {objective.explain_failure(values, 0)}.")
     return float(loglik), space.label(score, "score")

@@ -71,7 +71,7 @@ class GuardedDynamics:
         space, scale, step = self.space, objective.model.start.scale[:1], objective.relative_error ** (1 / 3)
         p = len(space)
         x = space.release(params, scale) + step * np.vstack([np.zeros(p), np.eye(p), -np.eye(p)])
-        loglik, score, _ = objective.evaluate(space.constrain(x, scale), np.zeros(len(x), int))
+        loglik, score, *_ = objective.evaluate(space.constrain(x, scale), np.zeros(len(x), int))
         claimed, found = space.pull_back(x[:1], scale, score[:1])[0], (loglik[1 : p + 1] - loglik[p + 1 :]) / (2 * step)
         rounding = 1e4 * step**2 * (1 + abs(loglik[0]))
         if (wrong := np.abs(claimed - found) > 0.01 * np.abs(found) + rounding).any():

@@ -5,6 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_SMALL = 1000  # cells
+
+
+def as_slice(positions: np.ndarray) -> np.ndarray | slice:
+    """Consecutive positions as a slice, which is several times quicker as an index; others as they are."""
+    listed = positions.tolist()
+    span = range(listed[0], listed[-1] + 1) if listed else range(0)
+    return slice(span.start, span.stop) if len(span) == len(listed) and listed == list(span) else positions
+
 
 class _Entries(NamedTuple):
     """The entries of a sparse matrix, row by row."""
@@ -59,6 +68,8 @@ class Affine:
 
     def change(self, params: np.ndarray) -> np.ndarray:
         """D m: the array less its fixed part."""
+        if self._gathering is not None:
+            return params.take(self._gathering[0], axis=1) * self._gathering[1]
         out = np.zeros((len(params), self.fixed.size))
         out[:, self._by_cell.keys] = self._by_cell.sums(params)
         return out.reshape(len(params), *self.fixed.shape)
@@ -69,7 +80,7 @@ class Affine:
 
     def add_adjoint(self, out: np.ndarray, gradient: np.ndarray) -> None:
         """Add `adjoint` to a (B, p) gradient."""
-        out[:, self.own] += self.adjoint(gradient)
+        out[:, self._own_place] += self.adjoint(gradient)
 
     def nearest(self, target: np.ndarray) -> np.ndarray:
         """The `own` parameters that bring the array nearest to (B, ...) targets, by least squares."""
@@ -87,6 +98,19 @@ class Affine:
     def gram(self) -> np.ndarray:
         """D'D."""
         return self.adjoint(self.change(np.eye(self.own[-1] + 1)[self.own]))
+
+    @cached_property
+    def _gathering(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """For a small and simple array: the parameter of each cell, and its coefficient, which may be zero."""
+        if not self.free or self.fixed.size > _SMALL or not self.simple:
+            return None
+        positions, coefficients = np.full(self.fixed.shape, self.params[0]), np.zeros(self.fixed.shape)
+        positions.flat[self.cells], coefficients.flat[self.cells] = self.params, self.coefficients
+        return positions, coefficients
+
+    @cached_property
+    def _own_place(self) -> np.ndarray | slice:
+        return as_slice(self.own)
 
     @cached_property
     def _squares(self) -> np.ndarray:

@@ -26,7 +26,7 @@ class Constraint:
     scalable = True
     """Whether multiplying the values by a positive number keeps the constraint."""
 
-    are_variances = False
+    are_variances = is_autoregressive = False
 
     joint = False
     """Whether the values are the cells of a covariance, and so reach the boundary together."""
@@ -197,7 +197,7 @@ class Polynomial(Constraint):
     saturates, scalable = True, False
 
     def __init__(self, sign: int = 1) -> None:
-        self._sign = sign
+        self._sign, self.is_autoregressive = sign, sign > 0
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         return self._sign * self._orders(np.tanh(x))[-1]
@@ -207,8 +207,9 @@ class Polynomial(Constraint):
 
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         partials, gradient = np.tanh(x), self._sign * gradient
-        for k, lower in reversed(list(enumerate(self._orders(partials)[:-1]))):
-            gradient[:, k] -= (gradient[:, :k] * lower[:, ::-1]).sum(axis=1)
+        for lower in self._orders(partials[:, :-1])[::-1]:
+            k = lower.shape[1]
+            gradient[:, k] -= np.vecdot(gradient[:, :k], lower[:, ::-1])
             gradient[:, :k] -= partials[:, k, None] * gradient[:, :k][:, ::-1]
         return gradient / np.cosh(x) ** 2
 
@@ -229,11 +230,11 @@ class Polynomial(Constraint):
 
     @staticmethod
     def _orders(partials: np.ndarray) -> list[np.ndarray]:
-        """The Durbin-Levinson coefficients of order 0, 1, ..."""
-        orders = [partials[:, :0]]
-        for k in range(partials.shape[1]):
+        """The Durbin-Levinson coefficients of order 1, 2, ..."""
+        orders = [partials[:, :1]] if partials.shape[1] else []
+        for k in range(1, partials.shape[1]):
             newest = partials[:, k, None]
-            orders.append(np.hstack([orders[-1] - newest * orders[-1][:, ::-1], newest]))
+            orders.append(np.concatenate([orders[-1] - newest * orders[-1][:, ::-1], newest], axis=1))
         return orders
 
     def _partials(self, values: np.ndarray) -> np.ndarray:

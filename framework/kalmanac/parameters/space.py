@@ -1,13 +1,16 @@
 """All the parameters of a model: their names, and their constraints side by side."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, listing, suggest
+from kalmanac.base import ModelError, frozen, listing, suggest
+from kalmanac.parameters.affine import as_slice
 from kalmanac.parameters.constraints import Cholesky, Constraint, Square
 
 _USUAL_LOSS = 1 - 0.9**2
@@ -56,6 +59,7 @@ class ParameterSpace:
             raise ModelError(f"Two parameters would share a name in {group!r}; rename a series or covariate.")
         positions = self._groups[group] = np.arange(len(self), len(self) + len(names))
         self.names += names
+        self._forget()
         if constraint is not None and names:
             self.restrict(positions, constraint)
         return positions
@@ -74,6 +78,7 @@ class ParameterSpace:
     def restrict(self, positions: np.ndarray, constraint: Constraint) -> None:
         """Put a constraint on parameters that have none yet."""
         self._blocks[constraint] = np.concatenate([self._blocks.get(constraint, positions[:0]), positions])
+        self._forget()
 
     def damp(self, variances: np.ndarray, damping: int) -> None:
         """Search these variances of a damped process's noise as the stationary variances that they give."""
@@ -96,6 +101,12 @@ class ParameterSpace:
         gradient = scale * gradient
         return self._each(gradient, lambda block: block.pull_back, x, gradient)
 
+    @cached_property
+    def autoregressive(self) -> np.ndarray:
+        """The positions of the coefficients of autoregressions."""
+        chosen = [where for block, where in self._blocks.items() if block.is_autoregressive]
+        return np.concatenate([np.zeros(0, int), *chosen])
+
     def units(self, scale: np.ndarray) -> np.ndarray:
         """Make typical sizes fit the constraints."""
         scale = np.where((scale > 0) & np.isfinite(scale), scale, 1.0)
@@ -109,11 +120,11 @@ class ParameterSpace:
         """Coordinates whose variances are these multiples of their typical sizes."""
         return self._each(x.copy(), lambda block: block.with_variances, x, factors)
 
-    @property
+    @cached_property
     def scaling(self) -> np.ndarray:
         """(p,): the variances and the covariances."""
         flags = self.variances[None]
-        return self._each(flags, lambda block: lambda part: part | block.joint, flags)[0]
+        return frozen(self._each(flags.copy(), lambda block: lambda part: part | block.joint, flags)[0])
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Coordinates with the negligible variances at exactly zero."""
@@ -123,17 +134,17 @@ class ParameterSpace:
         """Which values lie on the boundary of their constraint."""
         return self._each(np.zeros(values.shape, bool), lambda block: block.on_boundary, values)
 
-    @property
+    @cached_property
     def variances(self) -> np.ndarray:
         """(p,): which parameters are variances."""
         flags = np.zeros((1, len(self)), bool)
-        return self._each(flags, lambda block: lambda part: block.variances(part.shape[1]), flags)[0]
+        return frozen(self._each(flags, lambda block: lambda part: block.variances(part.shape[1]), flags)[0])
 
-    @property
+    @cached_property
     def saturating(self) -> np.ndarray:
         """(p,): which coordinates need short steps."""
         flags = np.zeros((1, len(self)), bool)
-        return self._each(flags, lambda block: lambda _: block.saturates, flags)[0]
+        return frozen(self._each(flags, lambda block: lambda _: block.saturates, flags)[0])
 
     @property
     def bounds(self) -> np.ndarray:
@@ -150,10 +161,13 @@ class ParameterSpace:
         if not isinstance(given, Mapping | pd.Series):
             raise ModelError(f"Give parameters as a dict or Series by name. The names are {self.listed()}.")
         values = np.full(len(self), np.nan) if defaults is None else defaults.copy()
-        positions = {name: np.array(i) for i, name in enumerate(self.names)} | self._groups
+        positions = self._positions
         for name, value in given.items():
             if name not in positions:
                 raise ModelError(f"The model has no parameter {name!r}. {suggest(str(name), self.names)}")
+            if isinstance(value, float) and positions[name].size == 1 and math.isfinite(value):
+                values[positions[name]] = value
+                continue
             try:
                 numbers = np.asarray(value, float).reshape(positions[name].shape)
             except (TypeError, ValueError):
@@ -170,7 +184,7 @@ class ParameterSpace:
 
     def label(self, values: np.ndarray, name: str) -> pd.Series:
         """(p,) values as a Series by parameter."""
-        return pd.Series(values, pd.Index(self.names, name="parameter"), name=name, copy=True)
+        return pd.Series(values, self._index.view(), name=name, copy=True)
 
     def listed(self, flags: np.ndarray | None = None) -> str:
         """The names of all parameters, or of the flagged ones, for a message."""
@@ -183,12 +197,29 @@ class ParameterSpace:
         names = itertools.compress(shown, flags)
         return listing(dict.fromkeys(names), quoted=False)
 
+    @cached_property
+    def _positions(self) -> dict[str, np.ndarray]:
+        return {name: np.array(i) for i, name in enumerate(self.names)} | self._groups
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.names, name="parameter")
+
+    @cached_property
+    def _places(self) -> list[tuple[Constraint, np.ndarray, np.ndarray | slice]]:
+        return [(block, where, as_slice(where)) for block, where in self._blocks.items()]
+
+    def _forget(self) -> None:
+        """Drop what was derived from fewer parameters or constraints."""
+        for name in ("scaling", "variances", "saturating", "autoregressive", "_positions", "_index", "_places"):
+            vars(self).pop(name, None)
+
     def _undamped(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return scale * self._each(x.copy(), lambda block: block.constrain, x)
 
     def _each(
         self, out: np.ndarray, method: Callable[[Constraint], Callable[..., Any]], *arrays: np.ndarray
     ) -> np.ndarray:
-        for block, where in self._blocks.items():
-            out[:, where] = method(block)(*[array.take(where, axis=1) for array in arrays])
+        for block, where, place in self._places:
+            out[:, place] = method(block)(*[array.take(where, axis=1) for array in arrays])
         return out

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalmanac.statespace.arrays import diffuse_columns
-from kalmanac_backends import System, diagonal, symmetric
+from kalmanac_backends import System, diagonal, stationary, symmetric
 
 _UNIT_ROOT = 1 - 1e-10
 _EPS = np.finfo(float).eps
@@ -26,15 +26,21 @@ def unstable_states(transition: np.ndarray) -> np.ndarray:
 
 def stationary_cov(transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Solve P = T P T' + Q for stacks, doubling the number of terms of its series; NaN if that diverges."""
-    cov, power = noise, transition
-    with np.errstate(all="ignore"):
-        for _ in range(64):
-            added = power @ cov @ power.mT
-            cov, power = cov + added, power @ power
-            if not (np.abs(added) > _EPS**2 * np.abs(cov)).any():
-                break
+    is_small = noise.ndim == 3 and noise.shape[-1] <= stationary.MOST_STATES
+    cov, added = (stationary.sum_series if is_small else _sum_series)(transition, noise)
     settled = (np.abs(added) <= _EPS * np.abs(cov)).all(axis=(-2, -1)) & np.isfinite(cov).all(axis=(-2, -1))
     return np.where(settled[..., None, None], symmetric(cov), np.nan)
+
+
+@np.errstate(all="ignore")
+def _sum_series(transition: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cov, power = noise, transition
+    for _ in range(stationary.DOUBLINGS):
+        added = power @ cov @ power.mT
+        cov, power = cov + added, power @ power
+        if not (np.abs(added) > _EPS**2 * np.abs(cov)).any():
+            break
+    return cov, added
 
 
 def stationary_cov_adjoint(

@@ -7,12 +7,12 @@ import numpy as np
 
 from kalmanac.base import FAILURES
 from kalmanac.data import scales
-from kalmanac.engines.bound import BoundModel
+from kalmanac.engines.bound import ONLY_DATASET, BoundModel
 from kalmanac.engines.expectations import Expectations, expect
 from kalmanac.engines.kalman.conditional import KalmanConditional
 from kalmanac.engines.protocols import Conditional, Evaluation, Objective, in_batches
 from kalmanac.statespace import likelihood_pass
-from kalmanac_backends import Pass, Request
+from kalmanac_backends import Pass, Request, map_passes
 
 
 class KalmanObjective:
@@ -39,8 +39,7 @@ class KalmanObjective:
         model = self.model
         rows, window, y = model.batch(params, datasets)
         expectations, result = expect(model.options.backend, model.system(rows, window), window, y, model.dynamics.lead)
-        loglik = model.sum_replicates(result.loglik) + model.observed.remainder(params)[0]
-        return Evaluation(loglik, np.full_like(params, np.nan), self._collapsed(result, datasets)), expectations
+        return self._finished(result, np.full_like(rows, np.nan), params, datasets), expectations
 
     def explain_failure(self, params: np.ndarray, dataset: int) -> str:
         rows, window, y = self.model.batch(params[None], np.array([dataset]))
@@ -52,13 +51,24 @@ class KalmanObjective:
     def _evaluate(self, gradient: bool, params: np.ndarray, datasets: np.ndarray) -> Evaluation:
         model, options = self.model, self.model.options
         rows, window, y = model.batch(params, datasets)
-        system, request = model.system(rows, window), Request(score=model.differentiates if gradient else ())
+        system = model.system(rows, window)
+        arrays, free = (model.differentiates, model.dynamics.free_states(rows, window)) if gradient else ((), None)
+        # The steps of a search must round alike, whatever searches run beside it. A lone value need not.
+        request = Request(score=arrays, free=free, side_by_side=datasets is not ONLY_DATASET)
         result = likelihood_pass(options.backend, system, y, request, options.likelihood)
+        if len(result.loglik) < len(rows):  # no parameter enters the system
+            result = map_passes(lambda array: array.repeat(len(rows), axis=0), result)
         score = model.adjoint(rows, window, system, result.score) if result.score else np.zeros_like(rows)
-        loglik = result.loglik if len(result.loglik) == len(rows) else result.loglik.repeat(len(rows))
-        rest, rest_score = model.observed.remainder(params)
-        collapsed = self._collapsed(result, datasets)
-        return Evaluation(model.sum_replicates(loglik) + rest, model.sum_replicates(score) + rest_score, collapsed)
+        return self._finished(result, score, params, datasets)
+
+    def _finished(self, result: Pass, score: np.ndarray, params: np.ndarray, datasets: np.ndarray) -> Evaluation:
+        """From a pass over each replicate."""
+        total, squares = self.model.sum_replicates, np.array([result.squares, result.count - result.rank]).T
+        loglik, score = total(result.loglik), total(score)
+        if self.model.observed.is_reduced:
+            rest, rest_score = self.model.observed.remainder(params)
+            return Evaluation(loglik + rest, score + rest_score, np.full(len(params), -1), total(squares) * np.nan)
+        return Evaluation(loglik, score, self._collapsed(result, datasets), total(squares))
 
     def _collapsed(self, result: Pass, datasets: np.ndarray) -> np.ndarray:
         """For each data set, a series whose innovation variance has all but vanished, or -1."""
@@ -68,7 +78,7 @@ class KalmanObjective:
         floor = self._negligible_variance[datasets]
         vanished = smallest < floor
         skipped = model.sum_replicates(result.count) < model.n_obs[datasets]  # values with no variance left at all
-        if model.observed.is_reduced or not (np.count_nonzero(vanished) or np.count_nonzero(skipped)):
+        if not (np.count_nonzero(vanished) or np.count_nonzero(skipped)):
             return np.full(len(datasets), -1)
         return np.where(vanished.any(axis=1) | skipped, (smallest / floor).argmin(axis=1), -1)
 

@@ -66,7 +66,8 @@ class LaplaceObjective:
             self._family.enter_slopes(
                 score, lambda moved: laplace.change_with(self._density(batch, moved), response), batch.params
             )
-        return Evaluation(model.sum_replicates(laplace.loglik), model.sum_replicates(score), np.full(len(params), -1))
+        loglik, no_squares = model.sum_replicates(laplace.loglik), np.full((len(params), 2), np.nan)
+        return Evaluation(loglik, model.sum_replicates(score), np.full(len(params), -1), no_squares)
 
 
 class SampledObjective(LaplaceObjective):
@@ -79,13 +80,13 @@ class SampledObjective(LaplaceObjective):
         self.approximation = LaplaceObjective(model)
 
     def evaluate(self, params: np.ndarray, datasets: np.ndarray, gradient: bool = True) -> Evaluation:
-        loglik, score, collapsed = super().evaluate(params, datasets, gradient)
+        loglik, score, collapsed, squares = super().evaluate(params, datasets, gradient)
         for row in np.flatnonzero(np.isfinite(loglik)):
             correction = self._correction(params[row], datasets[row])
             loglik[row] += correction
             if gradient:
                 score[row] += self._correction_gradient(params[row], datasets[row], correction)
-        return Evaluation(loglik, score, collapsed)
+        return Evaluation(loglik, score, collapsed, squares)
 
     def sampled_e_step(self, params: np.ndarray, draws: int, rng: np.random.Generator) -> SampledExpectations:
         model, batch, observations = self.model, self.model.batch(params, ONLY_DATASET), None

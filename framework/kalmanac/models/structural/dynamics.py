@@ -14,7 +14,7 @@ from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.constraints import HalfLine, Interval, Polynomial
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import Marginals, diffuse_columns, stationary_cov, stationary_cov_adjoint
-from kalmanac_backends import System
+from kalmanac_backends import FreeStates, System
 
 _PERIODS = 120 / np.arange(1, 60)  # at even frequencies
 
@@ -63,6 +63,8 @@ class StructuralDynamics(Dynamics):
         self.differentiates = tuple(
             dict.fromkeys([*self._free, *(["transition", "initial_cov"] if flags.any() else [])])
         )
+        noisy, moving = np.flatnonzero((state_noise >= 0).any(axis=1)), np.unique(self._transition.cells % m)
+        self._free_states = FreeStates(tuple(noisy.tolist()), tuple(moving.tolist()))
 
     def _free_transition(self, fixed: np.ndarray) -> Affine:
         cycle, m, entries = self._structure.cycle, len(fixed), []
@@ -105,6 +107,9 @@ class StructuralDynamics(Dynamics):
             initial_cov[:, i, j] = stationary_cov(transition[:, 0, i, j], state_cov[:, 0, i, j])
         obs_cov = self._obs_cov.value(features)
         return System(transition, state_cov, design, obs_cov, *self._constant, initial_cov, self._diffuse)
+
+    def free_states(self, params: np.ndarray, window: Window) -> FreeStates:
+        return self._free_states
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         i, j = self._stationary

@@ -31,8 +31,8 @@ class PooledObjective:
 
     def evaluate(self, params: np.ndarray, datasets: np.ndarray, gradient: bool = True) -> Evaluation:
         parts = results_in_order(partial(_evaluate, params, gradient), self._shards, self._client)
-        loglik, score, collapsed = map(np.array, zip(*parts, strict=True))
-        return Evaluation(loglik.sum(axis=0), score.sum(axis=0), collapsed.max(axis=0))
+        loglik, score, collapsed, squares = map(np.array, zip(*parts, strict=True))
+        return Evaluation(loglik.sum(axis=0), score.sum(axis=0), collapsed.max(axis=0), squares.sum(axis=0))
 
 
 def pool(

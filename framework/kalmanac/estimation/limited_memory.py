@@ -1,0 +1,123 @@
+"""The curvature of one search among many parameters, known only through products of the Hessian with vectors.
+
+Each product is a difference of gradients. A few of them give a diagonal, which the latest moves correct (L-BFGS).
+Conjugate gradients give the true Newton step at the end, and show that no direction curves upwards. Time and memory
+are linear in the number of parameters.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from kalmanac.estimation.metrics import Newton, least_upward
+from kalmanac.estimation.surface import RESOLVED, Surface, curvature_along
+
+_MEMORY = 100  # moves
+_FIRST_STEPS, _MOST_STEPS = 12, 200  # between renewals of the diagonal
+_PROBES = 6
+_MISSED = 0.01  # about the chance that a direction of upward curvature escapes the proof
+
+Product = Callable[[np.ndarray], np.ndarray]
+
+
+class LimitedMemory:
+    """A `Metric` for a batch of one."""
+
+    def __init__(self) -> None:
+        self.steps, self.is_exact, self._age = 0, False, 0
+        self._rng = np.random.default_rng(0)  # probes need only be unrelated to the model
+
+    def renew(
+        self, surface: Surface, x: np.ndarray, rows: np.ndarray, gradient: np.ndarray, negligible: np.ndarray
+    ) -> Newton:
+        product, p = curvature_along(surface, x, rows, gradient), x.shape[1]
+        is_due, is_first = self._age >= self.steps, not self.steps
+        if is_first:
+            self._diagonal, self._moves, self._changes = np.ones(p), np.zeros((0, p)), np.zeros((0, p))
+            self._products = np.zeros((0, 0))
+        if is_due:
+            for _ in range(2 if is_first else 1):
+                self._equilibrate(product)
+            self.steps, self._age = min(max(3 * self.steps, _FIRST_STEPS), _MOST_STEPS), 0
+        step, upward = self._times(gradient[0]), np.zeros(p)
+        self.is_exact = not is_due or 0.5 * step @ gradient[0] < negligible[0]
+        if self.is_exact:
+            step, upward = self._newton(product, gradient[0], negligible[0], least_upward(surface))
+        gain = np.nan_to_num(0.5 * step @ gradient[0], nan=np.inf)
+        return Newton(step[None], np.array([gain]), 1 / self._diagonal[None], upward[None])
+
+    def step(self, gradient: np.ndarray) -> np.ndarray:
+        return self._times(gradient[0])[None]
+
+    def update(self, move: np.ndarray, change: np.ndarray, product: np.ndarray) -> None:
+        self._age += 1
+        if product[0] > 0:
+            kept = slice(1 - _MEMORY, None)
+            self._moves, self._changes = np.vstack([self._moves[kept], move]), np.vstack([self._changes[kept], change])
+            products = np.zeros((len(self._moves),) * 2, order="F")
+            products[:-1, :-1], products[:, -1] = self._products[kept, kept], self._moves @ change[0]
+            self._products = products
+
+    def keep(self, chosen: np.ndarray) -> None:
+        """The only search resumes with all that is known."""
+
+    def _times(self, vector: np.ndarray) -> np.ndarray:
+        """The two loops of L-BFGS, each as a triangular solve (Byrd, Nocedal and Schnabel 1994)."""
+        if not len(self._moves):
+            return self._diagonal * vector
+        weights = dtrsv(self._products, self._moves @ vector)
+        plain = self._diagonal * (vector - weights @ self._changes)
+        corrections = dtrsv(self._products, self._products.diagonal() * weights - self._changes @ plain, trans=1)
+        return plain + corrections @ self._moves
+
+    def _equilibrate(self, product: Product) -> None:
+        """Rescale the coordinates so that each row of the Hessian has a length of about 1."""
+        units = np.sqrt(self._diagonal)
+        signs = self._rng.choice([-1.0, 1.0], (_PROBES, len(units)))
+        lengths = np.sqrt(np.mean((units * product(units * signs)) ** 2, axis=0))
+        self._diagonal = np.minimum(self._diagonal / np.where(lengths > 0, lengths, 1.0), 1e8)
+
+    def _newton(
+        self, product: Product, gradient: np.ndarray, negligible: float, saddle: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Newton step, and any direction that curves upwards.
+
+        Along an eigenvector whose curvature is not positive, conjugate gradients cannot shrink the residual. A random
+        right-hand side has about 1 / p of its square there, so a far smaller residual shows that there is none.
+        """
+        solve = partial(self._solve, product)
+        step, upward = solve(gradient, RESOLVED, RESOLVED, saddle)
+        if upward.any() or not 0.5 * step @ gradient < negligible:
+            return step, upward
+        generic = self._rng.standard_normal(len(step)) / np.sqrt(self._diagonal)
+        solution, upward = solve(generic, _MISSED**2 / len(step), saddle, saddle)
+        return step if np.isfinite(solution).all() else solution, upward
+
+    def _solve(
+        self, product: Product, target: np.ndarray, accuracy: float, floor: float, saddle: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(H + floor M)^-1 target, where M is this metric, until the squared residual has shrunk by `accuracy`.
+
+        It stops at a direction that curves upwards, and returns that too. NaN says that it failed.
+        """
+        solution, residual, direction = np.zeros_like(target), target, self._times(target)
+        lowered = target  # M direction
+        norm = first = residual @ direction
+        for _ in range(3 * len(target)):
+            if norm <= accuracy * first:
+                return solution, np.zeros_like(target)
+            mapped, square = product(direction[None])[0], direction @ lowered
+            curvature = direction @ mapped
+            if not np.isfinite(curvature):
+                break
+            if curvature <= -saddle * square:
+                return solution if solution.any() else direction, direction / np.sqrt(-curvature)
+            mapped += (floor - 2 * min(curvature / square, 0.0)) * lowered
+            length = norm / (direction @ mapped)
+            solution, residual = solution + length * direction, residual - length * mapped
+            raised = self._times(residual)
+            norm, before = residual @ raised, norm
+            direction, lowered = raised + norm / before * direction, residual + norm / before * lowered
+        return np.full_like(target, np.nan), np.zeros_like(target)

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.data import Window
-from kalmanac.statespace import full_noise
-from kalmanac_backends import DIFFERENTIABLE, TIMED, Backend, Pass, Request, System, linalg
+from kalmanac_backends import DIFFERENTIABLE, TIMED, Backend, Pass, Request, System
 
 EQUATIONS = {
     "state": ("transition", "state_intercept", "state_cov"),
@@ -32,7 +31,7 @@ class Equation:
     steps: slice  # of the system
     w: np.ndarray  # (B, T, k) means
     x: np.ndarray  # (B, T, m)
-    ww: np.ndarray  # (B, T or 1, k, k) covariances
+    ww: np.ndarray  # (B, T or 1, k, k) covariances; only the diagonals if the system has no more of the noise's
     wx: np.ndarray
     xx: np.ndarray
 
@@ -45,6 +44,12 @@ class Equation:
         """a_t b_t', kept or summed over the steps as the covariances are."""
         return (a.mT @ b)[:, None] if self.ww.shape[1] == 1 else a[..., None] * b[..., None, :]
 
+    def noise_products(self) -> np.ndarray:
+        """w_t w_t', shaped as `ww`."""
+        if self.ww.ndim == 4:
+            return self.products(self.w, self.w)
+        return (self.w**2).sum(axis=1, keepdims=True) if self.ww.shape[1] == 1 else self.w**2
+
     def cut(self, array: np.ndarray) -> np.ndarray:
         """A system array at this equation's steps."""
         return array[:, self.steps] if array.shape[1] > 1 else array
@@ -54,8 +59,8 @@ class Equation:
         if matrix is None:
             return replace(self, w=self.w - intercept)
         wx = self.wx - matrix @ self.xx
-        ww = self.ww - matrix @ self.wx.mT - wx @ matrix.mT
-        return replace(self, w=self.w - intercept - (matrix @ self.x[..., None])[..., 0], ww=ww, wx=wx)
+        explained = np.vecdot(matrix, self.wx + wx) if self.ww.ndim == 3 else matrix @ self.wx.mT + wx @ matrix.mT
+        return replace(self, w=self.w - intercept - at_each_step(matrix, self.x), ww=self.ww - explained, wx=wx)
 
 
 class Expectations(NamedTuple):
@@ -79,7 +84,7 @@ def expect(
     backend: Backend, system: System, window: Window, y: np.ndarray, lead: int, signed: bool = False
 ) -> tuple[Expectations, Pass]:
     """The E-step, from one smoother pass. Pseudo-observations, whose variances are `signed`, give no "obs" moments."""
-    steps, system = y.shape[1], system if signed else full_noise(system)
+    steps = y.shape[1]
     varies = any(getattr(system, name).shape[1] > 1 for name in TIMED[:4]) or steps < 3
     # Where nothing varies, the covariances of the first step, the middle ones and the last are all that is needed.
     slots = None if varies else np.concatenate([[0], np.ones(steps - 2, int), [2]])
@@ -97,7 +102,7 @@ def expect(
             by_matrix, by_cov, xx = by_matrix[:, span], by_cov[:, span], result.cov[:, span]
         else:
             xx = result.cov[:, slice(2) if name == "state" else slice(lead, 3)].sum(axis=1, keepdims=True)
-        w = (noise @ by_intercept[:, span, :, None])[..., 0]
+        w = at_each_step(noise, by_intercept[:, span])
         equations[name] = _centred(Equation(span, w, x, by_cov, by_matrix, xx), noise)
     noise, no_x = system.initial_cov[:, None], np.zeros((len(result.mean), 1, 0, 0))  # no state comes before the first
     w = (noise @ result.score["initial_mean"][:, None, :, None])[..., 0]
@@ -108,14 +113,29 @@ def expect(
 
 def _centred(scores: Equation, noise: np.ndarray) -> Equation:
     """Turn an equation that holds scores in `ww` and `wx` into one that holds covariances."""
-    ww = scores.count * noise + 2 * noise @ scores.ww @ noise - scores.products(scores.w, scores.w)
-    return replace(scores, ww=ww, wx=noise @ scores.wx - scores.products(scores.w, scores.x))
+    ww = scores.count * noise + 2 * sandwiched(noise, scores.ww) - scores.noise_products()
+    return replace(scores, ww=ww, wx=times(noise, scores.wx) - scores.products(scores.w, scores.x))
+
+
+def times(cov: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """cov @ matrix. Here and below, arrays have a batch and a time axis, and a covariance may be only its diagonal."""
+    return cov[..., None] * matrix if cov.ndim == 3 else cov @ matrix
+
+
+def sandwiched(cov: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """cov @ other @ cov."""
+    return cov * other * cov if cov.ndim == 3 else cov @ other @ cov
+
+
+def at_each_step(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """A matrix or a covariance times each of the vectors (B, T, k)."""
+    if matrix.ndim == 3:
+        return matrix * vectors
+    return vectors @ matrix[:, 0].mT if matrix.shape[1] == 1 else (matrix @ vectors[..., None])[..., 0]
 
 
 def add_score(total: np.ndarray, array: str, part: np.ndarray, steps: slice) -> None:
     """Add the gradient of some steps to that of a system array, in whatever shape it has."""
-    if array == "obs_cov" and total.ndim == 3:
-        part = linalg.diagonal(part)
     if array not in TIMED:
         total += part[:, 0]
     elif total.shape[1] == 1:

@@ -6,8 +6,8 @@ import numpy as np
 
 from kalmanac.data import Observations, Window
 from kalmanac.data.observations import no_finite_covariate
-from kalmanac.statespace import during, full_noise
-from kalmanac_backends import System, diagonal
+from kalmanac.statespace import during, noise_variances
+from kalmanac_backends import System
 
 _STATE_EQUATION = ("transition", "state_cov", "state_intercept", "initial_mean", "initial_cov")
 
@@ -21,18 +21,22 @@ def cells_without_covariates(
     states, or the equation of an observed value, the data are refused.
     """
     filled, gaps = data.window.covariates, np.isnan(data.covariates[:, : data.steps])
-    plain, unknown = full_noise(system_for(data.window)), np.zeros(data.y.shape, bool)
+    plain, unknown = _with_variances(system_for(data.window)), np.zeros(data.y.shape, bool)
     for column in np.flatnonzero(gaps.any(axis=(0, 1))):
         own_gaps = gaps & (np.arange(len(names)) == column)
         least, greatest = filled[..., column].min(), filled[..., column].max()
         for value in (least, greatest if greatest > least else least + 1):
-            trial = full_noise(system_for(Window(0, np.where(own_gaps, value, filled))))
+            trial = _with_variances(system_for(Window(0, np.where(own_gaps, value, filled))))
             changed = System(*map(np.not_equal, plain, trial))
             if any(getattr(changed, name).any() for name in _STATE_EQUATION):
                 raise no_finite_covariate(own_gaps, names, data.labels.index, "the states depend on it")
             rows = during(changed, lead)
-            unknown |= rows.design.any(axis=-1) | rows.obs_intercept | diagonal(rows.obs_cov)
+            unknown |= rows.design.any(axis=-1) | rows.obs_intercept | rows.obs_cov
         if (affected := (unknown & ~np.isnan(data.y)).any(axis=2, keepdims=True)).any():
             culprits = own_gaps & affected if (own_gaps & affected).any() else own_gaps
             raise no_finite_covariate(culprits, names, data.labels.index, "an observed value of y depends on it")
     return unknown
+
+
+def _with_variances(system: System) -> System:
+    return system._replace(obs_cov=noise_variances(system))

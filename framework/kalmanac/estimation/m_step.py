@@ -8,11 +8,19 @@ import numpy as np
 
 from kalmanac.base import ModelError
 from kalmanac.data import Window
-from kalmanac.engines.expectations import EQUATIONS, Equation, Expectations, add_score, zero_score
+from kalmanac.engines.expectations import (
+    EQUATIONS,
+    Equation,
+    Expectations,
+    add_score,
+    at_each_step,
+    sandwiched,
+    times,
+    zero_score,
+)
 from kalmanac.engines.protocols import HasEStep, Objective
 from kalmanac.estimation.quasi_newton import quasi_newton
 from kalmanac.estimation.surface import Surface
-from kalmanac.statespace import full_noise
 from kalmanac_backends import HOST, System, linalg
 
 MStep = Callable[[np.ndarray, np.ndarray, np.ndarray, Expectations], np.ndarray]
@@ -80,15 +88,16 @@ class NumericalMStep:
             old_matrix, old_intercept, old_cov = _equation_arrays(before, name)
             change = None if matrix is None or old_matrix is None else equation.cut(matrix - old_matrix)
             equation, cov = equation.moved(change, equation.cut(intercept - old_intercept)), equation.cut(cov)
-            inverse, pivots = generalised_inverse(np.nan_to_num(cov))
-            same_rank = ((pivots > 0) == (generalised_inverse(equation.cut(old_cov))[1] > 0)).all(axis=(1, 2))
-            weighted = inverse @ (equation.ww + equation.products(equation.w, equation.w))
+            inverse, pivots = noise_inverse(np.nan_to_num(cov))
+            same_rank = ((pivots > 0) == (noise_inverse(equation.cut(old_cov))[1] > 0)).all(axis=(1, 2))
+            squares = equation.ww + equation.noise_products()
             logdet = equation.count * np.log(np.where(pivots > 0, pivots, 1.0)).sum(axis=-1)
-            penalty = 0.5 * (logdet + linalg.diagonal(weighted).sum(axis=-1)).sum(axis=1)
-            value -= np.where(same_rank & np.isfinite(cov).all(axis=(1, 2, 3)), penalty, np.nan)
-            by_matrix = inverse @ (equation.wx + equation.products(equation.w, equation.x))
-            by_intercept = (inverse @ equation.w[..., None])[..., 0]
-            by_cov = 0.5 * (weighted @ inverse - equation.count * inverse)
+            cells = tuple(range(2, cov.ndim))
+            penalty = 0.5 * (logdet + (inverse * squares).sum(axis=cells)).sum(axis=1)
+            value -= np.where(same_rank & np.isfinite(cov).all(axis=(1, *cells)), penalty, np.nan)
+            by_matrix = times(inverse, equation.wx + equation.products(equation.w, equation.x))
+            by_intercept = at_each_step(inverse, equation.w)
+            by_cov = 0.5 * (sandwiched(inverse, squares) - equation.count * inverse)
             for array, part in zip(EQUATIONS[name], (by_matrix, by_intercept, by_cov), strict=True):
                 if array is not None:
                     add_score(score[array], array, part, equation.steps)
@@ -105,7 +114,8 @@ class NumericalMStep:
             for array, old, new in zip(EQUATIONS[name], here, there, strict=True):
                 if old is None or new is None or array is None or np.array_equal(old, new):
                     continue
-                if escapes_noise(here[2], new - old if old.ndim == 4 else (new - old)[..., None]):
+                change = new - old if old.ndim == 4 else (new - old)[..., None]
+                if escapes_noise(here[2], change):
                     raise ModelError(no_update(space.names[i], array, EQUATIONS[name][2]))
         return self
 
@@ -132,13 +142,18 @@ def generalised_inverse(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return inverse.mT @ (inverse * linalg.reciprocal(HOST, pivots)[..., None]), pivots
 
 
+def noise_inverse(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`generalised_inverse` for the noise of an equation: (B, S, k, k), or its diagonals."""
+    return (linalg.reciprocal(HOST, cov), cov) if cov.ndim == 3 else generalised_inverse(cov)
+
+
 def escapes_noise(cov: np.ndarray, change: np.ndarray) -> bool:
     """Whether some column of `change` points where the noise `cov` has no variance. EM cannot move there."""
-    inverse, pivots = generalised_inverse(cov)
+    inverse, pivots = noise_inverse(cov)
     if pivots.all():
         return False
-    terms = np.abs(change) + np.abs(cov) @ np.abs(inverse) @ np.abs(change)
-    return bool((np.abs(change - cov @ inverse @ change) > 1e-7 * terms).any())
+    terms = np.abs(change) + times(np.abs(cov), times(np.abs(inverse), np.abs(change)))
+    return bool((np.abs(change - times(cov, times(inverse, change))) > 1e-7 * terms).any())
 
 
 def _equation_arrays(system: System, name: str) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
@@ -146,5 +161,4 @@ def _equation_arrays(system: System, name: str) -> tuple[np.ndarray | None, np.n
     matrix, intercept, cov = EQUATIONS[name]
     if matrix is None:
         return None, system.initial_mean[:, None], system.initial_cov[:, None]
-    system = full_noise(system) if name == "obs" else system
     return getattr(system, matrix), getattr(system, intercept), getattr(system, cov)

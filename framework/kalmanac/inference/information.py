@@ -3,17 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, normal_quantile, warn
-from kalmanac.engines.bound import ONLY_DATASET, BoundModel
+from kalmanac.base import ModelError, normal_quantile, require_memory, warn
+from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.protocols import Conditional
 from kalmanac.estimation.searches import SATURATED
 from kalmanac.estimation.surface import Curvature, Surface, exact_curvature
-from kalmanac.inference.residuals import observed_innovations, whitening_factors
+from kalmanac.inference.harvey import harvey_information
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace import Filter
-from kalmanac_backends import symmetric
 
-_STEP = 1e-5
 _FAR = 2.5  # a bounded coordinate beyond this is within a hundredth of its limit
 
 
@@ -28,6 +25,7 @@ def covariance(conditional: Conditional, scale: np.ndarray, method: str) -> np.n
     objective, params, space = conditional.objective, conditional.params, conditional.dynamics.space
     if not (p := len(space)):
         return np.zeros((0, 0))
+    require_memory(80.0 * p * p, f"The covariance of {p:,} parameters")
     if method == "harvey" and not objective.exact:
         raise ModelError("Harvey's form of the information is for Gaussian data; use method='observed'.")
     x, surface = space.release(params, scale), Surface.of(objective, scale, ONLY_DATASET)
@@ -35,7 +33,7 @@ def covariance(conditional: Conditional, scale: np.ndarray, method: str) -> np.n
         if method == "observed":
             information = exact_curvature(surface, x, ONLY_DATASET)
         else:
-            information = _harvey(objective.model, x, scale)[None]
+            information = harvey_information(objective.model, x, scale)[None]
         gradient = surface.function(x, ONLY_DATASET)[1][0]
     (roots,), (directions,), (sizes,) = Curvature.of(np.nan_to_num(information))
     curved = roots > max(1e-8, objective.relative_error**0.5)
@@ -54,23 +52,6 @@ def covariance(conditional: Conditional, scale: np.ndarray, method: str) -> np.n
         warn(f"The likelihood is flat, or not at a maximum, in {space.listed(unknown)}: they have no standard error.")
     blank = held | unknown
     return np.where(blank[:, None] | blank, np.nan, (jacobian @ whitening) @ (jacobian @ whitening).T)
-
-
-def _harvey(model: BoundModel, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Harvey (1989, 3.4.69): sum_t tr(F^-1 dF_i F^-1 dF_j) / 2 + dv_i' F^-1 dv_j, by central differences."""
-
-    def innovations(params: np.ndarray) -> tuple[np.ndarray, ...]:
-        source = model.at(params[None])
-        return observed_innovations(source, Filter(source))[:2]
-
-    ups, downs = (model.space.constrain(x + sign * _STEP * np.eye(x.shape[1]), scale) for sign in (1, -1))
-    whitener, slopes = whitening_factors(innovations(model.space.constrain(x, scale)[0])[1])[2], []
-    for (v_up, cov_up), (v_down, cov_down) in zip(map(innovations, ups), map(innovations, downs), strict=True):
-        parts = whitener @ (v_up - v_down)[..., None], whitener @ (cov_up - cov_down) @ whitener.mT / np.sqrt(2)
-        slopes.append(np.concatenate([part.ravel() for part in parts]) / 2)
-    # Values that a reduction leaves out of the rows have no innovations; they add their observed information.
-    fall = model.observed.remainder(downs)[1] - model.observed.remainder(ups)[1] + np.zeros_like(ups)
-    return (np.array(slopes) @ np.array(slopes).T + symmetric((ups - downs) @ fall.T) / 4) / _STEP**2
 
 
 def intervals(params: pd.Series, errors: pd.Series, space: ParameterSpace, level: float) -> pd.DataFrame:

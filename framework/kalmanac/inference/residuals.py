@@ -18,9 +18,8 @@ def gaussian_residuals(source: SystemAndData, kind: str, standardize: bool) -> n
     if kind not in KINDS:
         raise ModelError(f"Unknown kind of residual {kind!r}: choose one of {', '.join(KINDS)}.")
     if kind == "innovations":
-        system = source.system
-        signal = Filter(source).predicted.project(system.design, system.obs_intercept)
-        values, var = source.y - signal.mean, signal.var + noise_variances(system)
+        signal = Filter(source).predicted_signal
+        values, var = source.y - signal.mean, signal.var + noise_variances(source.system)
     elif kind == "cholesky":
         innovations, cov, defined = observed_innovations(source, Filter(source))
         lower, var = linalg.ldl(HOST, cov)

@@ -8,7 +8,7 @@ from kalmanac.data import Labelled
 from kalmanac.statespace.arrays import full_noise
 from kalmanac.statespace.estimates import StateEstimates
 from kalmanac.statespace.marginals import Marginals, SystemAndData
-from kalmanac.statespace.moments import Moments
+from kalmanac.statespace.moments import MeanVar, Moments
 from kalmanac_backends import Request
 
 
@@ -35,8 +35,13 @@ class Filter:
         return Moments.of(result.predicted, before, self._source.system, result)
 
     @cached_property
+    def predicted_signal(self) -> MeanVar:
+        """y, less its noise, given the data before each step."""
+        return self.predicted.project(self._source.system.design, self._source.system.obs_intercept)
+
+    @cached_property
     def predicted_y(self) -> Moments:
-        """y given the data before each step."""
+        """y given the data before each step, with its covariances."""
         system = full_noise(self._source.system)
         return self.predicted.mapped(system.design, system.obs_intercept, system.obs_cov)
 
@@ -67,12 +72,12 @@ class Filtered(StateEstimates):
     @property
     def predictions(self) -> Labelled:
         """The mean of y given the data before each step, shaped as y."""
-        return self._labels.like_y(self._filter.predicted_y.mean)
+        return self._labels.like_y(self._filter.predicted_signal.mean)
 
     @property
     def innovations(self) -> Labelled:
         """y less its prediction."""
-        return self._labels.like_y(self._source.y - self._filter.predicted_y.mean)
+        return self._labels.like_y(self._source.y - self._filter.predicted_signal.mean)
 
     @property
     def innovation_cov(self) -> Labelled:

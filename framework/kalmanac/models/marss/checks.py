@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanac.base import ModelError, Outcome, Status, warn
-from kalmanac.data import Window, place, scales
+from kalmanac.data import Observations, Window, place, scales, split
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.m_step import generalised_inverse
@@ -13,6 +13,7 @@ from kalmanac.models.marss.system import LetterSystem
 from kalmanac_backends import Failure, Request
 
 _MOST_CHECKED = 400
+_MANY_VALUES = 2**20
 
 
 def before_fitting(dynamics: LetterSystem, objective: Objective) -> None:
@@ -22,7 +23,7 @@ def before_fitting(dynamics: LetterSystem, objective: Objective) -> None:
     if objective.model.options.likelihood == "diffuse":
         _warn_of_vanishing_diffuse_states(dynamics)
     if 0 < params.size <= _MOST_CHECKED:
-        _name_confounded(dynamics, objective, params, np.random.default_rng(0))
+        _name_confounded(dynamics, objective, params)
 
 
 def _warn_of_vanishing_diffuse_states(dynamics: LetterSystem) -> None:
@@ -59,26 +60,16 @@ def _refuse_overdetermined(dynamics: LetterSystem, objective: Objective, params:
     )
 
 
-def _name_confounded(
-    dynamics: LetterSystem, objective: Objective, params: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Along a confounded direction the score is zero whatever the data, so try it on more data sets than p."""
-    space, data, count = dynamics.space, objective.model.observed.rows, len(dynamics.space) + 4
-    noise = rng.standard_normal((count, *data.y.shape)) * np.sqrt(scales.step_variance(data.y))[:, None]
-    data = data.take(np.tile(np.arange(len(data.y)), count))
-    probe = objective.with_data(replace(data, y=data.y + noise.reshape(data.y.shape)), pooled=False)
-    with np.errstate(all="ignore"):
-        found = probe.evaluate(params.repeat(len(data.y), axis=0), np.arange(len(data.y)))
-    if not np.isfinite(found.loglik).all():
+def _name_confounded(dynamics: LetterSystem, objective: Objective, params: np.ndarray) -> None:
+    space, data = dynamics.space, objective.model.observed.rows
+    few_steps = 2 * len(dynamics.states) + 8
+    is_dear = len(space) * data.y.size > _MANY_VALUES and data.steps > 2 * few_steps and not data.has_covariate_gaps
+    # What the first steps can tell apart, all of them can.
+    if is_dear and not np.any(_idle_and_confounded(objective, split(data, few_steps)[0], params)):
         return
-    score = objective.model.sum_replicates(found.score)
-    lengths = np.linalg.norm(score, axis=0)
-    idle = lengths == 0
+    idle, involved = _idle_and_confounded(objective, data, params)
     if (unused := idle & (np.arange(len(space)) < dynamics.n_params)).any():
         warn(f"The likelihood does not depend on {space.listed(unused)}: they keep their start.")
-    _, sizes, directions = np.linalg.svd(score[:, ~idle] / lengths[~idle], full_matrices=False)
-    involved = np.zeros(len(space), bool)
-    involved[~idle] = (np.abs(directions[sizes < 1e-10]) > 1e-5).any(axis=0)
     if not involved.any():
         return
     letters = {name.partition(".")[0] for name, flag in zip(space.names, involved, strict=True) if flag}
@@ -86,6 +77,31 @@ def _name_confounded(
     if letters <= {"U", "A", "C", "D", "x0"} and letters != {"x0"}:
         raise ModelError(f"{message} Fix or share some of them (A='scaling' does so for levels), or drop a covariate.")
     warn(f"{message} The fit is one of many equally good ones.")
+
+
+def _idle_and_confounded(objective: Objective, data: Observations, params: np.ndarray) -> np.ndarray:
+    """(2, p) flags. Along a confounded direction the score is zero whatever the data, so try more data sets than p."""
+    rng, sd, flags = (
+        np.random.default_rng(0),
+        np.sqrt(scales.step_variance(data.y))[:, None],
+        np.zeros((2, params.size), bool),
+    )
+    scores, count, at_once = [], params.size + 4, max(1, _MANY_VALUES // data.y.size)
+    for done in range(0, count, at_once):
+        noise = rng.standard_normal((min(at_once, count - done), *data.y.shape)) * sd
+        copies = data.take(np.tile(np.arange(len(data.y)), len(noise)))
+        probe = objective.with_data(replace(copies, y=copies.y + noise.reshape(copies.y.shape)), pooled=False)
+        with np.errstate(all="ignore"):
+            found = probe.evaluate(params.repeat(len(copies.y), axis=0), np.arange(len(copies.y)))
+        if not np.isfinite(found.loglik).all():
+            return flags
+        scores.append(objective.model.sum_replicates(found.score))
+    score = np.concatenate(scores)
+    lengths = np.linalg.norm(score, axis=0)
+    idle = flags[0] = lengths == 0
+    _, sizes, directions = np.linalg.svd(score[:, ~idle] / lengths[~idle], full_matrices=False)
+    flags[1, ~idle] = (np.abs(directions[sizes < 1e-10]) > 1e-5).any(axis=0)
+    return flags
 
 
 def spike_at_first_step(dynamics: LetterSystem, params: np.ndarray, y: np.ndarray, window: Window) -> Status | None:
@@ -96,18 +112,23 @@ def spike_at_first_step(dynamics: LetterSystem, params: np.ndarray, y: np.ndarra
     noisy = np.where(dynamics.space.variances & (params == 0), 1.0, params)  # a variance at zero may leave it
     system = dynamics.system(noisy[None], Window(0, window.covariates[:1]))
     design, p = system.design[0, 0], len(params)
-    reach = design @ initial.change(np.eye(p)[initial.own])[:, 0, :, 0].T
-    prior = design @ (system.initial_cov[0] + system.diffuse[0] @ system.diffuse[0].T) @ design.T
-    later = design @ system.state_cov[0, 0] @ design.T
-    variances = noise.own[dynamics.space.variances[noise.own]]
-    sizes = noise.change(np.eye(p)[variances])[:, 0].diagonal(axis1=1, axis2=2) @ (1 / scales.step_variance(y)[0])
-    for position in variances[np.argsort(params[variances] * sizes, kind="stable")]:  # the nearest to zero first
-        series = np.flatnonzero(noise.change(np.eye(p)[position][None])[0, 0].diagonal())
+    reach = design @ initial.change(1.0 * (initial.own[:, None] == np.arange(p)))[:, 0, :, 0].T
+    prior = np.vecdot(design @ (system.initial_cov[0] + system.diffuse[0] @ system.diffuse[0].T), design)
+    steps, rows, columns = np.unravel_index(noise.cells, noise.fixed.shape)
+    is_first_variance = (steps == 0) & ((rows == columns) | dynamics.letters.diagonal_noise)
+    shares = noise.coefficients * is_first_variance / scales.step_variance(y)[0, rows]
+    variances, sizes = noise.own[dynamics.space.variances[noise.own]], np.bincount(noise.params, shares, p)
+    for position in variances[np.argsort((params * sizes)[variances], kind="stable")]:  # the nearest to zero first
+        series = np.unique(rows[is_first_variance & (noise.params == position)])
         firsts = series[np.nonzero(~np.isnan(y[:, 0, series]))[1]]
-        can_match = len(firsts) and np.linalg.matrix_rank(reach[firsts]) == len(firsts)
-        later_steps_are_noisy = generalised_inverse(later[np.ix_(series, series)])[1].all()
-        if can_match and later_steps_are_noisy and not prior[firsts, firsts].any():
+        can_match = 0 < len(firsts) == np.linalg.matrix_rank(reach[firsts]) and not prior[firsts].any()
+        if can_match and len(series) <= len(dynamics.states) and _are_noisy(design[series], system.state_cov[0, 0]):
             cause = "with tinitx=1 and no variance in V0, x0 can match the first value exactly while {} goes to zero"
             remedy = "use tinitx=0, diffuse=True or a V0"
             return Status.of(Outcome.ONLY_LOCAL, cause.format(dynamics.space.names[position]), remedy)
     return None
+
+
+def _are_noisy(design: np.ndarray, state_cov: np.ndarray) -> bool:
+    """Whether the noise of the states reaches every combination of these series."""
+    return bool(generalised_inverse(design @ state_cov @ design.T)[1].all())

@@ -7,6 +7,7 @@ from kalmanac.models.marss.matrices import Matrix
 from kalmanac.parameters.constraints import Cholesky, SharedCovariance
 from kalmanac.parameters.space import SQUARE, ParameterSpace
 from kalmanac.statespace import check_covariance
+from kalmanac_backends import HOST, embed
 
 
 def constrain(letter: str, matrix: Matrix, positions: np.ndarray, space: ParameterSpace) -> bool:
@@ -27,7 +28,7 @@ def constrain(letter: str, matrix: Matrix, positions: np.ndarray, space: Paramet
         raise ModelError(f"{letter} must be symmetric, but its fixed cells are not.")
     if not entries:
         return True
-    if (rows == columns).all() and np.all(matrix.coefficients > 0) and not matrix.fixed[free].any():
+    if (rows == columns).all() and _are_variances(matrix, free):
         space.restrict(positions, SQUARE)
         return _is_plain(matrix)
     if not _is_plain(matrix) or matrix.fixed[free].any():
@@ -39,6 +40,23 @@ def constrain(letter: str, matrix: Matrix, positions: np.ndarray, space: Paramet
         if found is not None:
             space.restrict(positions[found[0]], found[1])
     return all(found is not None for found in constraints)
+
+
+def constrain_diagonal(letter: str, column: Matrix, positions: np.ndarray, space: ParameterSpace) -> bool:
+    """The same for a diagonal covariance that is held as a column."""
+    free = np.zeros(column.fixed.shape[:2], bool)
+    free[column.cells[:2]] = True
+    if ((column.fixed[..., 0] < 0) & ~free).any():  # for the usual message
+        check_covariance(letter, (embed(HOST, column.fixed[..., 0] * ~free))[None])
+    if not column.names or not _are_variances(column, free):
+        return not column.names
+    space.restrict(positions, SQUARE)
+    return _is_plain(column)
+
+
+def _are_variances(matrix: Matrix, free: np.ndarray) -> bool:
+    """Whether the free rows of a diagonal matrix are positive multiples of parameters, with nothing added."""
+    return bool(np.all(matrix.coefficients > 0)) and not matrix.fixed[free].any()
 
 
 def _is_plain(matrix: Matrix) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base import ModelError
-from kalmanac.models.marss.matrices import Matrix, explicit, shortcut
+from kalmanac.models.marss.matrices import DIAGONAL_SHORTCUTS, Matrix, explicit, shortcut
 
 LETTERS = ("Z", "A", "R", "B", "U", "Q", "x0", "V0", "D", "C", "G", "H", "L")
 LOADINGS = {"Q": "G", "R": "H", "V0": "L"}
@@ -22,6 +22,7 @@ class Letters:
     diffuse: np.ndarray  # (m,) flags
     tinitx: int
     covariates: dict[str, list[int]]  # the columns that C and that D multiply
+    diagonal_noise: bool  # if so, H is the identity, and it and R are held as columns
 
 
 def parse_explicit(model: Any) -> dict[str, Matrix]:
@@ -43,11 +44,19 @@ def resolve_letters(model: Any, given: dict[str, Matrix], series: tuple[str, ...
     design, states = _design(model.Z, given, series, m)
     matrices = {"Z": design}
 
+    has_plain_noise = given["H"].is_identity if "H" in given else model.H in (None, "identity")
+    diagonal_noise = has_plain_noise and (
+        given["R"].is_diagonal if "R" in given else model.R in (None, *DIAGONAL_SHORTCUTS)
+    )
+
     def expand(letter: str, rows: Sequence[str], columns: Sequence[str], default: str) -> None:
-        word = getattr(model, letter) or default if letter not in given else None
-        matrices[letter] = given[letter] if word is None else shortcut(letter, word, rows, columns)
-        if matrices[letter].shape != (len(rows), len(columns)):
-            found = " x ".join(map(str, matrices[letter].shape))
+        as_column = diagonal_noise and letter in ("R", "H")
+        if letter not in given:
+            matrices[letter] = shortcut(letter, getattr(model, letter) or default, rows, columns, as_column)
+            return
+        matrices[letter] = given[letter].diagonal() if as_column else given[letter]
+        if given[letter].shape != (len(rows), len(columns)):
+            found = " x ".join(map(str, given[letter].shape))
             raise ModelError(
                 f"{letter} is {found} but must be {len(rows)} x {len(columns)}, for {len(series)} series, "
                 f"{len(states)} states, c={list(model.c)} and d={list(model.d)}."
@@ -82,7 +91,8 @@ def resolve_letters(model: Any, given: dict[str, Matrix], series: tuple[str, ...
         matrices["x0"] = Matrix.of_entries(matrices["x0"].fixed, kept)
     column_of = model.covariate_names.index
     covariates = {"C": list(map(column_of, model.c)), "D": list(map(column_of, model.d))}
-    return Letters({letter: matrices[letter] for letter in LETTERS}, states, diffuse, model.tinitx, covariates)
+    ordered = {letter: matrices[letter] for letter in LETTERS}
+    return Letters(ordered, states, diffuse, model.tinitx, covariates, diagonal_noise)
 
 
 def _design(
@@ -106,8 +116,7 @@ def _design(
         design = shortcut("Z", spec or "identity", series, [""] * (m or n))
     if design.shape[0] != n:
         raise ModelError(f"Z has {design.shape[0]} rows, but y has {n} series: {list(series)}. Time is y's first axis.")
-    is_identity = not design.names and design.shape[1] == n and (design.fixed == np.eye(n)).all()
-    if is_identity and not (isinstance(spec, str) and spec == "onestate"):
+    if design.is_identity and not (isinstance(spec, str) and spec == "onestate"):
         return design, tuple(f"X.{name}" for name in series)
     return design, tuple(f"X{j + 1}" for j in range(design.shape[1]))
 

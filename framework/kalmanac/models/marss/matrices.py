@@ -24,6 +24,7 @@ SHORTCUTS = (
     "diagonal and unequal",
     "equalvarcov",
 )
+DIAGONAL_SHORTCUTS = ("zero", "identity", "diagonal and equal", "diagonal and unequal")
 
 
 class Matrix(NamedTuple):
@@ -70,6 +71,21 @@ class Matrix(NamedTuple):
         names, coefficients = [self.names[i] for i in self.params], self.coefficients * np.ones(len(self.params))
         return list(zip(*(part.tolist() for part in self.cells), names, coefficients.tolist(), strict=True))
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether it is that, and fixed."""
+        return not self.names and self.shape[0] == self.shape[1] and bool((self.fixed == np.eye(self.shape[0])).all())
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether it is square, with only zeros off the diagonal."""
+        return self.shape[0] == self.shape[1] and bool(self.pattern.sum() == self.pattern.trace())
+
+    def diagonal(self) -> "Matrix":
+        """A diagonal matrix as a column."""
+        steps, rows, columns = self.cells
+        return self._replace(fixed=self.fixed.diagonal(0, 1, 2)[..., None], cells=(steps, rows, np.zeros_like(columns)))
+
     def design(self) -> np.ndarray:
         """D, dense."""
         require_memory(8.0 * self.fixed.size * len(self.names), "This matrix, written out for each parameter,")
@@ -107,16 +123,19 @@ def explicit(letter: str, given: Any) -> Matrix:
     return Matrix.of_entries(_finite(letter, fixed), entries)
 
 
-def shortcut(letter: str, word: str, rows: Sequence[str], columns: Sequence[str]) -> Matrix:
-    """A matrix given by one of R's words. `rows` and `columns` name the parameters as R does."""
-    shape = (len(rows), len(columns))
+def shortcut(letter: str, word: str, rows: Sequence[str], columns: Sequence[str], as_column: bool = False) -> Matrix:
+    """A matrix given by one of R's words. `rows` and `columns` name the parameters as R does.
+
+    `as_column` keeps only the diagonal, of a matrix that has nothing else.
+    """
+    shape = (len(rows), 1 if as_column else len(columns))
     if word not in SHORTCUTS:
         raise ModelError(f"{letter} has no shortcut {word!r}. {suggest(word, SHORTCUTS)} Or give its cells.")
     require_memory(400.0 * shape[0] * shape[1], f"{letter} of {shape[0]:,} x {shape[1]:,}", "Use a smaller model.")
-    if word not in ("zero", "unconstrained", "unequal", "equal") and shape[0] != shape[1]:
+    if word not in ("zero", "unconstrained", "unequal", "equal") and len(rows) != len(columns):
         raise ModelError(f"{letter}={word!r} needs a square matrix, but {letter} is {shape[0]} x {shape[1]}.")
     if word in ("zero", "identity"):
-        return Matrix(np.eye(*shape)[None] * (word == "identity"))
+        return Matrix((np.ones(shape) if as_column else np.eye(*shape))[None] * (word == "identity"))
 
     def name(i: int, j: int) -> str:
         if word == "equal":
@@ -135,7 +154,7 @@ def shortcut(letter: str, word: str, rows: Sequence[str], columns: Sequence[str]
 
     by_column = ((i, j) for j in range(shape[1]) for i in range(shape[0]))
     cells = [(i, i) for i in range(shape[0])] if word.startswith("diagonal") else by_column
-    return Matrix.of_entries(np.zeros((1, *shape)), [(0, i, j, name(i, j), 1.0) for i, j in cells])
+    return Matrix.of_entries(np.zeros((1, *shape)), [(0, i, 0 if as_column else j, name(i, j), 1.0) for i, j in cells])
 
 
 def _stack(letter: str, given: Any, dtype: type) -> np.ndarray:

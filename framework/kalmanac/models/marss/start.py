@@ -33,7 +33,10 @@ def start_values(dynamics: LetterSystem, data: Observations) -> Start:
         if (loading := dynamics.loadings.get(letter)) is not None:
             weights = (loading**2).mean(axis=0)
             sd = np.sqrt(scales.positive(sd**2 @ weights / np.maximum(weights.sum(axis=0) ** 2, 1e-300)))
-        aim(letter, embed(HOST, share * sd**2), share * sd[:, :, None] * sd[:, None, :])
+        if letter == "R" and dynamics.letters.diagonal_noise:
+            aim(letter, share * sd[..., None] ** 2, share * sd[..., None] * sd[..., None])
+        else:
+            aim(letter, embed(HOST, share * sd**2), share * sd[:, :, None] * sd[:, None, :])
     ratios = series_sd[:, :, None] / state_sd[:, None, :]
     anchored = parts["Z"].fixed.any() or not parts["Z"].free or m > n
     design = aim("Z", 0.7 * ratios if anchored else _principal_loadings(y, m) / state_sd[:, None, :], 0.3 * ratios)
@@ -61,8 +64,8 @@ def start_values(dynamics: LetterSystem, data: Observations) -> Start:
         transition = aim("B", persistence * np.eye(m)[None], sizes)
         aim_intercept("U", "C", level - transition @ level, 0.3 * state_sd)
         candidates.append(params.copy())
-    noise = dynamics.letters.matrices["R"].pattern
-    if not anchored and noise.sum() > noise.trace():  # correlated noise may explain what moves together quickly
+    is_correlated = not (dynamics.letters.diagonal_noise or dynamics.letters.matrices["R"].is_diagonal)
+    if not anchored and is_correlated:  # such noise may explain what moves together quickly
         aim("Z", _principal_loadings(_running_mean(y), m) / state_sd[:, None, :], 0.3 * ratios)
         candidates.append(params.copy())
     return Start(np.stack(candidates, axis=1), scale)
@@ -85,7 +88,10 @@ def _principal_loadings(y: np.ndarray, m: int) -> np.ndarray:
     centred = scales.centred(y)
     sd = np.sqrt(scales.positive(scales.mean(centred**2)))
     filled = np.nan_to_num(centred) / sd[:, None, :]
-    vectors = np.linalg.eigh(filled.mT @ filled)[1][:, :, : -m - 1 : -1]
+    if m <= y.shape[1] < y.shape[2]:
+        vectors = np.linalg.svd(filled, full_matrices=False).Vh[:, :m].mT
+    else:
+        vectors = np.linalg.eigh(filled.mT @ filled)[1][:, :, : -m - 1 : -1]
     components = np.where(np.isnan(y).all(axis=2, keepdims=True), np.nan, filled @ vectors)
     loadings = vectors * np.sqrt(0.5 * scales.step_variance(components))[:, None, :]
     loadings = np.linalg.qr(loadings.mT).R.mT

@@ -1,17 +1,20 @@
 """The system of a MARSS model, and its adjoint."""
 
+from functools import cached_property
+
 import numpy as np
 
 from kalmanac.base import ModelError, correlations, warn
 from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics
-from kalmanac.models.marss import covariances
+from kalmanac.engines.expectations import at_each_step
+from kalmanac.models.marss.covariances import constrain, constrain_diagonal
 from kalmanac.models.marss.letters import LOADINGS, Letters
 from kalmanac.models.marss.matrices import Matrix
 from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.space import ParameterSpace
-from kalmanac.statespace import diffuse_columns
-from kalmanac_backends import HOST, System, diagonal, embed
+from kalmanac.statespace import blank, diffuse_columns
+from kalmanac_backends import FreeStates, System, diagonal
 
 ARRAYS = {
     "B": "transition",
@@ -42,45 +45,67 @@ class LetterSystem(Dynamics):
             letter: _side_by_side(letter, [(matrices[k], positions[k]) for k in (letter, _COVARIATES.get(letter)) if k])
             for letter in ARRAYS
         }
-        self.regular = {cov: covariances.constrain(cov, matrices[cov], positions[cov], self.space) for cov in LOADINGS}
-        loadings = {cov: matrices[letter] for cov, letter in LOADINGS.items()}
-        self.loadings = {cov: matrix.fixed for cov, matrix in loadings.items() if not _is_identity(matrix)}
-        self.differentiates = tuple(array for letter, array in ARRAYS.items() if self.parts[letter].free)
-        pattern = matrices["R"].pattern
-        self._diagonal_noise = "R" not in self.loadings and pattern.sum() == pattern.trace()
-        self._diffuse = diffuse_columns(letters.diffuse[None])
+        full = [cov for cov in LOADINGS if cov != "R" or not letters.diagonal_noise]
+        self.regular = {
+            cov: (constrain if cov in full else constrain_diagonal)(cov, matrices[cov], positions[cov], self.space)
+            for cov in LOADINGS
+        }
+        self.loadings = {cov: loading.fixed for cov in full if not (loading := matrices[LOADINGS[cov]]).is_identity}
+        self._free = [letter for letter in ARRAYS if self.parts[letter].free]
+        self.differentiates = tuple(ARRAYS[letter] for letter in self._free)
+        self._with_covariates = [letter for letter in _COVARIATES if self.parts[letter].fixed.shape[-1] > 1]
+        self._columns = ["U", "A", "x0", *["R"] * letters.diagonal_noise]
+
+        varies = [
+            letter for letter in ARRAYS if max(len(self.parts[letter].fixed), len(self.loadings.get(letter, ()))) > 1
+        ]
+        self._changing = [letter for letter in ARRAYS if letter in (*self._free, *self._with_covariates, *varies)]
+        no_params, no_steps = np.zeros((1, 0)), Window(0, np.zeros((1, 1, 0)))
+        self._constant = {
+            name: self._array(letter, no_params, no_steps)
+            for letter, name in ARRAYS.items()
+            if letter not in self._changing
+        }
+        self._constant["diffuse"] = diffuse_columns(letters.diffuse[None])
 
     def system(self, params: np.ndarray, window: Window) -> System:
-        arrays = {}
-        for letter, name in ARRAYS.items():
-            array = self.value(letter, params, window)
-            if letter in LOADINGS and not self.regular[letter]:
-                array = _valid_or_nan(array)
-            if (loading := self.loading(letter, window)) is not None:
-                array = loading @ array @ loading.mT
-            if letter in _COVARIATES and array.shape[-1] > 1:
-                array = array @ self.regressors(letter, window)[..., None]
-            arrays[name] = array[..., 0] if letter in ("U", "A", "x0") else array
-        arrays["initial_mean"], arrays["initial_cov"] = arrays["initial_mean"][:, 0], arrays["initial_cov"][:, 0]
-        if self._diagonal_noise:
-            arrays["obs_cov"] = diagonal(arrays["obs_cov"])
-        return System(**arrays, diffuse=self._diffuse)
+        changing = {ARRAYS[letter]: self._array(letter, params, window) for letter in self._changing}
+        return System(**self._constant, **changing)
+
+    def _array(self, letter: str, params: np.ndarray, window: Window) -> np.ndarray:
+        array = self.value(letter, params, window)
+        if not self.regular.get(letter, True):
+            array = _valid_or_nan(array)
+        if (loading := self.loading(letter, window)) is not None:
+            array = loading @ array @ loading.mT
+        if letter in self._with_covariates:
+            array = at_each_step(array, self.regressors(letter, window))
+        elif letter in self._columns:
+            array = array[..., 0]
+        return array[:, 0] if letter in ("x0", "V0") else array
+
+    def free_states(self, params: np.ndarray, window: Window) -> FreeStates:
+        return self._free_states
+
+    @cached_property
+    def _free_states(self) -> FreeStates:
+        noisy, moving = (self.letters.matrices[letter].cells[2] for letter in "QB")
+        if "Q" in self.loadings:
+            noisy = np.flatnonzero(self.loadings["Q"][..., noisy].any(axis=(0, 2)))
+        return FreeStates(*(tuple(sorted(set(states.tolist()))) for states in (noisy, moving)))
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
-        out = np.zeros_like(params)
-        for letter, name in ARRAYS.items():
-            part = self.parts[letter]
-            if not part.free:
-                continue
-            gradient = score[name][:, None] if letter in ("x0", "V0") else score[name]
-            if letter in _COVARIATES and part.fixed.shape[-1] > 1:
+        out = np.zeros(params.shape)
+        for letter in self._free:
+            part, gradient = self.parts[letter], score[ARRAYS[letter]]
+            if letter in ("x0", "V0"):
+                gradient = gradient[:, None]
+            if letter in self._with_covariates:
                 regressors = self.regressors(letter, window)
                 if len(part.fixed) > 1:
                     gradient = gradient[..., None] * regressors[..., None, :]
                 else:
                     gradient = (gradient.mT @ regressors)[:, None]
-            elif letter == "R" and self._diagonal_noise:
-                gradient = embed(HOST, gradient)
             elif (loading := self.loading(letter, window)) is not None:
                 gradient = loading.mT @ gradient @ loading
             part.add_adjoint(out, self.by_slice(letter, gradient, window))
@@ -151,12 +176,10 @@ def _side_by_side(letter: str, matrices: list[tuple[Matrix, np.ndarray]]) -> Aff
     return part
 
 
-def _is_identity(matrix: Matrix) -> bool:
-    return matrix.shape[0] == matrix.shape[1] and bool((matrix.fixed == np.eye(matrix.shape[0])).all())
-
-
 def _valid_or_nan(cov: np.ndarray) -> np.ndarray:
+    if cov.shape[-1] == 1:  # a column of variances
+        return blank(cov, (cov < 0).any(axis=(1, 2, 3)))
     variances = diagonal(cov)
     smallest_root = np.linalg.eigvalsh(np.nan_to_num(correlations(cov), posinf=9.0, neginf=-9.0))[..., 0]
     stray = ((variances == 0) & (cov != 0).any(axis=-1)) | (variances < 0)
-    return np.where(((smallest_root < -1e-14) | stray.any(axis=-1)).any(axis=1)[:, None, None, None], np.nan, cov)
+    return blank(cov, ((smallest_root < -1e-14) | stray.any(axis=-1)).any(axis=1))

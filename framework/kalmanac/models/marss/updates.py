@@ -10,11 +10,12 @@ import numpy as np
 
 from kalmanac.base import ModelError
 from kalmanac.data import Window
-from kalmanac.engines.expectations import EQUATIONS, Equation, Expectations
+from kalmanac.engines.expectations import EQUATIONS, Equation, Expectations, at_each_step, times
 from kalmanac.engines.protocols import Objective
-from kalmanac.estimation.m_step import NumericalMStep, escapes_noise, generalised_inverse, no_update
+from kalmanac.estimation.m_step import NumericalMStep, escapes_noise, generalised_inverse, no_update, noise_inverse
 from kalmanac.models.marss.system import ARRAYS, LetterSystem
 from kalmanac.parameters.affine import Affine
+from kalmanac.statespace import blank
 from kalmanac_backends import HOST, linalg
 
 ORDER = ("R", "Q", "x0", "V0", "A", "U", "B", "Z")
@@ -33,7 +34,7 @@ class MARSSMStep:
         generic = self._model.generic_params()
         window = Window(0, self._model.observed.rows.window.covariates[:1])
         noise = {name: _noise(dynamics, cov, generic, window) for name, cov in _NOISE.items()}
-        pivots = {name: generalised_inverse(np.nan_to_num(cov))[1] > 0 for name, cov in noise.items()}
+        pivots = {name: noise_inverse(np.nan_to_num(cov))[1] > 0 for name, cov in noise.items()}
         self._ranks = {name: flags.sum(axis=-1) for name, flags in pivots.items()}
         self._fixed_start = not noise["initial"].any() and not dynamics.letters.diffuse.any()
         self._first_step = ("state",) if dynamics.lead else ("state", "obs")
@@ -75,7 +76,7 @@ class MARSSMStep:
 
     def _covariance(self, letter: str, equation: Equation, window: Window) -> np.ndarray:
         """Each parameter becomes the mean of the noise's second moments over its cells."""
-        squares = equation.ww + equation.products(equation.w, equation.w)
+        squares = equation.ww + equation.noise_products()
         if (loading := self._dynamics.loading(letter, window)) is not None:
             inverse = np.linalg.pinv(equation.cut(loading[None]))
             squares = inverse @ squares @ inverse.mT
@@ -110,18 +111,20 @@ class MARSSMStep:
                 return change
             return change[:, dynamics.slices(letter, change.shape[1], window)[equation.steps]]
 
-        gradient = gathered(weight @ cross)
+        gradient = gathered(times(weight, cross))
         if len(part.fixed) == 1 and len(part.cells) <= _DIRECT_CELLS:
             step = _solve(self._model.sum_replicates(_information(part, weight, square, len(cross))), gradient)
         else:
-            sizes = linalg.diagonal(weight)[..., None] * linalg.diagonal(square)[..., None, :]
+            sizes = (weight if weight.ndim == 3 else linalg.diagonal(weight))[..., None] * linalg.diagonal(square)[
+                ..., None, :
+            ]
             sizes = np.broadcast_to(sizes, np.broadcast_shapes(sizes.shape, cross.shape))
             step = _conjugate_gradients(
-                lambda v: gathered(weight @ changed(v) @ square), np.nan_to_num(gradient), np.abs(gathered(sizes))
+                lambda v: gathered(times(weight, changed(v)) @ square), np.nan_to_num(gradient), np.abs(gathered(sizes))
             )
         if letter in ("B", "Z"):
             return step, equation.moved(changed(step))
-        return step, equation.moved(None, (changed(step) @ regressors[..., None])[..., 0])
+        return step, equation.moved(None, at_each_step(changed(step), regressors))
 
     def _fixed_initial_state(self, params: np.ndarray, equations: dict[str, Equation], window: Window) -> np.ndarray:
         """With V0 = 0, x0 is the first state itself: regress the noise of the first step on it."""
@@ -130,7 +133,7 @@ class MARSSMStep:
         matrices = {name: self._dynamics.value("B" if name == "state" else "Z", rows, window)[:, 0] for name in names}
         information = gradient = np.zeros(1)
         for name, matrix in matrices.items():
-            weighted = matrix.mT @ self._weight(name, params, equations[name], window)[:, 0]
+            weighted = times(self._weight(name, params, equations[name], window)[:, :1], matrix[:, None])[:, 0].mT
             information = information + weighted @ matrix
             gradient = gradient + weighted @ equations[name].w[:, 0, :, None]
         information = _information(part, information[:, None], np.ones((1, 1, 1, 1)), len(gradient))
@@ -162,13 +165,15 @@ class MARSSMStep:
     def _weight(self, name: str, params: np.ndarray, equation: Equation, window: Window) -> np.ndarray:
         """The inverse noise. Once a free variance has reached zero it is NaN, and nothing that it weighs moves."""
         noise = _noise(self._dynamics, _NOISE[name], params.repeat(self._model.replicates, axis=0), window)
-        inverse, pivots = generalised_inverse(np.nan_to_num(equation.cut(noise)))
+        inverse, pivots = noise_inverse(np.nan_to_num(equation.cut(noise)))
         intact = ((pivots > 0).sum(axis=-1) >= equation.cut(self._ranks[name])).all(axis=1)
-        return inverse if intact.all() else inverse * np.where(intact, 1.0, np.nan)[:, None, None, None]
+        return inverse if intact.all() else blank(inverse, ~intact)
 
 
 def _noise(dynamics: LetterSystem, cov: str, params: np.ndarray, window: Window) -> np.ndarray:
     value, loading = dynamics.value(cov, params, window), dynamics.loading(cov, window)
+    if cov == "R" and dynamics.letters.diagonal_noise:
+        return value[..., 0]
     return value if loading is None else loading @ value @ loading.mT
 
 
@@ -186,7 +191,8 @@ def _scattered(step: np.ndarray, part: Affine, params: np.ndarray) -> np.ndarray
 def _information(part: Affine, weight: np.ndarray, square: np.ndarray, batch: int) -> np.ndarray:
     """D' (square (x) weight) D, from the free cells alone."""
     rows, columns = np.divmod(part.cells, part.fixed.shape[-1])
-    cells = (weight[..., rows[:, None], rows] * square[..., columns[:, None], columns]).sum(axis=1)
+    pairs = weight[..., rows[:, None], rows] if weight.ndim == 4 else weight[..., rows, None] * (rows[:, None] == rows)
+    cells = (pairs * square[..., columns[:, None], columns]).sum(axis=1)
     design = (part.params[:, None] == part.own) * part.coefficients[:, None]
     return np.broadcast_to(design.T @ cells @ design, (batch, len(part.own), len(part.own)))
 

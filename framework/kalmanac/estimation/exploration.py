@@ -5,15 +5,20 @@ are followed; the others would only lead back to it. The models that are nested 
 too. Nothing here is random.
 """
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 from scipy.special import ndtri
 
 from kalmanac.base import Outcome
+from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.protocols import Objective
-from kalmanac.estimation.methods import ROUGH_TOL
+from kalmanac.estimation.methods import ROUGH_TOL, WARM_UP, warmed_up
 from kalmanac.estimation.quasi_newton import MANY_PARAMETERS, Running
 from kalmanac.estimation.screening import DISTINCT, Screen
-from kalmanac.estimation.searches import Searches, best_searches, by_quasi_newton
+from kalmanac.estimation.searches import Monitor, Searches, best_searches, by_quasi_newton
 from kalmanac.parameters.space import ParameterSpace
 
 _ROUNDS = 2  # a higher maximum has boundaries and alternatives of its own
@@ -21,7 +26,14 @@ _MAX_ITER = 200
 _POINTS_PER_PARAMETER, _MOST_POINTS = 6, 48
 _SHARE_AT_ZERO = 0.35  # of the variances among the spread points
 _DECADES = 4  # over which the others range
-NEAR, PULL, GAIN, ROUGH = 1.0, 0.7, 1.5, 0.003
+
+
+@runtime_checkable
+class HasOtherStarts(Protocol):
+    """Dynamics with start values that are worth following however unlikely they look."""
+
+    def with_other_starts(self) -> Sequence[Dynamics]:
+        """The same dynamics, each with another `start`."""
 
 
 @np.errstate(all="ignore")
@@ -35,11 +47,11 @@ def explore(objective: Objective, first: Searches) -> Searches:
         screen, x = Screen(objective, best), space.release(best.params, best.scale)
         points = [_with_each_variance_at(0.0, space, x, best), _with_each_variance_at(1.0, space, x, best)]
         points += [_spread(space, x)] if number == 0 else []
-        zeroed, spread = np.split(_values(space, np.concatenate(points, axis=1), best), [points[0].shape[1]], axis=1)
-        nested, others = screen.choose(zeroed, spread, dynamics.alternatives(best.params, best.scale))
-        starts = Searches.join([nested, others])
-        is_nested = np.arange(len(starts.params)) < len(nested.params)
-        found = _follow(objective, best, starts, is_nested[:, None] & space.variances & (starts.params == 0))
+        spread = _values(space, np.concatenate(points, axis=1), best)
+        starts, held = screen.choose(spread, dynamics.alternatives(best.params, best.scale))
+        starts = Searches.join([starts, *(_other_starts(objective, best) if number == 0 else [])])
+        held = np.concatenate([held, np.full(len(starts.params) - len(held), -1)])
+        found, is_nested = _follow(objective, best, starts, held[:, None] == np.arange(len(space))), held >= 0
         beats_best = found.loglik > best.loglik[np.searchsorted(best.datasets, found.datasets)] + DISTINCT / 2
         released = _follow(objective, best, found.take(is_nested & beats_best).continued())
         found = Searches.join([found.take(~is_nested), released])
@@ -50,24 +62,34 @@ def explore(objective: Objective, first: Searches) -> Searches:
     return Searches.join(ends)
 
 
+def _other_starts(objective: Objective, best: Searches) -> Iterator[Searches]:
+    model = objective.model
+    for dynamics in model.dynamics.with_other_starts() if isinstance(model.dynamics, HasOtherStarts) else []:
+        params = replace(model, dynamics=dynamics).start.candidates[best.datasets, 0]
+        is_new = ~np.isclose(params, model.start.candidates[best.datasets, 0], atol=0).all(axis=1)
+        if is_new.any():
+            yield warmed_up(objective, best._replace(params=params).take(is_new).continued(), WARM_UP, Monitor())
+
+
 def _follow(objective: Objective, best: Searches, starts: Searches, held: np.ndarray | None = None) -> Searches:
-    """Search from each start, until it is seen to lead back to `best`. One that holds variances ends roughly."""
+    """Search from each start, roughly, or until it is seen to lead back to `best` or to end well below it."""
     if not len(starts.params):
         return starts
     space, tops = objective.model.space, best.take(np.searchsorted(best.datasets, starts.datasets))
-    targets, is_rough = space.release(tops.params, tops.scale), np.zeros(len(tops.params), bool)
-    is_rough = is_rough if held is None else held.any(axis=1)
+    targets = space.release(tops.params, tops.scale)
     is_root = space.variances & ~space.saturating  # whose sign does not matter
 
     def gives_up(state: Running) -> np.ndarray:
-        target, short = targets[state.rows], tops.loglik[state.rows] - state.value
-        gain, way = 0.5 * state.slope, np.where(is_root, np.copysign(target, state.x), target) - state.x
-        pull = np.vecdot(state.gradient, way)  # on a parabola, twice what it falls short by
-        returns = (short < NEAR) & (np.abs(pull - 2 * short) < PULL * short) & (gain < GAIN * short)
-        return returns | ((gain < ROUGH) & (is_rough[state.rows] | (np.abs(short - gain) < DISTINCT / 2)))
+        target, deficit, gain = targets[state.rows], tops.loglik[state.rows] - state.value, 0.5 * state.slope
+        way = np.where(is_root, np.copysign(target, state.x), target) - state.x
+        # On the top of the known hill, which is a parabola, the slope along the way there is twice the deficit.
+        is_on_top = (deficit < 1) & (np.abs(np.vecdot(state.gradient, way) - 2 * deficit) < 0.7 * deficit)
+        is_as_high = (gain < DISTINCT / 3) & (np.abs(deficit - gain) < DISTINCT / 2)
+        is_hopeless = (gain < 0.05) & (deficit > 0.3 + 20 * gain)
+        return (is_on_top & (gain < 1.5 * deficit)) | is_as_high | is_hopeless
 
     max_iter, tol = objective.model.options.stopping_rule(_MAX_ITER, ROUGH_TOL)
-    return by_quasi_newton(objective, starts, max_iter, tol, held=held, gives_up=gives_up)
+    return by_quasi_newton(objective, starts, max_iter, tol, held=held, gives_up=gives_up, is_rough=True)
 
 
 def _with_each_variance_at(factor: float, space: ParameterSpace, x: np.ndarray, best: Searches) -> np.ndarray:
@@ -93,6 +115,7 @@ def _spread(space: ParameterSpace, x: np.ndarray) -> np.ndarray:
     exponents = _DECADES * ((shares - _SHARE_AT_ZERO) / (1 - _SHARE_AT_ZERO) - 0.5)
     factors = np.where(shares < _SHARE_AT_ZERO, 0.0, 10**exponents)
     factors[: len(alone)] = alone
+    factors[~factors[:, space.variances].any(axis=1)] = 1.0
     around, normals = x.repeat(len(shares), axis=0), np.tile(1.5 * ndtri(shares), (len(x), 1))
     points = np.where(varied & ~space.variances, space.perturb(around, normals), around)
     return space.with_variances(points, np.tile(factors, (len(x), 1))).reshape(len(x), len(shares), -1)
@@ -115,7 +138,8 @@ def _values(space: ParameterSpace, points: np.ndarray, best: Searches) -> np.nda
     return space.constrain(flat, best.scale.repeat(points.shape[1], axis=0)).reshape(points.shape)
 
 
-def distinct_maxima(logliks: np.ndarray) -> tuple[float, ...]:
+def distinct_maxima(logliks: np.ndarray, n_params: int) -> tuple[float, ...]:
     """The heights of different maxima, the highest first."""
     ordered = np.sort(logliks)[::-1]
-    return tuple(ordered[-np.diff(ordered, prepend=np.inf) > DISTINCT].tolist())
+    least_gap = DISTINCT if n_params <= MANY_PARAMETERS else 1.0  # the lower ones are then known only roughly
+    return tuple(ordered[-np.diff(ordered, prepend=np.inf) > least_gap].tolist())

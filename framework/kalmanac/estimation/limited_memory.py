@@ -6,7 +6,6 @@ are linear in the number of parameters.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -14,9 +13,10 @@ from scipy.linalg.blas import dtrsv
 from kalmanac.estimation.metrics import Newton, least_upward
 from kalmanac.estimation.surface import RESOLVED, Surface, curvature_along
 
-_MEMORY = 100  # moves
+_MEMORY = 160  # moves
 _FIRST_STEPS, _MOST_STEPS = 12, 200  # between renewals of the diagonal
 _PROBES = 6
+_FEW_PRODUCTS, _MOST_PRODUCTS = 10, 1000
 _MISSED = 0.01  # about the chance that a direction of upward curvature escapes the proof
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -25,8 +25,9 @@ Product = Callable[[np.ndarray], np.ndarray]
 class LimitedMemory:
     """A `Metric` for a batch of one."""
 
-    def __init__(self) -> None:
-        self.steps, self.is_exact, self._age = 0, False, 0
+    def __init__(self, proves: bool) -> None:
+        """Unless it `proves`, its own estimate passes for the Newton step."""
+        self.steps, self.is_exact, self._age, self._proves = 0, False, 0, proves
         self._rng = np.random.default_rng(0)  # probes need only be unrelated to the model
 
     def renew(
@@ -43,7 +44,7 @@ class LimitedMemory:
             self.steps, self._age = min(max(3 * self.steps, _FIRST_STEPS), _MOST_STEPS), 0
         step, upward = self._times(gradient[0]), np.zeros(p)
         self.is_exact = not is_due or 0.5 * step @ gradient[0] < negligible[0]
-        if self.is_exact:
+        if self.is_exact and self._proves:
             step, upward = self._newton(product, gradient[0], negligible[0], least_upward(surface))
         gain = np.nan_to_num(0.5 * step @ gradient[0], nan=np.inf)
         return Newton(step[None], np.array([gain]), 1 / self._diagonal[None], upward[None])
@@ -54,11 +55,7 @@ class LimitedMemory:
     def update(self, move: np.ndarray, change: np.ndarray, product: np.ndarray) -> None:
         self._age += 1
         if product[0] > 0:
-            kept = slice(1 - _MEMORY, None)
-            self._moves, self._changes = np.vstack([self._moves[kept], move]), np.vstack([self._changes[kept], change])
-            products = np.zeros((len(self._moves),) * 2, order="F")
-            products[:-1, :-1], products[:, -1] = self._products[kept, kept], self._moves @ change[0]
-            self._products = products
+            self._remember(move, change)
 
     def keep(self, chosen: np.ndarray) -> None:
         """The only search resumes with all that is known."""
@@ -87,37 +84,48 @@ class LimitedMemory:
         Along an eigenvector whose curvature is not positive, conjugate gradients cannot shrink the residual. A random
         right-hand side has about 1 / p of its square there, so a far smaller residual shows that there is none.
         """
-        solve = partial(self._solve, product)
-        step, upward = solve(gradient, RESOLVED, RESOLVED, saddle)
+        step, upward = self._solve(product, gradient, RESOLVED, RESOLVED, saddle, negligible)
         if upward.any() or not 0.5 * step @ gradient < negligible:
             return step, upward
         generic = self._rng.standard_normal(len(step)) / np.sqrt(self._diagonal)
-        solution, upward = solve(generic, _MISSED**2 / len(step), saddle, saddle)
+        solution, upward = self._solve(product, generic, _MISSED**2 / len(step), saddle, saddle, np.inf)
         return step if np.isfinite(solution).all() else solution, upward
 
     def _solve(
-        self, product: Product, target: np.ndarray, accuracy: float, floor: float, saddle: float
+        self, product: Product, target: np.ndarray, accuracy: float, floor: float, saddle: float, enough: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """(H + floor M)^-1 target, where M is this metric, until the squared residual has shrunk by `accuracy`.
 
-        It stops at a direction that curves upwards, and returns that too. NaN says that it failed.
+        A rough solution will do once it promises `enough`. At a direction that curves upwards this stops, and returns
+        that too. NaN says that it failed. The products that it takes are remembered as moves.
         """
-        solution, residual, direction = np.zeros_like(target), target, self._times(target)
-        lowered = target  # M direction
+        solution, upward, moves, changes = np.zeros_like(target), np.zeros_like(target), [], []
+        residual, direction, lowered = target, self._times(target), target  # lowered is M direction
         norm = first = residual @ direction
-        for _ in range(3 * len(target)):
-            if norm <= accuracy * first:
-                return solution, np.zeros_like(target)
+        for count in range(_MOST_PRODUCTS):
+            if norm <= accuracy * first or (count >= _FEW_PRODUCTS and 0.5 * solution @ target > enough):
+                break
             mapped, square = product(direction[None])[0], direction @ lowered
             curvature = direction @ mapped
-            if not np.isfinite(curvature):
-                break
             if curvature <= -saddle * square:
-                return solution if solution.any() else direction, direction / np.sqrt(-curvature)
+                solution, upward = solution if count else direction, direction / np.sqrt(-curvature)
+                break
             mapped += (floor - 2 * min(curvature / square, 0.0)) * lowered
+            if not np.isfinite(curvature) or count == _MOST_PRODUCTS - 1:
+                return np.full_like(target, np.nan), upward
+            moves, changes = [*moves[1 - _MEMORY :], direction], [*changes[1 - _MEMORY :], mapped]
             length = norm / (direction @ mapped)
             solution, residual = solution + length * direction, residual - length * mapped
             raised = self._times(residual)
             norm, before = residual @ raised, norm
             direction, lowered = raised + norm / before * direction, residual + norm / before * lowered
-        return np.full_like(target, np.nan), np.zeros_like(target)
+        if moves:
+            self._remember(np.array(moves), np.array(changes))
+        return solution, upward
+
+    def _remember(self, moves: np.ndarray, changes: np.ndarray) -> None:
+        kept = slice(max(len(self._moves) + len(moves) - _MEMORY, 0), None)
+        self._moves, self._changes = np.vstack([self._moves[kept], moves]), np.vstack([self._changes[kept], changes])
+        products, old = np.zeros((len(self._moves),) * 2, order="F"), len(self._moves) - len(moves)
+        products[:old, :old], products[:, old:] = self._products[kept, kept], self._moves @ changes.T
+        self._products = products  # only its upper triangle is read

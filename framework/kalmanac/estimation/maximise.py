@@ -10,7 +10,7 @@ from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.checks import check_before_fitting, statuses
 from kalmanac.estimation.exploration import distinct_maxima, explore
-from kalmanac.estimation.methods import ROUGH_TOL, TOL, polished, search, search_sampled
+from kalmanac.estimation.methods import polished, search, search_sampled
 from kalmanac.estimation.restarts import RestartTable, Supervision, restart
 from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
 
@@ -77,7 +77,7 @@ def maximise(objective: Objective, start: Start, explores: bool, supervision: Su
     follows_gradient = model.options.method in _EXPLORING_METHODS
     is_rough = np.full(n_datasets, n_candidates > 1 and follows_gradient and model.options.max_iter is None)
     starts = Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets)
-    ends = search(searched, starts, monitor, tol=ROUGH_TOL if is_rough[0] else TOL)
+    ends = search(searched, starts, monitor, is_rough=is_rough[0])
     best = best_searches(ends)
     trace, winners, restarts = monitor.trace(best[0]), ends.take(best), RestartTable()
     reached = [ends]
@@ -101,5 +101,5 @@ def maximise(objective: Objective, start: Start, explores: bool, supervision: Su
     status = statuses(objective, winners)
     every = Searches.join(reached)
     heights = every.loglik[(every.datasets == 0) & (every.outcome == Outcome.CONVERGED)]
-    maxima = distinct_maxima(np.r_[heights, [height for _, _, height, converged in restarts if converged]])
+    maxima = distinct_maxima(np.r_[heights, [height for _, _, height, converged in restarts if converged]], p)
     return Estimate(winners.params, start.scale, loglik, winners.iterations, status, trace, restarts, maxima)

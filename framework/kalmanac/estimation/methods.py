@@ -24,32 +24,42 @@ WARM_UP = 3
 
 @np.errstate(all="ignore")
 def search(
-    objective: Objective, start: Searches, monitor: Monitor, short_run: int | None = None, tol: float = TOL
+    objective: Objective, start: Searches, monitor: Monitor, short_run: int | None = None, is_rough: bool = False
 ) -> Searches:
     """Search to the end or, for a `short_run`, so many iterations only: by EM if the model has a cheap one."""
     options, method = objective.model.options, objective.model.options.method
     if callable(method) and short_run is None:
         return _by_optimiser(objective, start, method, monitor)
-    wants_em = method in ("auto", "em") and len(objective.model.space)
-    m_step = m_step_of(objective, complete=method == "em") if wants_em else None
-    if m_step is not None and method == "em" and short_run is None:
+    if method == "em" and short_run is None and (m_step := _m_step(objective)) is not None:
         return _by_em(objective, start, m_step, *options.stopping_rule(EM_MAX_ITER, EM_TOL), monitor)
-    max_iter, tol = options.stopping_rule(MAX_ITER, tol)
+    max_iter, tol = options.stopping_rule(MAX_ITER, ROUGH_TOL if is_rough else TOL)
     if short_run is not None:
         max_iter = min(max_iter, short_run)
-        if m_step is not None:
+        if (m_step := _m_step(objective)) is not None:
             return _by_em(objective, start, m_step, max_iter, 0.0, monitor)
-    elif m_step is not None and not start.iterations.any():
-        warm_up = min(max_iter, WARM_UP)
-        start, max_iter = _by_em(objective, start, m_step, warm_up, 0.0, monitor), max_iter - warm_up
-    return by_quasi_newton(objective, start, max_iter, tol, monitor)
+    elif not start.iterations.any():
+        start = warmed_up(objective, start, min(max_iter, WARM_UP), monitor)
+        max_iter -= start.iterations.max()
+    return by_quasi_newton(objective, start, max_iter, tol, monitor, is_rough=is_rough)
+
+
+def warmed_up(objective: Objective, start: Searches, steps: int, monitor: Monitor) -> Searches:
+    """After a few steps of EM, if the model has a cheap one and the method allows it."""
+    m_step = _m_step(objective)
+    return start if m_step is None else _by_em(objective, start, m_step, steps, 0.0, monitor)
+
+
+def _m_step(objective: Objective) -> MStep | None:
+    method = objective.model.options.method
+    wants_em = method in ("auto", "em") and len(objective.model.space)
+    return m_step_of(objective, complete=method == "em") if wants_em else None
 
 
 @np.errstate(all="ignore")
 def polished(objective: Objective, ends: Searches, is_rough: np.ndarray, monitor: Monitor | None = None) -> Searches:
-    """`ends`, with those that converged only to `ROUGH_TOL` followed to the end."""
+    """`ends`, with those that converged only roughly followed to the end."""
     rows = np.flatnonzero(is_rough & (ends.outcome == Outcome.CONVERGED))
-    if not len(rows) or objective.model.options.tol is not None:
+    if not len(rows):
         return ends
     finished = by_quasi_newton(
         objective, ends.take(rows), *objective.model.options.stopping_rule(MAX_ITER, TOL), monitor

@@ -60,10 +60,12 @@ def quasi_newton(
     max_iter: int,
     on_step: Callable[[Maxima], None] | None = None,
     gives_up: Callable[[Running], np.ndarray] | None = None,
+    is_rough: bool = False,
 ) -> Maxima:
     """Maximise from each row of x. A row's path does not depend on the others.
 
     After each trial, `gives_up` may flag searches that are not worth finishing. They end as at `max_iter`.
+    A rough search among many parameters does not prove that it has converged.
     """
     count, p = x.shape
     value, gradient, collapsed = surface.function(x, np.arange(count))
@@ -77,7 +79,7 @@ def quasi_newton(
     search, rows = _Search(surface, tol, max_iter, result, collapsed < 0, on_step, gives_up), defined.nonzero()[0]
     if p > MANY_PARAMETERS:
         for row in rows[:, None]:
-            search.run(row, LimitedMemory())
+            search.run(row, LimitedMemory(proves=not is_rough))
     elif p:
         search.run(rows, DenseMetric())
     return result

@@ -11,9 +11,10 @@ DISTINCT = 0.01
 """Maxima whose log-likelihoods differ by less count as one."""
 
 _SMALL_MODEL = 20  # parameters; a larger model follows fewer points
-_FOLLOWED = 5  # points of each kind, at most
+_FOLLOWED, _FOLLOWED_ALTERNATIVES = 5, 10  # points, at most
 _HALFWAY_GAIN = 0.45  # halfway to the top of a concave parabola 0.75 of the rise is gained; far less marks a valley
-_NESTED_REACH = 15.0  # a variance whose removal costs more log-likelihood is not tried at zero
+_FAR_BELOW = 40.0  # in log-likelihood
+_NESTED_REACH = np.array([15.0, 4.0, 4.0, 4.0])  # how far below the maximum each start of a nested model may lie
 
 
 class Screen:
@@ -26,29 +27,55 @@ class Screen:
             larger = objective.evaluate(self._scaled(best.params, 4.0), best.datasets, gradient=False)
             self._scales_exactly = np.abs(_loglik_if_scaled(larger, 0.25) - best.loglik) < 1e-6
 
-    def choose(self, zeroed: np.ndarray, spread: np.ndarray, alternatives: np.ndarray) -> tuple[Searches, Searches]:
-        """Starts for the nested models that `zeroed` stands for, and the highest other points beyond a valley."""
-        space, best = self._space, self._best
-        points = np.concatenate([zeroed, spread, alternatives], axis=1)
-        kinds = np.repeat(np.arange(3), [each.shape[1] for each in (zeroed, spread, alternatives)])
-        is_new = (points != best.params[:, None]).any(axis=2)
+    def choose(self, spread: np.ndarray, alternatives: np.ndarray) -> tuple[Searches, np.ndarray]:
+        """Searches from the best points, and the variance that each is to hold at zero, or -1."""
+        points = np.concatenate([spread, alternatives], axis=1)
+        is_alternative = np.arange(points.shape[1]) >= spread.shape[1]
+        is_new = (points != self._best.params[:, None]).any(axis=2)
+        is_new &= points[..., self._space.variances].any(axis=2) | ~self._scales_exactly[:, None]  # else none is random
         loglik = np.full(is_new.shape, np.nan)
         points[is_new], loglik[is_new] = self._at_best_size(points[is_new], is_new.nonzero()[0])
-        rise = best.loglik[:, None] - loglik
-        has_fewer = np.count_nonzero(points, axis=2) < np.count_nonzero(best.params, axis=1)[:, None]
-        nested = self._highest(loglik, (kinds == 0) & has_fewer & (rise < _NESTED_REACH), 2 * _FOLLOWED)
+        rows, columns = self._on_other_hills(points, loglik, is_alternative).nonzero()
+        nested_rows, nested_columns, held = self._in_nested_models(points, loglik)
+        rows, columns = np.concatenate([nested_rows, rows]), np.concatenate([nested_columns, columns])
+        starts = self._best.take(rows)._replace(params=points[rows, columns]).continued()
+        return starts, np.concatenate([held, np.full(len(rows) - len(held), -1)])
 
-        is_lower, is_promising = (kinds > 0) & (rise > DISTINCT), rise < -DISTINCT
-        rows = is_lower.nonzero()[0]
-        scale = best.scale[rows]
-        halfway = (space.release(points[is_lower], scale) + space.release(best.params, best.scale)[rows]) / 2
-        gained = self._at_best_size(space.constrain(halfway, scale), rows)[1] - loglik[is_lower]
-        is_promising[is_lower] = gained < _HALFWAY_GAIN * rise[is_lower]
-        others = [self._highest(loglik, is_promising & (kinds == kind), _FOLLOWED) for kind in (1, 2)]
-        return self._starts(points, nested), self._starts(points, others[0] | others[1])
+    def _in_nested_models(self, points: np.ndarray, loglik: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each variance that the maximum has, the highest points without it: rows, columns, and that variance."""
+        positions, best = np.flatnonzero(self._space.variances), self._best
+        lacks = (points[..., positions] == 0) & (best.params[:, None, positions] != 0) & ~np.isnan(loglik[..., None])
+        heights = np.where(lacks, loglik[..., None], -np.inf)
+        columns = np.argsort(-heights, axis=1, kind="stable")[:, : len(_NESTED_REACH)]
+        tops = np.take_along_axis(heights, columns, axis=1)
+        is_in_reach = tops > best.loglik[:, None, None] - _NESTED_REACH[: tops.shape[1], None]
+        chosen = self._highest(tops.reshape(len(tops), -1), is_in_reach.reshape(len(tops), -1), 2 * _FOLLOWED)
+        rows, places, which = chosen.reshape(tops.shape).nonzero()
+        return rows, columns[rows, places, which], positions[which]
 
-    def _starts(self, points: np.ndarray, chosen: np.ndarray) -> Searches:
-        return self._best.take(chosen.nonzero()[0])._replace(params=points[chosen]).continued()
+    def _on_other_hills(self, points: np.ndarray, loglik: np.ndarray, is_alternative: np.ndarray) -> np.ndarray:
+        """Flags for the highest points that lie above the maximum, or from which half of the way to it gains little.
+
+        Where variances alone are spread, that is common even on the maximum's own hill. So of those that lie far below
+        it, one is followed, and others only if the way dips.
+        """
+        rise = self._best.loglik[:, None] - loglik
+        is_lower, halfway = rise > DISTINCT, np.full(loglik.shape, np.nan)
+        halfway[is_lower] = self._on_the_way(points, is_lower, [0.5])[0]
+        in_doubt = (rise < -DISTINCT) | (halfway - loglik < _HALFWAY_GAIN * rise)
+        chosen = self._highest(loglik, in_doubt & ~is_alternative, _FOLLOWED)
+        is_far = chosen & (rise > _FAR_BELOW) & (halfway > loglik) & ~self._highest(loglik, chosen, 1)
+        if np.count_nonzero(is_far) and not self._space.saturating.any():
+            way = np.vstack([loglik[is_far], self._on_the_way(points, is_far, [0.1, 0.25]), halfway[is_far]])
+            chosen[is_far] = (np.diff(way, axis=0) < 0).any(axis=0)
+        return chosen | self._highest(loglik, in_doubt & is_alternative, _FOLLOWED_ALTERNATIVES)
+
+    def _on_the_way(self, points: np.ndarray, chosen: np.ndarray, shares: list[float]) -> np.ndarray:
+        """(shares, chosen): the heights at these shares of the way from the chosen points to their maxima."""
+        space, best, rows = self._space, self._best, chosen.nonzero()[0]
+        start, end = space.release(points[chosen], best.scale[rows]), space.release(best.params, best.scale)[rows]
+        x, rows = np.concatenate([start + share * (end - start) for share in shares]), np.tile(rows, len(shares))
+        return self._at_best_size(space.constrain(x, best.scale[rows]), rows)[1].reshape(len(shares), len(start))
 
     def _highest(self, loglik: np.ndarray, eligible: np.ndarray, most: int) -> np.ndarray:
         """Flags for the best few eligible points of each row."""

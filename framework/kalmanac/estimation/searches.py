@@ -97,10 +97,11 @@ def by_quasi_newton(
     stage: str = "quasi-newton",
     held: np.ndarray | None = None,
     gives_up: Callable[[Running], np.ndarray] | None = None,
+    is_rough: bool = False,
 ) -> Searches:
     """Follow the gradient, then put the variances that vanished at exactly zero. With `max_iter` 0, only judge.
 
-    `held` (B, p) marks variances that stay at zero. For `gives_up`, see `quasi_newton`.
+    `held` (B, p) marks variances that stay at zero. For the rest, see `quasi_newton`.
     """
     space, scale, datasets = objective.model.space, start.scale, start.datasets
 
@@ -112,7 +113,7 @@ def by_quasi_newton(
     surface, x = Surface.of(objective, scale, datasets), space.release(start.params, scale)
     if held is not None:
         surface = surface.holding_at_zero(held)
-    found = quasi_newton(surface, x, tol, max_iter, on_step if monitor else None, gives_up)
+    found = quasi_newton(surface, x, tol, max_iter, on_step if monitor else None, gives_up, is_rough)
     params = np.where(found.iterations[:, None] > 0, space.constrain(found.x, scale), start.params)
     snapped = space.snap(found.x, found.curvature)
     rows = np.flatnonzero((snapped != found.x).any(axis=1) & (found.outcome == Outcome.CONVERGED))

@@ -1,5 +1,8 @@
 """The dynamics of a MARSS model: its system, with start values, a closed-form M-step and checks."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
 from kalmanac.base import Status
@@ -8,16 +11,31 @@ from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.m_step import MStep
 from kalmanac.models.marss import checks
-from kalmanac.models.marss.start import start_values
+from kalmanac.models.marss.start import OTHER_COMPONENTS, has_free_loadings, start_values
 from kalmanac.models.marss.system import LetterSystem
 from kalmanac.models.marss.updates import MARSSMStep
 
+_FEW_SERIES = 20
+
 
 class MARSSDynamics(LetterSystem):
-    """These four need the system, and each has a module of its own."""
+    """These need the system, and each has a module of its own."""
+
+    components = "leading"
+    """The principal components from which factors start."""
 
     def start(self, data: Observations) -> Start:
-        return start_values(self, data)
+        return start_values(self, data, self.components)
+
+    def with_other_starts(self) -> list[Self]:
+        """Among many series a factor can settle on any of several close-knit groups, each a maximum of its own."""
+        n, m = self.parts["Z"].fixed.shape[1:]
+        if n <= max(_FEW_SERIES, m) or not has_free_loadings(self):
+            return []
+        copies = [copy(self) for _ in OTHER_COMPONENTS]
+        for other, components in zip(copies, OTHER_COMPONENTS, strict=True):
+            other.components = components
+        return copies
 
     def m_step(self, objective: Objective, complete: bool, equations: tuple[str, ...]) -> MStep:
         return MARSSMStep(self, objective, complete, equations)

@@ -9,13 +9,20 @@ from kalmanac.engines.dynamics import Start
 from kalmanac.models.marss.system import LetterSystem
 from kalmanac_backends import HOST, diagonal, embed
 
+OTHER_COMPONENTS = ("equal weights", "changes", "next")
 _SMOOTHING = 4  # steps to each side
 _PERSISTENCE = (0.9, 0.4)  # the diagonal of a free B: each is tried
 
 
-def start_values(dynamics: LetterSystem, data: Observations) -> Start:
-    """Candidates and typical sizes for each series of the batch."""
-    y, parts, (count, _, n), m = data.y, dynamics.parts, data.y.shape, len(dynamics.states)
+def has_free_loadings(dynamics: LetterSystem) -> bool:
+    """Whether Z is that of a factor model: nothing in it says what a state is."""
+    design = dynamics.parts["Z"]
+    return design.free and not design.fixed.any() and design.fixed.shape[2] <= design.fixed.shape[1]
+
+
+def start_values(dynamics: LetterSystem, data: Observations, components: str) -> Start:
+    """Candidates and typical sizes for each series of the batch. For `components`, see `_principal_loadings`."""
+    y, parts, count, m = data.y, dynamics.parts, len(data.y), len(dynamics.states)
     params, scale = np.zeros((count, len(dynamics.space))), np.ones((count, len(dynamics.space)))
 
     def aim(letter: str, target: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -38,8 +45,9 @@ def start_values(dynamics: LetterSystem, data: Observations) -> Start:
         else:
             aim(letter, embed(HOST, share * sd**2), share * sd[:, :, None] * sd[:, None, :])
     ratios = series_sd[:, :, None] / state_sd[:, None, :]
-    anchored = parts["Z"].fixed.any() or not parts["Z"].free or m > n
-    design = aim("Z", 0.7 * ratios if anchored else _principal_loadings(y, m) / state_sd[:, None, :], 0.3 * ratios)
+    are_factors = has_free_loadings(dynamics)
+    loadings = _principal_loadings(y, m, components) / state_sd[:, None, :] if are_factors else 0.7 * ratios
+    design = aim("Z", loadings, 0.3 * ratios)
 
     # The level of the states comes from the series whose A is fixed, and the other series get the rest as A.
     offset = parts["A"].fixed[:, :, 0].mean(axis=0)
@@ -65,8 +73,8 @@ def start_values(dynamics: LetterSystem, data: Observations) -> Start:
         aim_intercept("U", "C", level - transition @ level, 0.3 * state_sd)
         candidates.append(params.copy())
     is_correlated = not (dynamics.letters.diagonal_noise or dynamics.letters.matrices["R"].is_diagonal)
-    if not anchored and is_correlated:  # such noise may explain what moves together quickly
-        aim("Z", _principal_loadings(_running_mean(y), m) / state_sd[:, None, :], 0.3 * ratios)
+    if are_factors and is_correlated:  # such noise may explain what moves together quickly
+        aim("Z", _principal_loadings(_running_mean(y), m, components) / state_sd[:, None, :], 0.3 * ratios)
         candidates.append(params.copy())
     return Start(np.stack(candidates, axis=1), scale)
 
@@ -83,16 +91,27 @@ def _state_sizes(dynamics: LetterSystem, series_sd: np.ndarray) -> np.ndarray:
     return np.where(information > 0, scales.positive(information) ** -0.5, fallback)
 
 
-def _principal_loadings(y: np.ndarray, m: int) -> np.ndarray:
-    """(N, n, m) loadings on the leading principal components, scaled to unit steps and made lower triangular."""
+def _principal_loadings(y: np.ndarray, m: int, which: str) -> np.ndarray:
+    """(N, n, m) loadings on principal components, scaled to unit steps and made lower triangular.
+
+    These are the "leading" ones; those under "equal weights" for series with many gaps; those of the "changes"; or the
+    leading ones with the "next" in place of the last.
+    """
     centred = scales.centred(y)
     sd = np.sqrt(scales.positive(scales.mean(centred**2)))
-    filled = np.nan_to_num(centred) / sd[:, None, :]
-    if m <= y.shape[1] < y.shape[2]:
-        vectors = np.linalg.svd(filled, full_matrices=False).Vh[:, :m].mT
+    filled = weighted = np.nan_to_num(centred) / sd[:, None, :]
+    if which == "equal weights":
+        weighted = filled * np.sqrt(y.shape[1] / np.maximum(scales.count(y), 1))[:, None, :]
+    analysed = np.nan_to_num(scales.changes(y)) / sd[:, None, :] if which == "changes" else weighted
+    if m < y.shape[1] < y.shape[2]:
+        vectors = np.linalg.svd(analysed, full_matrices=False).Vh.mT
     else:
-        vectors = np.linalg.eigh(filled.mT @ filled)[1][:, :, : -m - 1 : -1]
-    components = np.where(np.isnan(y).all(axis=2, keepdims=True), np.nan, filled @ vectors)
+        vectors = np.linalg.eigh(analysed.mT @ analysed)[1][:, :, ::-1]
+    vectors = vectors[:, :, [*range(m - 1), m]] if which == "next" else vectors[:, :, :m]
+    components = weighted @ vectors
+    if which in ("equal weights", "changes"):  # whose vectors are no regression of the series on the components
+        vectors = (np.linalg.pinv(components) @ filled).mT
+    components = np.where(np.isnan(y).all(axis=2, keepdims=True), np.nan, components)
     loadings = vectors * np.sqrt(0.5 * scales.step_variance(components))[:, None, :]
     loadings = np.linalg.qr(loadings.mT).R.mT
     return sd[:, :, None] * loadings * np.where(diagonal(loadings) < 0, -1, 1)[:, None, :]

@@ -16,7 +16,15 @@ from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import Marginals, diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import FreeStates, System
 
-_PERIODS = 120 / np.arange(1, 60)  # at even frequencies
+_COMPONENTS = ("", "level", "neither")  # the irregular has no name
+_WAVES = [
+    # The period; the variance, in typical sizes; one less the damping; and the component that goes without noise.
+    *((360 / k, 0.01, 0.015, _COMPONENTS[k % 3]) for k in range(2, 180)),
+    *((24 / k, 1.0, 0.2, "") for k in range(1, 12)),
+    *((period, share, share / period**2, "neither") for period in (150, 400, 2000) for share in (0.01, 0.3)),
+    *((period, share, share / period**2, "level") for period in (150, 400, 2000) for share in (0.3, 3.0)),
+]
+"""Cycles to try: narrow peaks, broad ones, and waves so long that they are a trend."""
 
 
 class StructuralDynamics(Dynamics):
@@ -162,16 +170,20 @@ class StructuralDynamics(Dynamics):
         """A nearly fixed wave has a narrow maximum at each peak of the spectrum."""
         if self._period is None or (self._structure.cycle or {})["period"]:  # a guess says which wave is meant
             return super().alternatives(params, scale)
-        points = params[:, None].repeat(len(_PERIODS), axis=1)
+        periods, shares, losses, silent = map(np.array, zip(*_WAVES, strict=True))
+        points = params[:, None].repeat(len(periods), axis=1)
         for positions, _, component in self._shares:  # the other components take over what the cycle explained
             typical = scale[:, None, positions]
-            is_cycle = component == "cycle"
-            points[..., positions] = 0.02 * typical if is_cycle else np.maximum(points[..., positions], 0.3 * typical)
-        cycle = self._noise["cycle"]
-        points[..., cycle[(cycle >= 0) & ~np.eye(self._n, dtype=bool)]] = 0.0
-        points[..., self._period] = _PERIODS
+            if component == "cycle":
+                points[..., positions] = shares[:, None] * typical
+            else:
+                points[..., positions] = (
+                    np.maximum(points[..., positions], 0.3 * typical) * (silent != component)[:, None]
+                )
+        points[..., self.space.scaling & ~self.space.variances] = 0.0
+        points[..., self._period] = periods
         if self._damping is not None:
-            points[..., self._damping] = 0.97
+            points[..., self._damping] = 1 - losses
         return points
 
     def components(self, system: System) -> dict[str, np.ndarray]:

@@ -5,12 +5,13 @@ from kalmanac_backends.compiled.arma.driver import Arma, Differenced
 from kalmanac_backends.compiled.arma.driver import run as arma_pass
 from kalmanac_backends.compiled.jit import on_compile
 from kalmanac_backends.devices import HOST, get_device, single_thread
-from kalmanac_backends.dispatch import LOG_2PI, Backend
+from kalmanac_backends.dispatch import Backend
 from kalmanac_backends.errors import KalmanacError
 from kalmanac_backends.linalg import diagonal, embed, symmetric
 from kalmanac_backends.selfcheck import check_backends
 from kalmanac_backends.system import (
     DIFFERENTIABLE,
+    LOG_2PI,
     TIMED,
     Array,
     Augmented,

@@ -71,7 +71,9 @@ def log_volume(evidence: Array, scale: Array) -> tuple[Array, Array]:
     """The log pseudo-determinant of the information about the unscaled effects, and its rank."""
     pivots = diagonal(evidence)
     if np.count_nonzero(pivots) == pivots.size:
-        return np.log(np.abs(pivots) / scale**2).sum(axis=-1), np.full(len(pivots), pivots.shape[-1])
+        return np.add.reduce(np.log(np.abs(pivots) / (scale * scale)), -1), np.array(pivots.shape[-1:]).repeat(
+            len(pivots)
+        )
     known = pivots != 0
     with np.errstate(all="ignore"):
         triangle = np.linalg.qr(join(HOST, [open_directions(evidence, scale), embed(HOST, known * 1.0)], -2), mode="r")

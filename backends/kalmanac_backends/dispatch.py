@@ -1,7 +1,6 @@
 """One entry to all kernels: choose one, run it, and finish the likelihood."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +12,7 @@ from kalmanac_backends.devices import get_device, single_thread
 from kalmanac_backends.errors import BackendError
 from kalmanac_backends.kernels import FORMS, Job, Kernel, choose_kernel
 from kalmanac_backends.portable import sampling
-from kalmanac_backends.system import Array, Failure, Pass, Request, System, map_passes, zeros_with_gaps
-
-LOG_2PI = math.log(2 * math.pi)
+from kalmanac_backends.system import LOG_2PI, Array, Failure, Pass, Request, System, map_passes, zeros_with_gaps
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,16 @@ Letters: N series in a batch, T steps, n observed values per step, m states, d d
 B is N or 1, and S is T or 1.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+
+LOG_2PI = math.log(2 * math.pi)
 
 Array = Any
 """A NumPy array or, inside the portable kernels, a CuPy array."""
@@ -111,10 +115,13 @@ class FreeStates(NamedTuple):
     ----------
     state_cov_rows, transition_columns : tuple of int
         Positions of states.
+    correlates_noise : bool
+        Whether they may enter `obs_cov` off its diagonal.
     """
 
     state_cov_rows: tuple[int, ...]
     transition_columns: tuple[int, ...]
+    correlates_noise: bool = True
 
 
 @dataclass(frozen=True)
@@ -138,12 +145,12 @@ class Request:
         """The names of the smoothed moments that are wanted."""
         return {name for name in ("mean", "cov", "lag_cov") if getattr(self, name)}
 
-    @property
+    @cached_property
     def backward(self) -> bool:
         """Whether the smoother has to run."""
         return self.mean or self.cov or self.lag_cov or bool(self.score)
 
-    @property
+    @cached_property
     def smooths_states(self) -> bool:
         """Whether it needs the filtered states for that, and not only the gains."""
         return self.mean or self.cov or self.lag_cov or "transition" in self.score or "design" in self.score

@@ -1,35 +1,17 @@
 """Whole fits, against statsmodels and against R's MARSS and KFAS."""
 
-import json
-import shutil
-import subprocess
-import tempfile
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from timing import SHARED, agree, compare, note, race, summarise
+from timing import SHARED, agree, compare, costs, in_r, megabytes, note, peak_memory, race, summarise
 
 import kalmanac as km
 from support import reference
 
 _PEER_SAMPLE = 100
-
-
-def _in_r(package: str, script: str, inputs: Any) -> Any:
-    """Run a script of this folder on JSON inputs, and return its JSON output; None without the package."""
-    present = f"quit(status = !all(sapply(c('{package}', 'jsonlite'), requireNamespace)))"
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", present], capture_output=True).returncode:
-        note(f"R's {package}", "skipped: it, or jsonlite, is not installed")
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        given, answer = Path(folder, "in.json"), Path(folder, "out.json")
-        given.write_text(json.dumps(inputs).replace("NaN", "null"))
-        subprocess.run(["Rscript", Path(__file__).with_name(script), given, answer], check=True, capture_output=True)
-        return json.loads(answer.read_text())
 
 
 def classics() -> None:
@@ -60,6 +42,15 @@ def classics() -> None:
         compare(job, *times, "statsmodels")
 
 
+def objective() -> None:
+    """One call of `Model.objective` on the Nile, beside statsmodels' likelihood alone."""
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    nile, params = km.dataset("nile")["flow"].to_numpy(), {"irregular_var": 15000.0, "level_var": 1500.0}
+    ours, peer = partial(km.Structural().objective(nile), params), UnobservedComponents(nile, "llevel")
+    compare("Likelihood and score, Nile", *race(ours, partial(peer.loglike, [15000.0, 1500.0])), "statsmodels")
+
+
 def many() -> None:
     """10,000 local linear trends. statsmodels fits a sample of them, and its time is per series."""
     from statsmodels.tsa.statespace.structural import UnobservedComponents
@@ -67,7 +58,7 @@ def many() -> None:
     y = km.StateSpace([[1, 1], [0, 1]], np.diag([0.3, 0.01]), [[1, 0]], 1.0).simulate(200, draws=10_000).y
     model = km.Structural(slope="stochastic")
     table = km.fit_many(model, y).table
-    (ours,) = race(lambda: km.fit_many(model, y))
+    ours, cost = costs(partial(km.fit_many, model, y[:1000]), partial(km.fit_many, model, y), "series", is_larger=True)
     with warnings.catch_warnings(action="ignore"):
         began = time.perf_counter()
         peers = [UnobservedComponents(series, "lltrend").fit(disp=False).params for series in y[:_PEER_SAMPLE]]
@@ -77,7 +68,7 @@ def many() -> None:
         model.loglik(series, dict(zip(names, params, strict=True))) for series, params in zip(y, peers, strict=False)
     ]
     assert (table["loglik"][:_PEER_SAMPLE] >= np.array(reached) - 1e-6).all() and table["converged"].all()
-    compare("Fit 10,000 local linear trends, per series", ours / len(y), theirs, "statsmodels")
+    compare("Fit 10,000 local linear trends, per series", ours / len(y), theirs, "statsmodels", cost)
 
 
 def marss() -> None:
@@ -87,18 +78,19 @@ def marss() -> None:
         tables = {key: np.asarray(reference.table(SHARED, case[key])).T.tolist() for key in "cd" if key in case}
         y = np.asarray(reference.data(SHARED, case)).T.tolist()
         inputs[name] = {"y": y, "form": case["form"], "model": case["model"], "default": case["default"], **tables}
-    if (peer := _in_r("MARSS", "marss.R", inputs)) is None:
+    if (peer := in_r("MARSS", "marss.R", inputs)) is None:
         return
-    ratios = []
+    ratios, peak = [], 0
     for name, case in cases.items():
         fit = partial(_fit_case, *reference.marss(SHARED, case))
         assert fit().loglik > case["best"]["loglik"] - 1e-3
+        peak = max(peak, peak_memory(fit))
         if name not in peer:
             note(name, "R's default call fails")
             continue
         agree(peer[name]["loglik"], case["default"]["loglik"], 1e-5)
         ratios.append(compare(name, *race(fit, seconds=0.3), peer[name]["seconds"], "MARSS"))
-    summarise("MARSS reference cases", ratios)
+    summarise("MARSS reference cases", ratios, f"{megabytes(peak)} | ")
 
 
 def _fit_case(model: km.MARSS, y: Any, covariates: Any) -> km.Fit:
@@ -110,7 +102,7 @@ def counts() -> None:
     case = reference.cases(SHARED, "nongaussian")["goals_long"]
     model, y = km.NonGaussian(km.StateSpace(**case["system"]), "poisson"), np.asarray(reference.data(SHARED, case))
     ours = race(partial(model.mode, y), partial(model.loglik, y, draws=1000))
-    if (peer := _in_r("KFAS", "kfas.R", {"y": y.tolist(), **case["system"]})) is None:
+    if (peer := in_r("KFAS", "kfas.R", {"y": y.tolist(), **case["system"]})) is None:
         note("Goals", f"mode {1e3 * ours[0]:.3g} ms, likelihood {1e3 * ours[1]:.3g} ms")
         return
     agree(model.mode(y), peer["mode"], 1e-6)

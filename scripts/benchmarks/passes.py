@@ -1,12 +1,11 @@
 """One pass over the data: likelihood, smoother, batches, the score's cost, and growth with size."""
 
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from timing import agree, compare, note, race, summarise
+from timing import agree, compare, costs, note, race, summarise
 
 import kalmanac as km
 
@@ -113,7 +112,8 @@ def batch() -> None:
         return peer.smooth(y[..., 0], observations=False, **start).states.mean
 
     agree(_ours(system, y, True), theirs())
-    compare("Smooth 10,000 trends of 200 points", *race(partial(_ours, system, y, True), theirs), "simdkalman")
+    _, cost = costs(partial(_ours, system, y[:1000], True), partial(_ours, system, y, True), "series", is_larger=True)
+    compare("Smooth 10,000 trends of 200 points", *race(partial(_ours, system, y, True), theirs), "simdkalman", cost)
 
 
 def score() -> None:
@@ -133,15 +133,16 @@ def score() -> None:
 def growth() -> None:
     """Time and peak memory of the smoother at ten times the size."""
     for axis, small in (("steps", (1, 4, 2, 20_000)), ("batch", (500, 4, 2, 200)), ("series", (1, 4, 100, 500))):
-        runners, peaks = [], []
+        runners = []
         for factor in (1, 10):
             count, m, n, steps = small
             system, y = random_system(m, n * factor ** (axis == "series"), steps * factor ** (axis == "steps"), 0.1)
             runners.append(partial(_ours, system, np.tile(y, (count * factor ** (axis == "batch"), 1, 1)), True))
-            runners[-1]()
-            tracemalloc.start()
-            runners[-1]()
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-        times = race(*runners)
-        note(f"Ten times the {axis}", f"{times[1] / times[0]:.1f}x the time, {peaks[1] / peaks[0]:.1f}x the memory")
+        note("Smoother", "", costs(*runners, axis)[1])
+
+
+def cliff() -> None:
+    """The likelihood of dense systems on both sides of the size at which the compiled kernel gives way to BLAS."""
+    for sizes in ((96, 97), (256, 257)):
+        below, above = race(*(partial(_ours, *random_system(m, 4, 100, 0.1), False) for m in sizes))
+        note(f"Likelihood with {sizes[1]} states for {sizes[0]}", f"{above / below:.2f}x the time")

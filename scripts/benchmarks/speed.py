@@ -5,18 +5,21 @@ import os
 
 import fields
 import fits
+import panels
 import passes
+import seasons
 from timing import SHARED, note
 
-JOBS = {
-    job.__name__: job
-    for job in (
-        *(passes.filters, passes.batch, passes.score, passes.growth),
-        *(fits.classics, fits.many, fits.marss, fits.counts),
-        *(fields.radar, fields.large, fields.huge),
-    )
-}
-NEED_SHARED = {"classics", "marss", "counts", "radar"}
+HEADLINE = (
+    *(seasons.seasons, seasons.weekly, seasons.m3, panels.factors, panels.patterns),
+    *(passes.batch, fits.many, fits.marss),
+)
+OTHERS = (
+    *(passes.filters, passes.score, passes.growth, passes.cliff),
+    *(fits.classics, fits.objective, fits.counts, fields.radar, fields.large, fields.huge),
+)
+JOBS = {job.__name__: job for job in (*HEADLINE, *OTHERS)}
+NEED_SHARED = {"factors", "patterns", "classics", "marss", "counts", "radar"}
 
 
 def main() -> None:
@@ -29,7 +32,7 @@ def main() -> None:
         parser.error(f"unknown job {min(unknown)!r}")
     if hasattr(os, "sched_setaffinity"):  # JAX and Dask would otherwise take every core
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    print("| Job | Kalmanac | Peer | Ratio |\n|---|---|---|---|")
+    print("| Job | Kalmanac | Peer | Ratio | Peak memory | At ten times the |\n|---|---|---|---|---|---|")
     for name in chosen:
         if name in NEED_SHARED and not SHARED.is_dir():
             note(name, "skipped: the folder ../shared is absent")

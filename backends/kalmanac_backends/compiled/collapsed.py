@@ -13,7 +13,8 @@ import numpy as np
 from kalmanac_backends.compiled import driver
 from kalmanac_backends.compiled.effects import absorb
 from kalmanac_backends.compiled.jit import EntryPoint, inline, reads, routine, writes
-from kalmanac_backends.compiled.lanes import LANES, aligned, at, cell, load, load_part, put, spread, store, total, where
+from kalmanac_backends.compiled.lanes import LANES, at, cell, load, load_part, put, spread, store, total, where
+from kalmanac_backends.compiled.memory import aligned
 from kalmanac_backends.compiled.rows import clear, weigh
 from kalmanac_backends.system import Array, Failure, Pass, Request, System
 

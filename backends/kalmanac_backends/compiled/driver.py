@@ -24,7 +24,8 @@ from kalmanac_backends.compiled.forward import (
     start_filter,
 )
 from kalmanac_backends.compiled.jit import EntryPoint, inline, reads, routine, writes
-from kalmanac_backends.compiled.lanes import aligned, at
+from kalmanac_backends.compiled.lanes import at
+from kalmanac_backends.compiled.memory import aligned, scratch
 from kalmanac_backends.compiled.rows import clear, copy, copy_cells
 from kalmanac_backends.compiled.workspace import Sizes, carve, scratch_shapes
 from kalmanac_backends.system import DIFFERENTIABLE, Array, Augmented, Pass, Request, System
@@ -53,9 +54,9 @@ def run(system: System, y: Array, request: Request) -> Pass:
         span = min(steps, max(_TAPE_BYTES // (8 * width * (m * needs_states + n)), math.isqrt(steps) + 1))
     history, spans = span if backward or request.filtered else 1, -(-steps // span)
     sets = min(spans, 2)  # the smoother has scratch of its own if the filter must run again
-    wide, square, narrow, filtered, gains, folded, checkpoints = aligned(
-        *((sets, *shape) for shape in shapes), (kept, history * needs_states, m, width), (history, n, width), (m, d),
-        (spans - 1, m + d + 1, max(width, TALLY)),
+    wide, square, narrow, filtered, gains, precisions, folded, checkpoints = (aligned if request.filtered else scratch)(
+        *[(sets, *shape) for shape in shapes], (kept, history * needs_states, m, width), (history, n, width),
+        (history, n), (m, d), (spans - 1, m + d + 1, max(width, TALLY)),
     )  # fmt: skip
     predicted = np.empty_like(filtered) if request.filtered else _UNWANTED[4]
     running = np.empty((batch, steps, d, d + 1)) if request.filtered else _UNWANTED[4]
@@ -77,15 +78,15 @@ def run(system: System, y: Array, request: Request) -> Pass:
 
     _kernel(
         *system, y, request.signed, backward, span, wide, square, narrow, np.zeros((sets, *integer_shape), np.int64),
-        checkpoints, predicted, filtered, running, gains, np.empty((history, n)), folded, evidence, min_innovation_var,
+        checkpoints, predicted, filtered, running, gains, precisions, folded, evidence, min_innovation_var,
         tally, _UNWANTED[3] if mean is None else mean, _or_unwanted(cov), slots, _or_unwanted(lag_cov),
         free_listing(request, m), *scores,
     )  # fmt: skip
 
+    sums = tally.T
     result = Pass(
-        tally[:, FAILURE].astype(int), tally[:, COUNT], tally[:, LOGDET], tally[:, SQUARES], min_innovation_var,
-        evidence, tally[:, NEGATIVES], mean=mean, cov=cov, lag_cov=lag_cov, cancellation=tally[:, CANCELLATION] > 0,
-        score=score,
+        sums[FAILURE].astype(int), sums[COUNT], sums[LOGDET], sums[SQUARES], min_innovation_var, evidence,
+        sums[NEGATIVES], mean=mean, cov=cov, lag_cov=lag_cov, cancellation=sums[CANCELLATION] > 0, score=score,
     )  # fmt: skip
     if request.filtered:
         result.predicted, result.filtered = (_split(tape, m, 1 + d) for tape in (predicted, filtered))
@@ -97,7 +98,7 @@ def run(system: System, y: Array, request: Request) -> Pass:
 
 def free_listing(request: Request, m: int) -> Array:
     """`Request.free` as two rows of a listing."""
-    return _listing(m, *(request.free or [range(m)] * 2))
+    return _listing(m, *(request.free or [range(m)] * 2)[:2])
 
 
 @lru_cache(64)

@@ -6,13 +6,11 @@ Arithmetic and comparisons work between lanes, and between lanes and numbers. So
 Indexing is stripped of the checks that would cost as much as the arithmetic.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -50,17 +48,6 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _lanes, _across = _Lanes(types.float64, LANES), _Lanes(types.float64, SERIES)
-
-
-def aligned(*shapes: tuple[int, ...]) -> list[np.ndarray]:
-    """Uninitialised arrays in which no lane straddles two cache lines."""
-    sizes = [math.prod(shape) for shape in shapes]
-    memory, arrays = np.empty(sum(sizes) + LANES * (len(sizes) + 1)), []
-    start = -memory.ctypes.data // 8 % LANES
-    for shape, size in zip(shapes, sizes, strict=True):
-        arrays.append(memory[start : start + size].reshape(shape))
-        start += (size + LANES - 1) & -LANES
-    return arrays
 
 
 def _spread(builder: Any, value: Any, count: int = LANES) -> Any:

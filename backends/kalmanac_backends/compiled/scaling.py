@@ -92,7 +92,7 @@ def _define(digest: int) -> Callable[..., int]:
                 total = 0.0
                 for j in range(m):
                     total += at(columns, s)[j, k] ** 2 * work[0, j]
-                scale[s, k] = total**-0.5 if 0.0 < total < np.inf else 1.0
+                scale[s, k] = 1.0 / np.sqrt(total) if 0.0 < total < np.inf else 1.0
                 for j in range(m):
                     diffuse[s, j, k] = at(columns, s)[j, k] * scale[s, k]
             for i in range(m):

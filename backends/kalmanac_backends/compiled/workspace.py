@@ -1,5 +1,6 @@
 """The memory of one pass, and the staging of a step's system arrays in it."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,7 @@ class Work(NamedTuple):
     structure: Array  # one cell: 1 if the staged transition is sparse
 
 
+@lru_cache(64)
 def scratch_shapes(n: int, m: int, effects: int, full: bool) -> tuple[tuple[int, int], ...]:
     """The shapes of the wide, the per-series, the narrow and the integer block that `carve` divides."""
     pad = LANES - 1

@@ -63,7 +63,7 @@ class BoundModel:
         """(n_datasets,) observed values."""
         return self.sum_replicates(self.observed.counts)
 
-    @property
+    @cached_property
     def differentiates(self) -> tuple[str, ...]:
         """The arrays whose gradient `adjoint` needs."""
         return (*self.dynamics.differentiates, *self.observed.differentiates)

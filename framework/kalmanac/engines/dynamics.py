@@ -137,8 +137,8 @@ class Dynamics(ABC):
 
         Returns
         -------
-        FreeStates or None
-            The rows of `state_cov` and the columns of `transition`, in increasing order, outside which `adjoint`
+        pair of sequences of int, or None
+            The rows of `state_cov` and the columns of `transition` outside which `adjoint`
             ignores the score. None stands for all.
         """
         return None

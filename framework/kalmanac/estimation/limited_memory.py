@@ -5,6 +5,7 @@ Conjugate gradients give the true Newton step at the end, and show that no direc
 are linear in the number of parameters.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -99,7 +100,8 @@ class LimitedMemory:
         A rough solution will do once it promises `enough`. At a direction that curves upwards this stops, and returns
         that too. NaN says that it failed. The products that it takes are remembered as moves.
         """
-        solution, upward, moves, changes = np.zeros_like(target), np.zeros_like(target), [], []
+        solution, upward = np.zeros_like(target), np.zeros_like(target)
+        pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
         residual, direction, lowered = target, self._times(target), target  # lowered is M direction
         norm = first = residual @ direction
         for count in range(_MOST_PRODUCTS):
@@ -113,14 +115,14 @@ class LimitedMemory:
             mapped += (floor - 2 * min(curvature / square, 0.0)) * lowered
             if not np.isfinite(curvature) or count == _MOST_PRODUCTS - 1:
                 return np.full_like(target, np.nan), upward
-            moves, changes = [*moves[1 - _MEMORY :], direction], [*changes[1 - _MEMORY :], mapped]
+            pairs.append((direction, mapped))
             length = norm / (direction @ mapped)
             solution, residual = solution + length * direction, residual - length * mapped
             raised = self._times(residual)
             norm, before = residual @ raised, norm
             direction, lowered = raised + norm / before * direction, residual + norm / before * lowered
-        if moves:
-            self._remember(np.array(moves), np.array(changes))
+        if pairs:
+            self._remember(*map(np.array, zip(*pairs, strict=True)))
         return solution, upward
 
     def _remember(self, moves: np.ndarray, changes: np.ndarray) -> None:

@@ -19,6 +19,7 @@ from kalmanac.estimation.surface import Surface
 MANY_PARAMETERS = 120
 """Above this, no Hessian is formed."""
 
+_NEAR = 100  # a search that cannot move has converged if it is within so many negligible gains
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain
 
 
@@ -119,10 +120,11 @@ class _Search:
         newton = metric.renew(self.surface, x, rows, gradient, negligible)
         result.curvature[rows], result.newton_step[rows], result.gain[rows] = newton.sizes, newton.step, newton.gain
         step = np.where(((newton.gain >= negligible) & (newton.gain < np.inf))[:, None], newton.step, 0.0)
-        # On a saddle, such as a variance at zero that should not be, the gradient shows no way off.
+        # On a saddle, such as a variance at zero that should not be, the gradient shows no way off. Rounding can
+        # feign one, so the way off is tried only where a failure would end the search as converged.
         if np.count_nonzero(newton.upward):
             sign = np.where(np.vecdot(newton.upward, gradient) < 0, -1, 1)
-            step += newton.upward * (sign * (newton.gain < 1e-3))[:, None]
+            step += newton.upward * (sign * (newton.gain < _NEAR * negligible))[:, None]
         finished = ~step.any(axis=1)
         result.outcome[rows[finished]] = np.where(newton.gain[finished] < np.inf, Outcome.CONVERGED, Outcome.STALLED)
         going, age = ~finished & (result.iterations[rows] < self.max_iter), np.zeros(len(rows), int)
@@ -167,7 +169,7 @@ class _Search:
             can_gain = (np.maximum(promised, 1e-3 * state.length**2) > 4 * noise) & (promised < np.inf)
             pauses[failed] = ~can_gain[failed]
             if metric.is_exact and np.count_nonzero(stuck := ~moved & ~ended & pauses & (age == 0)):
-                is_near = result.gain[rows[stuck]] < 100 * negligible[stuck]
+                is_near = result.gain[rows[stuck]] < _NEAR * negligible[stuck]
                 result.outcome[rows[stuck]] = np.where(is_near, Outcome.CONVERGED, Outcome.STALLED)
                 ended |= stuck
         state = Running(rows, x, value, gradient, step, slope, length, age)

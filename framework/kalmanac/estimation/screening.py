@@ -60,12 +60,18 @@ class Screen:
         it, one is followed, and others only if the way dips.
         """
         rise = self._best.loglik[:, None] - loglik
-        is_lower, halfway = rise > DISTINCT, np.full(loglik.shape, np.nan)
+        is_lower, halfway, only_variances = (
+            rise > DISTINCT,
+            np.full(loglik.shape, np.nan),
+            not self._space.saturating.any(),
+        )
+        if only_variances and len(self._space) < _SMALL_MODEL:
+            is_lower &= (rise < _FAR_BELOW) | self._highest(loglik, is_lower, 2 * _FOLLOWED)
         halfway[is_lower] = self._on_the_way(points, is_lower, [0.5])[0]
         in_doubt = (rise < -DISTINCT) | (halfway - loglik < _HALFWAY_GAIN * rise)
         chosen = self._highest(loglik, in_doubt & ~is_alternative, _FOLLOWED)
         is_far = chosen & (rise > _FAR_BELOW) & (halfway > loglik) & ~self._highest(loglik, chosen, 1)
-        if np.count_nonzero(is_far) and not self._space.saturating.any():
+        if np.count_nonzero(is_far) and only_variances:
             way = np.vstack([loglik[is_far], self._on_the_way(points, is_far, [0.1, 0.25]), halfway[is_far]])
             chosen[is_far] = (np.diff(way, axis=0) < 0).any(axis=0)
         return chosen | self._highest(loglik, in_doubt & is_alternative, _FOLLOWED_ALTERNATIVES)

@@ -113,6 +113,8 @@ def newton_metric(
         again = symmetric(changes(poor, lengths * basis.mT) @ basis / lengths)
         roots, vectors = np.linalg.eigh(np.where(np.isfinite(again), again, np.eye(x.shape[1])))
         whitening[poor] = Curvature(roots, basis @ vectors, found.sizes[poor]).whitening()
+        concave = poor[(roots[:, 0] > 0) & np.isfinite(again).all(axis=(1, 2))]
+        found.roots[concave] = np.abs(found.roots[concave])  # so no direction curves upwards after all
         poor = poor[(np.abs(roots) < 100 * RESOLVED).any(axis=1) & (np.abs(basis).max(axis=(1, 2)) < _FLAT)]
     return found, whitening
 

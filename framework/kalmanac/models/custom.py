@@ -1,9 +1,10 @@
 """Any Python function from parameters to a system."""
 
+import itertools
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,10 @@ from kalmanac.models.options import names_of
 from kalmanac.parameters.declared import declaration, declare, named_values
 from kalmanac.statespace import StateSpace, arrays_of, during, full_noise, trusting
 from kalmanac.statespace.arrays import varying_steps
-from kalmanac_backends import DIFFERENTIABLE, TIMED, System
+from kalmanac_backends import DIFFERENTIABLE, TIMED, FreeStates, System
 
 _STEP = np.finfo(float).eps ** (1 / 3)
+_LARGE = 12  # states or series, from which it pays to know where the parameters enter
 _NO_SYSTEM = (ArithmeticError, ValueError)  # what a builder raises outside its domain; ModelError is one
 
 
@@ -88,8 +90,19 @@ class Custom(Model):
         return _CustomDynamics(self).series
 
 
+class _Slope(NamedTuple):
+    """How one array changes with one parameter, in one row of a batch."""
+
+    row: int
+    position: int
+    array: str
+    cells: np.ndarray  # flat positions
+    values: np.ndarray
+
+
 class _CustomDynamics(Dynamics):
     differentiates = DIFFERENTIABLE
+    _kept: tuple[np.ndarray | None, list[_Slope]] = (None, [])
 
     def __init__(self, model: Custom) -> None:
         self._model, (self.space, self._start) = model, declare(model.params)
@@ -113,18 +126,43 @@ class _CustomDynamics(Dynamics):
         stacks = [np.concatenate(parts) for parts in zip(*(system or invalid for system in built), strict=True)]
         return System(*stacks)._replace(diffuse=self._diffuse)
 
+    def free_states(self, params: np.ndarray, window: Window) -> FreeStates | None:
+        """The differences that `adjoint` needs show where the parameters enter, so they are taken now."""
+        m, n = len(self.states), self.series
+        if max(m, n) < _LARGE:
+            return None
+        slopes = list(self._slopes(params, window))
+        self._kept = params, slopes
+
+        def cells(name: str) -> np.ndarray:
+            return np.concatenate([np.zeros(0, int), *(slope.cells for slope in slopes if slope.array == name)])
+
+        rows, columns = (tuple(np.unique(cells(name) % m).tolist()) for name in ("state_cov", "transition"))
+        return FreeStates(rows, columns, bool((cells("obs_cov") % (n * n) % (n + 1)).any()))
+
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
-        out, sizes = np.zeros_like(params), np.where(self.space.variances[: len(self._scale)], 1e-6, 1e-2) * self._scale
-        with trusting():  # a step may leave a singular covariance's cone; the slope is still right
-            for row, values in enumerate(params):
-                here = system.take(slice(row, row + 1))
-                for i in range(len(self._start)):
-                    step = _STEP * max(abs(values[i]), sizes[i]) * (np.arange(len(values)) == i)
-                    up, down = (self._arrays(values + sign * step, window, row) for sign in (1, -1))
-                    pairs = zip(DIFFERENTIABLE, up or here, down or here, strict=False)
-                    rise = sum(np.vdot(score[name][row], high - low) for name, high, low in pairs)
-                    out[row, i] = rise / (step[i] * ((up is not None) + (down is not None)) or np.nan)
+        (owner, slopes), self._kept = self._kept, (None, [])  # another thread's, at worst
+        out, n = np.zeros_like(params), self.series
+        for row, position, name, cells, values in slopes if owner is params else self._slopes(params, window):
+            holds_diagonals = name == "obs_cov" and score[name].ndim == 3
+            out[row, position] += score[name][row].take(cells // n if holds_diagonals else cells) @ values
         return out
+
+    def _slopes(self, params: np.ndarray, window: Window) -> Iterator[_Slope]:
+        """By central differences, or one-sided ones at the edge of the builder's domain."""
+        sizes = np.where(self.space.variances[: len(self._scale)], 1e-6, 1e-2) * self._scale
+        for (row, values), i in itertools.product(enumerate(params), range(len(self._start))):
+            step = _STEP * max(abs(values[i]), sizes[i]) * (np.arange(len(values)) == i)
+            with trusting():  # a step may leave a singular covariance's cone; the slope is still right
+                up, down = (self._arrays(values + sign * step, window, row) for sign in (1, -1))
+                here = (up and down) or self._arrays(values, window, row)
+            if here is None or not (up or down):
+                yield _Slope(row, i, "initial_mean", np.zeros(1, int), np.full(1, np.nan))
+                continue
+            for name, high, low in zip(DIFFERENTIABLE, up or here, down or here, strict=False):
+                rise = (high - low).ravel()
+                if len(cells := rise.nonzero()[0]):
+                    yield _Slope(row, i, name, cells, rise[cells] / (step[i] * (2 if up and down else 1)))
 
     def start(self, data: Observations) -> Start:
         return Start(np.tile(self._start, (len(data.y), 1, 1)), np.tile(self._scale, (len(data.y), 1)))

@@ -15,7 +15,7 @@ from kalmanac.engines.protocols import Objective
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import check_covariance, conforming, during, full_noise
 from kalmanac.statespace.checks import COVARIANCES
-from kalmanac_backends import DIFFERENTIABLE, TIMED, System
+from kalmanac_backends import DIFFERENTIABLE, TIMED, FreeStates, System
 
 
 class GuardedDynamics:
@@ -42,6 +42,17 @@ class GuardedDynamics:
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         return self._shaped("adjoint", self._dynamics.adjoint(params, window, system, score), len(params))
+
+    def free_states(self, params: np.ndarray, window: Window) -> FreeStates | None:
+        free = self._dynamics.free_states(params, window)
+        if free is None:
+            return None
+        rows, columns = (tuple(sorted(set(map(int, states)))) for states in free[:2])
+        if not set(rows + columns) <= set(range(len(self.states))):
+            raise ModelError(
+                f"{self._name}: free_states must give positions among the {len(self.states)} states: {free}."
+            )
+        return FreeStates(rows, columns)
 
     def start(self, data: Any) -> Start:
         candidates, scale = self._dynamics.start(data)

@@ -3,7 +3,14 @@
 The layers above use the names that are imported here.
 """
 
-from kalmanac.statespace.arrays import diffuse_columns, during, full_noise, noise_variances, with_unit_noise
+from kalmanac.statespace.arrays import (
+    compact_noise,
+    diffuse_columns,
+    during,
+    full_noise,
+    noise_variances,
+    with_unit_noise,
+)
 from kalmanac.statespace.checks import check_covariance, conforming, trusting
 from kalmanac.statespace.estimates import StateEstimates
 from kalmanac.statespace.filtered import Filter

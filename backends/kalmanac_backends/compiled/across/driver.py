@@ -1,6 +1,7 @@
 """Allocate the memory of a pass across series, and loop over the blocks of a batch."""
 
 from collections.abc import Callable
+from operator import getitem
 
 import numba
 import numpy as np
@@ -21,7 +22,8 @@ from kalmanac_backends.compiled.across.staging import (
 from kalmanac_backends.compiled.driver import free_listing
 from kalmanac_backends.compiled.forward import JOSEPH_BELOW
 from kalmanac_backends.compiled.jit import EntryPoint, reads, writes
-from kalmanac_backends.compiled.lanes import SERIES, aligned
+from kalmanac_backends.compiled.lanes import SERIES
+from kalmanac_backends.compiled.memory import scratch
 from kalmanac_backends.compiled.sparse import SPARSE_SHARE
 from kalmanac_backends.system import DIFFERENTIABLE, Array, Failure, Pass, Request, System
 
@@ -31,7 +33,12 @@ MOST_STATES, MOST_STEPS = 16, 4096
 _MOST_WORK = 400  # products in one step's updates; with more, whole rows of one series are as quick
 _DENSE_STATES = 4
 _UNWANTED = np.empty((1, 0, 0, 0))
-_AS_MATRICES = (..., ..., ..., *[(..., None)] * 3, (slice(None), None, ..., None), *[(slice(None), None)] * 2)
+_NO_SCORES = dict.fromkeys(DIFFERENTIABLE, _UNWANTED)
+_AS_MATRICES = (
+    dict.fromkeys(("transition", "state_cov", "design"), ...)
+    | dict.fromkeys(("obs_cov", "state_intercept", "obs_intercept"), np.s_[..., None])
+    | {"initial_mean": np.s_[:, None, :, None], "initial_cov": np.s_[:, None], "diffuse": np.s_[:, None]}
+)
 """Indices that give each array the axes (B, S, rows, columns)."""
 
 
@@ -57,20 +64,17 @@ def run(system: System, y: Array, request: Request) -> Pass:
     batch, width = max(system.batch, len(y)), m + 1 + d
     block, integers = block_shapes(n, m, d)
     gains = (steps * n if request.backward else 1, width + 1, SERIES)
-    memory = aligned(block, (steps, n, SERIES), gains, (steps * m * request.smooths_states, width, SERIES))
+    memory = scratch(block, (steps, n, SERIES), gains, (steps * m * request.smooths_states, width, SERIES))
     sums, least_variance, evidence = np.empty((batch, 5)), np.empty((batch, n)), np.empty((batch, d, d + 1))
     mean = np.empty((batch, steps, m)) if request.mean else None
     cov = np.empty((batch, steps, m, m)) if request.cov else None
     score = {name: np.empty(request.score_shape(system, name, batch, steps)) for name in request.score}
-    scores = [
-        score[name][index] if name in score else _UNWANTED
-        for name, index in zip(DIFFERENTIABLE, _AS_MATRICES, strict=False)
-    ]
+    scores = _NO_SCORES | {name: array[_AS_MATRICES[name]] for name, array in score.items()}
     _kernel(
-        *[array[index] for array, index in zip(system, _AS_MATRICES, strict=True)], y[:, None], request.backward,
+        *map(getitem, system, _AS_MATRICES.values()), y[:, None], request.backward,
         *memory, np.empty(integers, np.int64), free_listing(request, m),
         sums[:, None, :, None], least_variance[:, None, :, None], evidence[:, None],
-        _UNWANTED if mean is None else mean[..., None], _UNWANTED if cov is None else cov, *scores,
+        _UNWANTED if mean is None else mean[..., None], _UNWANTED if cov is None else cov, *scores.values(),
     )  # fmt: skip
     unsafe = (sums[:, UNSAFE] > 0) | ~np.isfinite(sums[:, LOGDET] + sums[:, SQUARES])
     if m > _DENSE_STATES:  # so that what a series gets does not depend on the others

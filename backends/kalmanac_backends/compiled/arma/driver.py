@@ -19,9 +19,9 @@ from kalmanac_backends.compiled.arma.autocovariance import (
 )
 from kalmanac_backends.compiled.arma.innovations import RANK, SPAN, Work, differentiate, innovate
 from kalmanac_backends.compiled.jit import EntryPoint, reads, routine, writes
-from kalmanac_backends.compiled.lanes import SERIES, aligned, cell, put
-from kalmanac_backends.dispatch import LOG_2PI
-from kalmanac_backends.system import Array, Failure, Pass
+from kalmanac_backends.compiled.lanes import SERIES, cell, put
+from kalmanac_backends.compiled.memory import scratch
+from kalmanac_backends.system import LOG_2PI, Array, Failure, Pass
 
 _LEAST_NOISE_SHARE = 1e-10  # see `find_half`; any filter loses nearly as much by the rounding of the polynomials
 _LARGEST_VARIANCE = 1e6  # of the process, beside that of its noise; the first steps cancel it
@@ -55,7 +55,7 @@ def run(data: Differenced, series: Array, arma: Arma, lags: Array, gradient: boo
     n_gaps = (data.gaps >= 0).sum(axis=1)[series] if data.gaps.size else 0
     columns = 1 + np.max(n_gaps)
     shapes = (r + 1, COLUMNS), (2 * (SPAN + 2 + steps // SPAN), r + 1), *[(steps + r, columns)] * 3
-    memory = aligned(*[(*shape, SERIES) for shape in (*shapes, (2 * columns + RANK + 2, columns + 1))])
+    memory = scratch(*[(*shape, SERIES) for shape in (*shapes, (2 * columns + RANK + 2, columns + 1))])
     sums, score = np.empty((batch, RANK + 1)), Arma(*map(np.zeros_like, arma))
     _kernel(
         *data, series, arma.ar[_AS_COLUMNS], arma.ma[_AS_COLUMNS], arma.variance**-0.5, arma.effects, lags,

@@ -1,6 +1,6 @@
 """The exact likelihood of a linear Gaussian model."""
 
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,16 @@ from kalmanac.engines.bound import ONLY_DATASET, BoundModel
 from kalmanac.engines.expectations import Expectations, expect
 from kalmanac.engines.kalman.conditional import KalmanConditional
 from kalmanac.engines.protocols import Conditional, Evaluation, Objective, in_batches
-from kalmanac.statespace import likelihood_pass
-from kalmanac_backends import Pass, Request, map_passes
+from kalmanac.statespace import compact_noise, likelihood_pass
+from kalmanac_backends import FreeStates, Pass, Request, map_passes
+
+_FEW_SERIES = 16
+_NONE = np.array([-1])
+
+
+@lru_cache(64)
+def _request(score: tuple[str, ...], free: FreeStates | None, side_by_side: bool) -> Request:
+    return Request(score=score, free=free, side_by_side=side_by_side)
 
 
 class KalmanObjective:
@@ -54,11 +62,13 @@ class KalmanObjective:
         system = model.system(rows, window)
         arrays, free = (model.differentiates, model.dynamics.free_states(rows, window)) if gradient else ((), None)
         # The steps of a search must round alike, whatever searches run beside it. A lone value need not.
-        request = Request(score=arrays, free=free, side_by_side=datasets is not ONLY_DATASET)
-        result = likelihood_pass(options.backend, system, y, request, options.likelihood)
+        request = _request(arrays, free, datasets is not ONLY_DATASET)
+        needs_only_variances = not gradient or (free is not None and not free.correlates_noise)
+        filtered = compact_noise(system) if needs_only_variances and y.shape[2] > _FEW_SERIES else system
+        result = likelihood_pass(options.backend, filtered, y, request, options.likelihood)
         if len(result.loglik) < len(rows):  # no parameter enters the system
             result = map_passes(lambda array: array.repeat(len(rows), axis=0), result)
-        score = model.adjoint(rows, window, system, result.score) if result.score else np.zeros_like(rows)
+        score = model.adjoint(rows, window, system, result.score) if result.score else np.zeros(rows.shape)
         return self._finished(result, score, params, datasets)
 
     def _finished(self, result: Pass, score: np.ndarray, params: np.ndarray, datasets: np.ndarray) -> Evaluation:
@@ -79,7 +89,7 @@ class KalmanObjective:
         vanished = smallest < floor
         skipped = model.sum_replicates(result.count) < model.n_obs[datasets]  # values with no variance left at all
         if not (np.count_nonzero(vanished) or np.count_nonzero(skipped)):
-            return np.full(len(datasets), -1)
+            return _NONE.repeat(len(datasets))
         return np.where(vanished.any(axis=1) | skipped, (smallest / floor).argmin(axis=1), -1)
 
     @cached_property

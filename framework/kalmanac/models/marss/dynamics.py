@@ -21,11 +21,11 @@ _FEW_SERIES = 20
 class MARSSDynamics(LetterSystem):
     """These need the system, and each has a module of its own."""
 
-    components = "leading"
+    start_components = "leading"
     """The principal components from which factors start."""
 
     def start(self, data: Observations) -> Start:
-        return start_values(self, data, self.components)
+        return start_values(self, data, self.start_components)
 
     def with_other_starts(self) -> list[Self]:
         """Among many series a factor can settle on any of several close-knit groups, each a maximum of its own."""
@@ -34,7 +34,7 @@ class MARSSDynamics(LetterSystem):
             return []
         copies = [copy(self) for _ in OTHER_COMPONENTS]
         for other, components in zip(copies, OTHER_COMPONENTS, strict=True):
-            other.components = components
+            other.start_components = components
         return copies
 
     def m_step(self, objective: Objective, complete: bool, equations: tuple[str, ...]) -> MStep:

@@ -92,7 +92,7 @@ class LetterSystem(Dynamics):
         noisy, moving = (self.letters.matrices[letter].cells[2] for letter in "QB")
         if "Q" in self.loadings:
             noisy = np.flatnonzero(self.loadings["Q"][..., noisy].any(axis=(0, 2)))
-        return FreeStates(*(tuple(sorted(set(states.tolist()))) for states in (noisy, moving)))
+        return FreeStates(tuple(sorted(set(noisy.tolist()))), tuple(sorted(set(moving.tolist()))))
 
     def adjoint(self, params: np.ndarray, window: Window, system: System, score: dict[str, np.ndarray]) -> np.ndarray:
         out = np.zeros(params.shape)
@@ -178,7 +178,7 @@ def _side_by_side(letter: str, matrices: list[tuple[Matrix, np.ndarray]]) -> Aff
 
 def _valid_or_nan(cov: np.ndarray) -> np.ndarray:
     if cov.shape[-1] == 1:  # a column of variances
-        return blank(cov, (cov < 0).any(axis=(1, 2, 3)))
+        return blank(cov, cov.reshape(len(cov), -1).min(axis=1) < 0)
     variances = diagonal(cov)
     smallest_root = np.linalg.eigvalsh(np.nan_to_num(correlations(cov), posinf=9.0, neginf=-9.0))[..., 0]
     stray = ((variances == 0) & (cov != 0).any(axis=-1)) | (variances < 0)

@@ -10,6 +10,7 @@ from timing import agree, compare, costs, in_r, note, once, race
 import kalmanac as km
 
 _PEER_EVERY = 10  # the peers fit every tenth series of M3
+_DIFFERENCED = "rustima, differenced first"
 
 
 def seasons() -> None:
@@ -32,10 +33,10 @@ def seasons() -> None:
     note(f"Score, {job}", f"{seconds / race(ours)[0]:.1f} likelihoods", cost)
 
 
-def _rustima(model: km.ARIMA, y: np.ndarray) -> list[float]:
+def _rustima(model: km.ARIMA, y: np.ndarray, differenced: bool = True) -> list[float]:
     import rustima
 
-    return rustima.sarimax_fit(y, model.order, model.seasonal_order, simple_differencing=True)["params"]
+    return rustima.sarimax_fit(y, model.order, model.seasonal_order, simple_differencing=differenced)["params"]
 
 
 def _statsforecast(model: km.ARIMA, y: np.ndarray) -> list[float]:
@@ -68,7 +69,8 @@ def weekly() -> None:
     longer = model.simulate(truth, 5_200).y[:, 0] + 10 * np.sin(2 * np.pi * np.arange(5_200) / 52)
     y = longer[:520]
     ours, cost = costs(partial(model.fit, y), partial(model.fit, longer), "steps")
-    for name, peer in (("rustima", _rustima), ("statsforecast", _statsforecast)):
+    peers = {"rustima": partial(_rustima, differenced=False), _DIFFERENCED: _rustima, "statsforecast": _statsforecast}
+    for name, peer in peers.items():
         seconds, estimate = min(once(partial(peer, model, y)) for _ in range(2))
         assert model.fit(y).loglik >= _loglik(model, y, estimate) - 1e-6
         compare(job, ours, seconds, name, cost)
@@ -94,7 +96,7 @@ def m3() -> None:
     for title, model in models.items():
         table = km.fit_many(model, panel).table
         ours, cost = costs(partial(km.fit_many, model, sample), partial(km.fit_many, model, panel), "series", True)
-        for name, peer in (("statsforecast", _statsforecast), ("rustima", _rustima)):
+        for name, peer in (("statsforecast", _statsforecast), (_DIFFERENCED, _rustima)):
             _or_none(peer, model, next(iter(sample.values())))
             seconds, estimates = once(lambda: [_or_none(peer, model, y) for y in sample.values()])  # noqa: B023
             theirs = seconds / len(sample)

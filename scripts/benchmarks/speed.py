@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import warnings
 
 import fields
 import fits
@@ -32,6 +33,7 @@ def main() -> None:
         parser.error(f"unknown job {min(unknown)!r}")
     if hasattr(os, "sched_setaffinity"):  # JAX and Dask would otherwise take every core
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    warnings.filterwarnings("ignore", module="statsmodels")
     print("| Job | Kalmanac | Peer | Ratio | Peak memory | At ten times the |\n|---|---|---|---|---|---|")
     for name in chosen:
         if name in NEED_SHARED and not SHARED.is_dir():

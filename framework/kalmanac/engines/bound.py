@@ -17,7 +17,7 @@ from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import SystemAndData, during, exact_product
 from kalmanac_backends import System, single_thread
 
-_BATCH_BYTES = 2**26
+_BATCH_BYTES = 2**24
 
 ONLY_DATASET = frozen(np.zeros(1, int))
 """The `datasets` of one row of parameters, for a model that has one data set."""

@@ -85,7 +85,7 @@ def _follow(objective: Objective, best: Searches, starts: Searches, held: np.nda
         # On the top of the known hill, which is a parabola, the slope along the way there is twice the deficit.
         is_on_top = (deficit < 1) & (np.abs(np.vecdot(state.gradient, way) - 2 * deficit) < 0.7 * deficit)
         is_as_high = (gain < DISTINCT / 3) & (np.abs(deficit - gain) < DISTINCT / 2)
-        is_hopeless = (gain < 0.05) & (deficit > 0.3 + 20 * gain)
+        is_hopeless = (gain < 0.5) & (deficit > 0.3 + 20 * gain)
         return (is_on_top & (gain < 1.5 * deficit)) | is_as_high | is_hopeless
 
     max_iter, tol = objective.model.options.stopping_rule(_MAX_ITER, ROUGH_TOL)

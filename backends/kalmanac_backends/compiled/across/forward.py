@@ -7,11 +7,11 @@ import numpy as np
 from kalmanac_backends.compiled.across.staging import (
     COUNT,
     FOLD_TIME,
-    PRODUCT,
     SQUARES,
+    UNSAFE,
     Block,
     gather,
-    multiply_in,
+    multiplied,
     require,
     stage,
     take_logarithms,
@@ -48,18 +48,32 @@ def filter_block(system: System, first: int, varies: bool, least_noise: float, t
     gather(state, 0, system.initial_cov, first, 0)
     gather(state, m, system.initial_mean, first, 0)
     gather(state, m + 1, system.diffuse, first, 0)
-    put(sums, PRODUCT, 0, 1.0)
     for i in range(n):
         put(block.extremes, i, 0, np.inf)
     quiet_from, next_fold = steps if d else 0, first_attempt(d)
+    count, product, squares, unsafe = 0.0, 1.0, 0.0, 0.0
     for t in range(steps):
         if t == 0 or varies:
             stage(system, first, t, t == 0, block)
         for i in range(n):
             _note_terms(cell(tape.y, t, i), i, block)
         for i in range(n):
-            place = t * n + i if len(tape.gains) > 1 else 0
-            _update(cell(tape.y, t, i), i, least_noise, tape.gains, place, block, m, d, width)
+            value, place = cell(tape.y, t, i), t * n + i if len(tape.gains) > 1 else 0
+            variance, precision, innovation = _update(value, i, tape.gains, place, block, m, d, width)
+            seen, least = value == value, cell(block.extremes, i, 0)
+            has_noise = cell(block.design, i, m) * precision > least_noise
+            is_safe = has_noise & (variance > _MOST_CANCELLED * cell(block.extremes, i, 1))
+            unsafe = where(is_safe, unsafe, where(seen, 1.0, unsafe))
+            put(block.extremes, i, 0, where(seen & (variance < least), variance, least))
+            count += where(seen, 1.0, 0.0)
+            product = multiplied(product, where(seen & is_safe, variance, 1.0), sums)
+            if width == m + 1:
+                squares += precision * innovation * innovation
+            else:
+                for k in range(d):
+                    put(block.row, 0, k, cell(tape.gains, place, m + 1 + k))
+                put(block.row, 0, d, innovation)
+                squares += absorb(block.evidence, block.row, precision, 0, d)
         for j in range(m if len(tape.filtered) else 0):
             for c in range(width):
                 put(tape.filtered, t * m + j, c, cell(state, j, c))
@@ -71,9 +85,12 @@ def filter_block(system: System, first: int, varies: bool, least_noise: float, t
             if not any_nonzero(waiting - done):
                 width, quiet_from = m + 1, next_fold
             next_fold *= 2
+    put(sums, COUNT, 0, count)
+    put(sums, SQUARES, 0, squares)
+    put(sums, UNSAFE, 0, unsafe)
     if d:
         require(sums, least_pivot(block.evidence, d) > _DETERMINED)
-    take_logarithms(sums, 1.0, 1.0)
+    take_logarithms(product, sums, 1.0, 1.0)
     return quiet_from
 
 
@@ -90,14 +107,14 @@ def _note_terms(value: float, i: int, block: Block) -> None:
 
 @inline
 def _update(
-    value: float, i: int, least_noise: float, gains: Array, place: int, block: Block, m: int, d: int, width: int
-) -> None:
-    """Condition the state on value i, and enter it in the sums. A gap has a precision of zero."""
-    state, design, sums, seen = block.state, block.design, block.sums, value == value
+    value: float, i: int, gains: Array, place: int, block: Block, m: int, d: int, width: int
+) -> tuple[float, float, float]:
+    """Condition the state on value i. Return its variance, its precision, which is zero for a gap, and -innovation."""
+    state, design, seen = block.state, block.design, value == value
     for c in range(width):
         put(gains, place, c, weigh_listed(design, block.design_cells, i, state, c))
     innovation = where(seen, cell(gains, place, m) - (value - cell(design, i, m + 1)), 0.0)
-    variance = noise = cell(design, i, m)
+    variance = cell(design, i, m)
     for k in range(cell(block.design_cells, i, 0)):
         j = cell(block.design_cells, i, k + 1)
         variance += cell(design, i, j) * cell(gains, place, j)
@@ -110,14 +127,4 @@ def _update(
             put(state, j, c, cell(state, j, c) - gain * cell(gains, place, c))
         for c in range(j):
             put(state, j, c, cell(state, c, j))
-
-    is_safe = (variance > _MOST_CANCELLED * cell(block.extremes, i, 1)) & (noise * precision > least_noise)
-    require(sums, where(seen, where(is_safe, 1.0, 0.0), 1.0) > 0.0)
-    least = cell(block.extremes, i, 0)
-    put(block.extremes, i, 0, where(seen & (variance < least), variance, least))
-    put(sums, COUNT, 0, cell(sums, COUNT, 0) + where(seen, 1.0, 0.0))
-    multiply_in(sums, where(seen & is_safe, variance, 1.0))
-    for k in range(width - m - 1):
-        put(block.row, 0, k, cell(gains, place, m + 1 + k))
-    put(block.row, 0, width - m - 1, innovation)
-    put(sums, SQUARES, 0, cell(sums, SQUARES, 0) + absorb(block.evidence, block.row, precision, 0, width - m - 1))
+    return variance, precision, innovation

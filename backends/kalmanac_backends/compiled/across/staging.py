@@ -119,17 +119,19 @@ def stage(system: System, first: int, t: int, everything: bool, block: Block) ->
 
 
 @inline
-def multiply_in(sums: Array, factor: float) -> None:
-    """Add the logarithm of a positive factor to LOGDET. It waits in PRODUCT, since a logarithm costs a whole step."""
-    product = cell(sums, PRODUCT, 0) * factor
-    put(sums, PRODUCT, 0, product)
+def multiplied(product: float, factor: float, sums: Array) -> float:
+    """Positive factors wait in a product to join LOGDET, since a logarithm costs as much as a whole step."""
+    product = product * factor
     if any_nonzero(where((product < 1e-100) | (product > 1e100), 1.0, 0.0)):
-        take_logarithms(sums, 1e-100, 1e100)
+        take_logarithms(product, sums, 1e-100, 1e100)
+        return cell(sums, PRODUCT, 0)
+    return product
 
 
-@routine
-def take_logarithms(sums: Array, least: float, most: float) -> None:
-    """Move to LOGDET the products that lie outside this range."""
+@inline
+def take_logarithms(product: float, sums: Array, least: float, most: float) -> None:
+    """Move to LOGDET the products that lie outside this range. PRODUCT is left with the others."""
+    put(sums, PRODUCT, 0, product)
     for lane in range(SERIES):
         if not least <= sums[PRODUCT, 0, lane] <= most:
             sums[LOGDET, 0, lane] += np.log(sums[PRODUCT, 0, lane])
@@ -157,16 +159,14 @@ def transform(block: Block, matrix: Array, listing: Array, with_noise: bool, m: 
     """The state [P | a] becomes [M P M' | M a], plus any noise. M [P | a] is left in `block.product`."""
     state, product = block.state, block.product
     for i in range(m):
-        count = cell(listing, i, 0)
-        j = cell(listing, i, 1) if count else 0
-        weight = cell(matrix, i, j)
-        for c in range(width):
-            put(product, i, c, weight * cell(state, j, c))
-        for k in range(2, count + 1):
-            j = cell(listing, i, k)
+        if cell(listing, i, 0) == 1:
+            j = cell(listing, i, 1)
             weight = cell(matrix, i, j)
             for c in range(width):
-                put(product, i, c, cell(product, i, c) + weight * cell(state, j, c))
+                put(product, i, c, weight * cell(state, j, c))
+        else:
+            for c in range(width):
+                put(product, i, c, weigh_listed(matrix, listing, i, state, c))
     for i in range(m):
         for c in range(i, m):
             total = cell(block.noise, c, i) if with_noise else 0.0

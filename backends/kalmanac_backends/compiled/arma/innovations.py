@@ -10,7 +10,7 @@ The first column of a table is the data. Each gap adds one, for a unit change of
 from typing import NamedTuple
 
 from kalmanac_backends.compiled.across.backward import substitute
-from kalmanac_backends.compiled.across.staging import COUNT, PRODUCT, SQUARES, clear, multiply_in, take_logarithms
+from kalmanac_backends.compiled.across.staging import COUNT, SQUARES, clear, multiplied, take_logarithms
 from kalmanac_backends.compiled.arma.autocovariance import AR, AR_SCORE, HALF, HALF_SCORE
 from kalmanac_backends.compiled.effects import absorb, posterior
 from kalmanac_backends.compiled.jit import inline, routine
@@ -57,7 +57,7 @@ def innovate(work: Work, lags: Array, steps: int, columns: int, r: int) -> None:
         shared = cell(work.polynomials, 0, HALF) * cell(work.polynomials, j, AR)
         put(generators, 0, j, cell(work.polynomials, j, HALF) + shared)
         put(generators, 1, (j + r) % (r + 1), cell(work.polynomials, j, HALF) - shared)
-    put(sums, PRODUCT, 0, 1.0)
+    product = 1.0
     for t in range(steps):
         if t % SPAN == 0:
             _copy(generators, 2 * (SPAN + 1 + t // SPAN), 0, r)
@@ -72,13 +72,13 @@ def innovate(work: Work, lags: Array, steps: int, columns: int, r: int) -> None:
             for j in range(1, r + 1):
                 put(u, t + j, c, cell(u, t + j, c) - cell(generators, 0, j) * weighted)
         put(sums, SQUARES, 0, cell(sums, SQUARES, 0) + absorb(work.evidence, work.row, precision, 0, gaps))
-        multiply_in(sums, where(is_seen, where(variance > 0.5, variance, 0.0), 1.0))  # f >= 1 but for rounding
+        product = multiplied(product, where(is_seen, where(variance > 0.5, variance, 0.0), 1.0), sums)  # truly f >= 1
         _advance(generators, 0, 0, r)
     for k in range(gaps):
         pivot = cell(work.evidence, k, k)
-        multiply_in(sums, where(pivot > _DETERMINED, pivot, 1.0))
+        product = multiplied(product, where(pivot > _DETERMINED, pivot, 1.0), sums)
         put(sums, RANK, 0, cell(sums, RANK, 0) + where(pivot > _DETERMINED, 1.0, 0.0))
-    take_logarithms(sums, 1.0, 1.0)
+    take_logarithms(product, sums, 1.0, 1.0)
 
 
 @routine

@@ -14,7 +14,7 @@ from kalmanac.engines.kalman.objective import KalmanObjective
 from kalmanac.engines.protocols import Evaluation, Objective
 from kalmanac_backends import Arma, Backend, Differenced, arma_pass
 
-_GAPS_PER_STATE = 2  # each gap costs a column; with more of them the filter over all the states is quicker
+_MORE_GAPS_THAN_STATES = 4  # each gap costs a column; with more, the filter over all the states is quicker
 
 
 class ArmaForm(Protocol):
@@ -78,7 +78,9 @@ class DifferencedObjective(KalmanObjective):
         is_seen, order, steps = ~np.isnan(data.y[..., 0]), len(differences) - 1, np.arange(data.steps)
         first, stop = is_seen.argmax(axis=1), data.steps - is_seen[:, ::-1].argmax(axis=1)
         is_gap = ~is_seen & (steps > first[:, None]) & (steps < stop[:, None])
-        is_served = is_seen.any(axis=1) & (is_gap.sum(axis=1) <= _GAPS_PER_STATE * len(self.model.dynamics.states))
+        is_served = is_seen.any(axis=1) & (
+            is_gap.sum(axis=1) <= len(self.model.dynamics.states) + _MORE_GAPS_THAN_STATES
+        )
         is_gap &= is_served[:, None]
         gaps = np.sort(np.where(is_gap, steps - first[:, None], data.steps), axis=1)[:, : is_gap.sum(axis=1).max()]
 

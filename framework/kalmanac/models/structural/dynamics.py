@@ -16,11 +16,12 @@ from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import Marginals, diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import FreeStates, System
 
+_BROAD = 0.3
 _COMPONENTS = ("", "level", "neither")  # the irregular has no name
 _WAVES = [
     # The period; the variance, in typical sizes; one less the damping; and the component that goes without noise.
     *((360 / k, 0.01, 0.015, _COMPONENTS[k % 3]) for k in range(2, 180)),
-    *((24 / k, 1.0, 0.2, "") for k in range(1, 12)),
+    *((24 / k, 1.0, loss, "") for k in range(1, 12) for loss in (0.2, _BROAD)),
     *((period, share, share / period**2, "neither") for period in (150, 400, 2000) for share in (0.01, 0.3)),
     *((period, share, share / period**2, "level") for period in (150, 400, 2000) for share in (0.3, 3.0)),
 ]
@@ -180,6 +181,13 @@ class StructuralDynamics(Dynamics):
                 points[..., positions] = (
                     np.maximum(points[..., positions], 0.3 * typical) * (silent != component)[:, None]
                 )
+        if "" in (noise := {component: positions for positions, _, component in self._shares}):
+            replaces = params.copy()  # the cycle takes the place of the irregular, and the rest stays
+            replaces[:, noise["cycle"]], replaces[:, noise[""]] = (
+                0.5 * params[:, noise[""]] + params[:, noise["cycle"]],
+                0.0,
+            )
+            points[:, losses == _BROAD] = replaces[:, None]
         points[..., self.space.scaling & ~self.space.variances] = 0.0
         points[..., self._period] = periods
         if self._damping is not None:

@@ -56,7 +56,7 @@ def warn(text: str) -> None:
 
 def say_compiling() -> None:
     """Explain the pause of a first run."""
-    note("Compiling the kernels for this machine. This happens once, and takes under a minute.", "cyan")
+    note("Compiling the kernels for this machine. This happens once, and takes about a minute.", "cyan")
 
 
 def short_path(path: Path) -> str:

@@ -12,8 +12,8 @@ FAILURES = {
     Failure.SINGULAR: "this filter form needs an inverse that does not exist; method='sequential' needs none",
     Failure.OVERFLOW: "the filter overflowed: the states grow beyond the range of floating-point numbers",
     Failure.INDEFINITE: "rounding made a variance negative; try method='sqrt' or dtype='float64'",
-    Failure.NO_MODE: "no finite mode exists: the posterior keeps rising as the signal runs off to infinity, as when a "
-    "diffuse state sees only zeros; give that state a proper prior",
+    Failure.NO_MODE: "no finite mode exists: the posterior keeps rising as the signal runs off to infinity, as when "
+    "the counts are all zero; leave such a series out, or give its states a proper start (V0 in MARSS)",
     Failure.MODE_NOT_FOUND: "the search for the posterior mode failed: the density or its derivatives are not finite, "
     "or disagree",
 }

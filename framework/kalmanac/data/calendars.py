@@ -130,6 +130,23 @@ def is_model_calendar(labels: pd.Index) -> bool:
     return labels.dtype == object and len(labels) > 0 and hasattr(labels[0], "calendar")
 
 
+def from_360_day_text(labels: pd.Index, notes: list[str]) -> pd.Index | None:
+    """ISO dates that include a 30 February and no 31st, as `from_model_calendar` gives them; else None."""
+    if not any(isinstance(label, str) and label[4:10] == "-02-30" for label in labels):
+        return None
+    import cftime
+
+    try:
+        parts = [re.split(r"[-T :]", label.strip(), maxsplit=5) for label in labels]
+        dates = pd.Index([cftime.Datetime360Day(*map(int, each)) for each in parts], object)
+    except (AttributeError, TypeError, ValueError):
+        return None
+    times = from_model_calendar(dates)
+    counted = "" if isinstance(times, pd.PeriodIndex) else ", and are counted in its days since 1970"
+    notes.append(f"The dates include a 30 February, so they were read in the calendar of 360 days{counted}.")
+    return times
+
+
 def from_model_calendar(dates: pd.Index, *, monthly: bool = False) -> pd.Index:
     """`cftime` dates as months if no month has two, else as real dates if they are such, else as days since 1970.
 

@@ -135,8 +135,13 @@ class BoundModel:
         size = len(self.dynamics.states) + self._y.shape[2]
         return max(1, _BATCH_BYTES // (8 * size * (self._y.shape[1] + 8 * size) * self.replicates))
 
-    def unknown_cells(self) -> np.ndarray | None:
-        """(N, T, n): where the signal is unknown for want of a covariate. A gap that would matter is refused."""
+    def check_covariate_gaps(self) -> None:
+        """Refuse a gap in the covariates that would matter."""
+        _ = self._unknown_cells
+
+    @cached_property
+    def _unknown_cells(self) -> np.ndarray | None:
+        """(N, T, n): where the signal is unknown for want of a covariate."""
         if not (rows := self.observed.rows).has_covariate_gaps:
             return None
         system_for = partial(self.system, self.generic_params().repeat(len(rows.covariates), axis=0))
@@ -147,7 +152,7 @@ class BoundModel:
         batch, labels, lead = self.batch(params, np.arange(len(params))), self.observed.rows.labels, self.dynamics.lead
         one_system_serves_all = len(params) == len(batch.window.covariates) == 1
         system = self.system(params if one_system_serves_all else batch.params, batch.window)
-        unknown = self.unknown_cells()
+        unknown = self._unknown_cells
         if from_time_zero:
             unknown = None if unknown is None else np.pad(unknown, ((0, 0), (lead, 0), (0, 0)))
             labels, lead = replace(labels, index=None), 0

@@ -18,7 +18,7 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     what = f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series"
     require_memory(8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 8000.0 * p, what, "Use a smaller model.")
     dynamics.move_to(options.backend)
-    model.unknown_cells()  # which refuses the gaps in the covariates that matter
+    model.check_covariate_gaps()
     if observed.family is None:
         if options.method == "mcem":
             raise ModelError("method='mcem' is for models with a `family`; a Gaussian model has exact EM, method='em'.")

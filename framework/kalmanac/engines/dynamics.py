@@ -59,7 +59,7 @@ class Dynamics(ABC):
     """Whether `system` multiplies matrices large enough for BLAS to start its threads."""
 
     follows_every_start = True
-    """If not, only the candidate of `start` that has the highest likelihood is followed."""
+    """False if a search is so dear that there is to be one alone, from the likeliest candidate of `start`."""
 
     @abstractmethod
     def system(self, params: np.ndarray, window: Window) -> System:

@@ -116,7 +116,7 @@ class _Search:
         """The searches that go on, each with a Newton step. Those that have nothing left to gain end."""
         result = self.result
         x, value, gradient = result.x[rows], result.value[rows], result.gradient[rows]
-        negligible = np.maximum(self.tol, 4 * self.surface.error_at(x) * np.abs(value))
+        negligible = np.maximum(self.tol, 4 * self.surface.noise(x, value))
         newton = metric.renew(self.surface, x, rows, gradient, negligible)
         result.curvature[rows], result.newton_step[rows], result.gain[rows] = newton.sizes, newton.step, newton.gain
         step = np.where(((newton.gain >= negligible) & (newton.gain < np.inf))[:, None], newton.step, 0.0)
@@ -139,7 +139,7 @@ class _Search:
         result, rows = self.result, state.rows
         x = state.x + state.length[:, None] * state.step
         value, gradient, collapsed = self.surface.function(x, rows)
-        noise = self.surface.error_at(state.x) * (np.abs(state.value) + 1)
+        noise = self.surface.noise(state.x, state.value)
         gained, promised = value - state.value, state.length * state.slope
         moved = (gained > _SUFFICIENT * promised + noise) & np.isfinite(gradient).all(axis=1)
         ended = moved & (collapsed >= 0)

@@ -14,7 +14,7 @@ Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.n
 """(x, rows) -> value, gradient and `collapsed`, as in an `Evaluation`. `rows` say which function each x is for."""
 
 RESOLVED = 1e-5  # curvature, relative to the diagonal, that one round of differences can tell from none
-_LARGEST_ERROR = 1e-8
+_LARGEST_ERROR, _LARGEST_NOISE = 1e-8, 2.5e-6  # that a unit root excuses: relative, and in log-likelihood
 _ROUNDS = 3
 _FLAT = 1e8  # a standard error, in typical sizes, beyond which a direction is simply flat
 
@@ -49,6 +49,13 @@ class Surface:
             return self.relative_error
         growth = np.cosh(x.take(self.autoregressive, axis=1)).prod(axis=1) ** 2
         return np.minimum(self.relative_error * growth, max(self.relative_error, _LARGEST_ERROR))
+
+    def noise(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """(B,) the rounding error of the values at x."""
+        size = np.abs(value) + 1
+        if self.autoregressive is None:
+            return self.relative_error * size
+        return np.maximum(self.relative_error * size, np.minimum(self.error_at(x) * size, _LARGEST_NOISE))
 
     def holding_at_zero(self, held: np.ndarray) -> "Surface":
         """The same functions with some coordinates (B, p) taken as zero. A parabola in those keeps a search there."""

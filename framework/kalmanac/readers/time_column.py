@@ -16,6 +16,7 @@ from kalmanac.data import (
     as_calendar,
     coarsen,
     first_place,
+    from_360_day_text,
     is_calendar_time,
     named_unit,
     parse_times,
@@ -115,12 +116,14 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: st
     if unit == "week" and not options.date_format and all(weeks := [_YEAR_AND_WEEK.fullmatch(str(c)) for c in labels]):
         labels = pd.Index([100 * int(week[1]) + int(week[2]) for week in weeks if week])
     parse = partial(parse_times, locate=locate, dayfirst=options.dayfirst, notes=sheet.notes)
-    times = parse(labels, date_format=options.date_format)
-    if times.dtype.kind in "if" and not sheet.counted and not isinstance(options.step, int | float):
+    model_times = None if options.date_format else from_360_day_text(labels, sheet.notes)
+    times = parse(labels, date_format=options.date_format) if model_times is None else model_times
+    are_numbers = times.dtype.kind in "if" and model_times is None and not sheet.counted
+    if are_numbers and not isinstance(options.step, int | float):
         # Rows that are merely counted need only their order, which the numbers have.
         with suppress(DataError) if options.step == "row" else nullcontext():
             times = as_calendar(times, unit, [] if options.step == "row" else sheet.notes)
-    if _are_serial_days(times, names[0]) and options.step is None and not sheet.counted:
+    if are_numbers and _are_serial_days(times, names[0]) and options.step is None:
         sheet.notes.append(
             f"Dates such as {times[0]} were read as a spreadsheet's serial days; "
             f"{setting('step', 1)} keeps them as numbers."

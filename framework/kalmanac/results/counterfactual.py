@@ -109,7 +109,7 @@ def estimate_effect(
     y, counted = conditional.dynamics.prepare(data.y), np.zeros(data.y.shape[1:], bool)
     counted[period, columns] = ~np.isnan(y[0][period, columns])
     treated_too = np.where(counted, y, conditional.source.y)
-    conditional.objective.model.with_data(replace(data, y=treated_too)).unknown_cells()  # refuses gaps that matter
+    conditional.objective.model.with_data(replace(data, y=treated_too)).check_covariate_gaps()
     means, variances = untreated_moments(conditional, fit.cov_params().to_numpy(), counted)
     if not np.isfinite(variances[0][:, period, columns]).any():
         raise ModelError(

@@ -83,7 +83,7 @@ class SeriesView:
         later = replace(later, y=self.conditional.dynamics.prepare(later.y))
         if later.has_covariate_gaps:
             model = self.conditional.objective.model
-            model.with_data(joined([model.observed.rows, later])).unknown_cells()  # which refuses those that matter
+            model.with_data(joined([model.observed.rows, later])).check_covariate_gaps()
         return later
 
     def _innovations(self) -> np.ndarray:

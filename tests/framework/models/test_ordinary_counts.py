@@ -107,3 +107,10 @@ def test_a_forecast_that_is_absurd_comes_with_its_likely_cause():
         warnings.simplefilter("always")
         km.Structural(slope="stochastic").fit(SALES.cumsum()).forecast(200)
     assert not caught
+
+
+def test_a_free_coefficient_that_sees_only_zeros_has_no_maximum():
+    closed = (np.arange(80) % 8 == 0) * 1.0
+    y = np.random.default_rng(0).poisson(5, 80) * (1 - closed)
+    fit = km.MARSS(family="poisson", d=["closed"], U="zero").fit(y, {"closed": closed}, draws=0)
+    assert not fit.converged and "no finite maximum" in fit.status and "D.D" in fit.status

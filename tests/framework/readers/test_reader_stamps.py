@@ -215,3 +215,23 @@ def test_months_that_are_stamped_at_their_end(tmp_path):
     edges = np.column_stack([np.arange(40), np.arange(1, 41)]) * 30.0
     path = write_times(tmp_path, edges[:, 1], "days since 2019-01-01", "360_day", edges=(("time", "side"), edges))
     assert km.read_table(path).index.equals(MONTHS)
+
+
+@pytest.mark.parametrize("clock", ["", " 12:00:00", "T12:00"])
+def test_text_in_the_calendar_of_360_days(tmp_path, clock):
+    def read(days):
+        rows = [
+            f"{year}-{month:02}-{day:02}{clock},{day}\n"
+            for year in (2001, 2002)
+            for month in range(1, 13)
+            for day in days
+        ]
+        (tmp_path / "model.csv").write_text("date,value\n" + "".join(rows))
+        return km.read_table(tmp_path / "model.csv")
+
+    daily, monthly = read(range(1, 31)), read([30])
+    assert noted(daily, "360 days") and noted(monthly, "360 days")
+    assert len(daily) == 720 and daily["value"].notna().all() and set(np.diff(daily.index)) == {1}
+    assert monthly.index.equals(pd.period_range("2001-01", periods=24, freq="M"))
+    with pytest.raises(DataError, match="Cannot read '2001-02-30"):
+        read([30, 31])

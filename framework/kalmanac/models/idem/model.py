@@ -42,7 +42,7 @@ class IDEM(Model):
     ::
 
         z_t(s)  = phi(s)' alpha_t + x(s)' beta + e,     Var e = obs_var
-        alpha_t = M alpha_{t-1} + eta_t,                alpha_0 ~ N(0, initial_var * I)
+        alpha_t = M alpha_{t-1} + eta_t                 (for the first state, see `initial_var`)
         kernel(s, r) = amplitude * exp(-|r - s - offset(s)|^2 / width)     (the field moves along -offset)
         M = Gram^-1 * integral of phi(s) kernel(s, r) phi(r)' dr ds
 

@@ -16,12 +16,12 @@ from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import Marginals, diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import FreeStates, System
 
-_BROAD = 0.3
+_LIKE_NOISE = 0.3  # a cycle that loses so much at each step is tried in place of the irregular, with all else kept
 _COMPONENTS = ("", "level", "neither")  # the irregular has no name
 _WAVES = [
     # The period; the variance, in typical sizes; one less the damping; and the component that goes without noise.
-    *((360 / k, 0.01, 0.015, _COMPONENTS[k % 3]) for k in range(2, 180)),
-    *((24 / k, 1.0, loss, "") for k in range(1, 12) for loss in (0.2, _BROAD)),
+    *((360 / k, 0.003, 0.004, _COMPONENTS[k % 3]) for k in range(2, 180)),
+    *((24 / k, 1.0, loss, "") for k in range(1, 12) for loss in (0.2, _LIKE_NOISE)),
     *((period, share, share / period**2, "neither") for period in (150, 400, 2000) for share in (0.01, 0.3)),
     *((period, share, share / period**2, "level") for period in (150, 400, 2000) for share in (0.3, 3.0)),
 ]
@@ -173,21 +173,16 @@ class StructuralDynamics(Dynamics):
             return super().alternatives(params, scale)
         periods, shares, losses, silent = map(np.array, zip(*_WAVES, strict=True))
         points = params[:, None].repeat(len(periods), axis=1)
-        for positions, _, component in self._shares:  # the other components take over what the cycle explained
-            typical = scale[:, None, positions]
-            if component == "cycle":
-                points[..., positions] = shares[:, None] * typical
-            else:
-                points[..., positions] = (
-                    np.maximum(points[..., positions], 0.3 * typical) * (silent != component)[:, None]
-                )
-        if "" in (noise := {component: positions for positions, _, component in self._shares}):
-            replaces = params.copy()  # the cycle takes the place of the irregular, and the rest stays
-            replaces[:, noise["cycle"]], replaces[:, noise[""]] = (
-                0.5 * params[:, noise[""]] + params[:, noise["cycle"]],
-                0.0,
-            )
-            points[:, losses == _BROAD] = replaces[:, None]
+        variances = {component: positions for positions, _, component in self._shares}
+        cycle = variances.pop("cycle")
+        points[..., cycle] = shares[:, None] * scale[:, None, cycle]
+        for component, positions in variances.items():  # these take over what the cycle explained
+            enough = np.maximum(params[:, positions], 0.3 * scale[:, positions])
+            points[..., positions] = enough[:, None] * (silent != component)[:, None]
+        if (irregular := variances.get("")) is not None:
+            replaced = params.copy()
+            replaced[:, cycle], replaced[:, irregular] = params[:, cycle] + 0.5 * params[:, irregular], 0.0
+            points[:, losses == _LIKE_NOISE] = replaced[:, None]
         points[..., self.space.scaling & ~self.space.variances] = 0.0
         points[..., self._period] = periods
         if self._damping is not None:

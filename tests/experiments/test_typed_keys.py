@@ -103,7 +103,10 @@ def test_a_key_that_cannot_apply_is_named(argument, kalmanac):
 
 def test_options_for_text_are_named_for_other_files(kalmanac):
     km.dataset("nile").to_parquet(Path("nile.parquet"))
-    assert "data.separator has no effect" in kalmanac("run", "data.path=nile.parquet", "data.separator=;", *LEVEL).err
+    assert (
+        "(data.separator=...) has no effect"
+        in kalmanac("run", "data.path=nile.parquet", "data.separator=;", *LEVEL).err
+    )
 
 
 def test_a_key_that_serves_some_jobs_of_a_sweep_is_in_use(kalmanac):

@@ -81,6 +81,27 @@ def substitute(rows: Array, i: int, effects: Array, spare: Array, m: int, d: int
 
 
 @routine
+def substitute_cells(rows: Array, i: int, effects: Array, spare: Array, m: int, width: int) -> None:
+    """The same, a cell at a time."""
+    for c in range(m, width):
+        total = cell(rows, i, m) if c == m else 0.0
+        for k in range(width - m - 1):
+            total += cell(rows, i, m + 1 + k) * cell(effects, k, c)
+        put(spare, 0, c, total)
+    for c in range(m, width):
+        put(rows, i, c, cell(spare, 0, c))
+
+
+@inline
+def dot_cells(a: Array, i: int, b: Array, j: int, lo: int, hi: int) -> float:
+    """a[i, lo:hi] @ b[j, lo:hi]."""
+    total = 0.0
+    for c in range(lo, hi):
+        total += cell(a, i, c) * cell(b, j, c)
+    return total
+
+
+@routine
 def died_out(state: Array, m: int, first: int, width: int) -> bool:
     """Zero the responses that can no longer change a digit of the result; say whether all are gone."""
     gone = True

@@ -4,7 +4,7 @@ With the posterior effects = estimate + W e, for standard normal e, and response
 A estimate and its covariance E E', where E = A W. All here also serves several series side by side.
 """
 
-from kalmanac_backends.compiled.effects import posterior
+from kalmanac_backends.compiled.effects import dot_cells, posterior
 from kalmanac_backends.compiled.jit import inline, routine
 from kalmanac_backends.compiled.lanes import any_nonzero, cell, put, root, where
 from kalmanac_backends.system import Array
@@ -53,7 +53,7 @@ def fold(state: Array, evidence: Array, effects: Array, errors: Array, wanted: f
                 put(errors, j, c, cell(errors, j, c) + where(moves, response * cell(effects, k, first + c), 0.0))
             put(state, j, first + k, where(chosen, 0.0, response))
         for i in range(j + 1):
-            cov = cell(state, j, i) + where(chosen, _dot(errors, j, errors, i, d), 0.0)
+            cov = cell(state, j, i) + where(chosen, dot_cells(errors, j, errors, i, 0, d), 0.0)
             put(state, j, i, cov)
             put(state, i, j, cov)
     return done
@@ -86,7 +86,7 @@ def unfold(
             for c in range(k + 1):
                 put(lower, k, c, cell(lower, k, c) + weight * cell(weighed, j, c))
         _solve_row(lower, k, lower, k)
-        put(lower, k, k, root(cell(lower, k, k) - _dot(lower, k, lower, k, k)))
+        put(lower, k, k, root(cell(lower, k, k) - dot_cells(lower, k, lower, k, 0, k)))
         for i in range(k + 1):
             put(effects, i, m, cell(effects, i, m) + cell(effects, i, first + k) * mean)
     for i in range(d):  # W becomes W L
@@ -100,7 +100,7 @@ def unfold(
         for k in range(d):
             put(state, j, first + k, cell(state, j, first + k) + cell(weighed, j, k))
         for i in range(j + 1):
-            value = cell(state, j, i) - _dot(weighed, j, weighed, i, d)
+            value = cell(state, j, i) - dot_cells(weighed, j, weighed, i, 0, d)
             put(state, j, i, value)
             put(state, i, j, value)
 
@@ -109,12 +109,4 @@ def unfold(
 def _solve_row(rows: Array, i: int, lower: Array, count: int) -> None:
     """rows[i, :count] is multiplied by L^-T."""
     for k in range(count):
-        put(rows, i, k, (cell(rows, i, k) - _dot(rows, i, lower, k, k)) / cell(lower, k, k))
-
-
-@inline
-def _dot(a: Array, i: int, b: Array, j: int, count: int) -> float:
-    total = 0.0
-    for k in range(count):
-        total += cell(a, i, k) * cell(b, j, k)
-    return total
+        put(rows, i, k, (cell(rows, i, k) - dot_cells(rows, i, lower, k, 0, k)) / cell(lower, k, k))

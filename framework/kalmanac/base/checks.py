@@ -1,11 +1,11 @@
-"""Checks of the numbers that users pass as options."""
+"""Checks of the numbers and flags that users pass as options."""
 
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from kalmanac.base.errors import ModelError
+from kalmanac.base.errors import ModelError, warn
 from kalmanac.base.limits import MAX_COUNTS
 
 
@@ -16,6 +16,13 @@ def check_count(name: str, value: Any, minimum: int = 1, *, limit: str | None = 
     if value > (maximum := MAX_COUNTS.get(limit or name, value)):
         raise ModelError(f"{name} may be at most {maximum:,}; it is {value:,}.")
     return int(value)
+
+
+def warn_if_text(**flags: Any) -> None:
+    """Warn of options that are True or False and were given as words: even "no" counts as True."""
+    for name, value in flags.items():
+        if isinstance(value, str) and value:
+            warn(f"{name}={value!r} is text, which counts as True. Write {name}=True or {name}=False.")
 
 
 def tail_shares(level: float) -> list[float]:

@@ -161,6 +161,8 @@ def read_covariates(
 ) -> np.ndarray:
     """The columns `names` as (N or 1, at least `steps`, k), matched by time where both sides are labelled."""
     if not names:
+        if covariates is not None and np.size(list(covariates) if isinstance(covariates, Mapping) else covariates):
+            warn("The covariates have no effect: the model names none, as regressors=[...] or d=[...] would.")
         return np.empty((1, steps, 0))
     if covariates is None:
         raise DataError(f"The model uses the covariates {list(names)}: pass them as `covariates`, for {steps} steps.")

@@ -16,7 +16,11 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     model, rows = BoundModel(dynamics, observed, options, pooled), observed.rows
     steps, n, m, p = rows.steps, rows.y.shape[2], len(dynamics.states), len(model.space)
     what = f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series"
-    require_memory(8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 8000.0 * p, what, "Use a smaller model.")
+    require_memory(
+        8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 8000.0 * p + 40.0 * min(p, 2000) ** 2,
+        what,
+        "Use a smaller model.",
+    )
     dynamics.move_to(options.backend)
     model.check_covariate_gaps()
     if observed.family is None:

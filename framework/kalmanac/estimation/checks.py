@@ -23,14 +23,24 @@ class HasCheck(Protocol):
         """Raise or warn. The objective is Gaussian: under a family, a stand-in."""
 
 
+def warn_of_unused_options(objective: Objective) -> None:
+    """Of the options that a user gave, those that cannot apply."""
+    options = objective.model.options
+    if objective.exact and options.draws is not None:
+        warn("draws has no effect: the model has no family.")
+    if not objective.exact and options.backend.form not in ("auto", "sequential"):
+        warn("filter has no effect on a model with a family, which needs the sequential form.")
+    if callable(options.method) and options.max_iter:
+        warn("max_iter has no effect on an optimiser of your own; give the limit to that.")
+    if options.max_iter == 0 and options.restarts:
+        warn("With restarts, max_iter=0 holds the likeliest of the random starts, which may not be `start`.")
+
+
 def check_before_fitting(objective: Objective) -> None:
     """Raise if the data cannot tell the parameters."""
     model = objective.model
     model.observed.check()
-    if objective.exact and model.options.draws is not None:
-        warn("draws has no effect: the model has no family.")
-    if not objective.exact and model.options.backend.form not in ("auto", "sequential"):
-        warn("filter has no effect on a model with a family, which needs the sequential form.")
+    warn_of_unused_options(objective)
     if model.n_datasets == 1 and (cause := _diffuse_states_take_all(model, model.start.candidates[0, 0], 0)):
         raise DataError(sentence(cause))
     if isinstance(model.dynamics, HasCheck):

@@ -8,7 +8,7 @@ import numpy as np
 from kalmanac.base import ModelError, Outcome, Status, stored
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Objective
-from kalmanac.estimation.checks import check_before_fitting, statuses
+from kalmanac.estimation.checks import check_before_fitting, statuses, warn_of_unused_options
 from kalmanac.estimation.exploration import distinct_maxima, explore
 from kalmanac.estimation.methods import polished, search, search_sampled
 from kalmanac.estimation.restarts import RestartTable, Supervision, restart
@@ -57,6 +57,8 @@ def estimate_one(objective: Objective, given: Any, supervision: Supervision) -> 
     start = choose_start(objective, given)
     if objective.model.options.max_iter != 0:
         check_before_fitting(objective)
+    else:
+        warn_of_unused_options(objective)
     estimate = maximise(objective, start, given is None, supervision)
     if np.isnan(estimate.loglik[0]):
         raise ModelError(f"The fit {estimate.status[0].text}.")

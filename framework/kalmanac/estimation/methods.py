@@ -28,7 +28,7 @@ def search(
 ) -> Searches:
     """Search to the end or, for a `short_run`, so many iterations only: by EM if the model has a cheap one."""
     options, method = objective.model.options, objective.model.options.method
-    if callable(method) and short_run is None:
+    if callable(method) and short_run is None and options.max_iter != 0:
         return _by_optimiser(objective, start, method, monitor)
     if method == "em" and short_run is None and (m_step := _m_step(objective)) is not None:
         return _by_em(objective, start, m_step, *options.stopping_rule(EM_MAX_ITER, EM_TOL), monitor)

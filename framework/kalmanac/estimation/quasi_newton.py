@@ -6,7 +6,7 @@ direction may curve upwards. SciPy's optimisers take one function at a time and 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from kalmanac.estimation.metrics import DenseMetric, Metric
 from kalmanac.estimation.surface import Surface
 
 MANY_PARAMETERS = 120
-"""Above this, no Hessian is formed."""
+"""Above this, no Hessian is formed, unless the search crawls without one, as among nearly collinear parameters."""
 
+_PATIENCE, _LARGEST_HESSIAN = 300, 2000  # iterations, and parameters
 _NEAR = 100  # a search that cannot move has converged if it is within so many negligible gains
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain
 
@@ -80,7 +81,12 @@ def quasi_newton(
     search, rows = _Search(surface, tol, max_iter, result, collapsed < 0, on_step, gives_up), defined.nonzero()[0]
     if p > MANY_PARAMETERS:
         for row in rows[:, None]:
-            search.run(row, LimitedMemory(proves=not is_rough))
+            patience = min(max_iter, _PATIENCE) if p <= _LARGEST_HESSIAN else max_iter
+            replace(search, max_iter=patience).run(row, LimitedMemory(proves=not is_rough))
+            is_out_of_patience = outcome[row] == Outcome.MAX_ITER and max_iter > iterations[row] >= patience
+            if p <= _LARGEST_HESSIAN and (is_out_of_patience or outcome[row] == Outcome.STALLED):
+                outcome[row] = Outcome.MAX_ITER
+                search.run(row, DenseMetric())
     elif p:
         search.run(rows, DenseMetric())
     return result

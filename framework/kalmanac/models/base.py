@@ -18,6 +18,7 @@ from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.observed import ObservedSeries
 from kalmanac.engines.options import FitOptions, Progress
 from kalmanac.engines.protocols import Conditional, Objective
+from kalmanac.estimation.checks import warn_of_unused_options
 from kalmanac.estimation.maximise import Estimate, estimate_one
 from kalmanac.estimation.restarts import Supervision
 from kalmanac.estimation.signing import signature_of, verify_searches
@@ -277,6 +278,7 @@ class Model(ABC):
         if steps is None and covariates is not None:
             steps = len(pd.DataFrame(covariates))
         steps, series = check_count("steps", steps), self._implied_series() if series is None else series
+        series = [series] if isinstance(series, str) else series
         names = [f"Y{i + 1}" for i in range(series)] if isinstance(series, int) else list(map(str, series))
         labels = Labels(tuple(names), None if isinstance(series, int) else pd.RangeIndex(steps))
         values = read_covariates(covariates, self.covariate_names, steps, None)
@@ -378,7 +380,9 @@ class Model(ABC):
     def _likelihood(self, y: Any, covariates: Any, options: dict[str, Any]) -> Objective:
         if unknown := set(options) - {"likelihood", "backend", "dtype", "filter", "draws", "seed"}:
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-        return self._objective(y, covariates, FitOptions.of(**options))[1]
+        objective = self._objective(y, covariates, FitOptions.of(**options))[1]
+        warn_of_unused_options(objective)
+        return objective
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

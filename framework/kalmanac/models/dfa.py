@@ -26,7 +26,7 @@ class DFA(MARSS):
     trends : int
     standardize : bool or dict, optional
         Fit the z-scores of each series, as by default; results are then in those units, as in R.
-        ``{"mean": ..., "sd": ...}`` gives the constants. Data with a `family` are never standardised.
+        ``{"mean": ..., "sd": ...}`` gives the constants. Data with a `family` are standardised only by those.
     **letters
         As in `MARSS`, with other defaults: Z is free on and below its diagonal, B and Q are the identity,
         U, A and x0 are zero, and V0 is 5 I.
@@ -52,6 +52,8 @@ class DFA(MARSS):
 
     def __init__(self, trends: int = 1, standardize: Any = None, **letters: Any) -> None:
         self._set("trends", check_count("trends", trends))
+        if isinstance(standardize, dict):
+            standardize = {key: _by_name(value) for key, value in standardize.items()}
         self._set("standardize", standardize)
         for name, value in letters.items():
             if name not in self.__dataclass_fields__ or name == "kind":
@@ -92,8 +94,22 @@ class DFA(MARSS):
         letters = resolve_letters(self, given, series, m=m)
         if len(letters.states) != m:
             raise ModelError(f"Z={self.Z!r} gives {len(letters.states)} trends, but trends={m}.")
-        units = self.standardize if isinstance(self.standardize, dict) else None
+        units = None
+        if isinstance(self.standardize, dict):
+            units = {key: _in_order(value, series) for key, value in self.standardize.items()}
         return _FactorDynamics(letters, units, triangular=self.Z is None)
+
+
+def _by_name(constants: Any) -> Any:
+    is_named = isinstance(constants, pd.Series) and all(isinstance(name, str) for name in constants.index)
+    return constants.to_dict() if is_named else constants
+
+
+def _in_order(constants: Any, series: tuple[str, ...]) -> Any:
+    """Named constants in the order of the series, or in their own if the data have other names."""
+    if not isinstance(constants, dict):
+        return constants
+    return [constants[name] for name in (series if set(series) <= set(constants) else constants)]
 
 
 class _FactorDynamics(MARSSDynamics):

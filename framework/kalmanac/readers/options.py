@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from kalmanac.base import DataError, listing, setting, suggest
+from kalmanac.base import DataError, listing, setting, suggest, warn
 
 _LISTS = ("time", "columns", "covariates", "coordinates", "transform", "missing")
+DOCUMENT_OPTIONS = ("separator", "encoding", "header", "sheet")
 _CHOICES = {
     "layout": ("auto", "wide", "long", "rows", "spatial"),
     "transform": ("log", "log1p", "zscore"),
@@ -47,6 +48,12 @@ class Options:
         size = self.max_unpacked
         if size is not None and (isinstance(size, bool) or not isinstance(size, int | float) or not size > 0):
             raise DataError(f"{setting('max_unpacked')} is a positive number of GB; it is {size!r}.")
+
+    def warn_if_given(self, names: Iterable[str], reason: str) -> None:
+        """Say that these options have no effect, if they were set."""
+        for name in names:
+            if getattr(self, name) not in (None, ()):
+                warn(f"{setting(name)} has no effect: {reason}.")
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Options":

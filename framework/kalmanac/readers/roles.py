@@ -55,12 +55,18 @@ def find_coordinates(names: list[str]) -> list[str]:
 def assign_roles(sheet: Sheet, options: Options) -> Roles:
     """Decide what each column is, by the options, then by its name, then by its cells."""
     group = sheet.find(options.group, "group") if options.group else None
-    series = sheet.find(options.series, "series") if options.series and not sheet.transposed else None
+    has_series_column = not sheet.transposed and options.layout != "wide"
+    series = sheet.find(options.series, "series") if options.series and has_series_column else None
     words = {name for name, column in sheet.columns.items() if not holds_numbers(column)}
     time = _time_columns(sheet, options, labelled=bool(group or series or words))
     spare = [name for name in sheet.columns if name not in (*time, group, series)]
     spare = [name for name in spare if not is_row_number(sheet, name)]
     layout, series = _layout(sheet, options, time, spare, words, series)
+    unused = ["coordinates"] * (layout != "spatial") + ["series"] * (
+        layout in ("wide", "spatial") and not sheet.transposed
+    )
+    options.warn_if_given(unused, f"the layout is {layout}")
+    options.warn_if_given(() if time else ("date_format", "dayfirst"), "no column holds times")
     if layout != "wide" and not time:
         raise DataError(f"Which of {listing(spare)} is the time? Name it with {setting('time')}.")
     roles = _as_named(sheet, options, Roles(layout, time, label=group or series), spare)

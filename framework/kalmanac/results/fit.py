@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import KalmanacWarning, ModelError, Outcome, Status, check_count
+from kalmanac.base import KalmanacWarning, ModelError, Outcome, Status, check_count, warn
 from kalmanac.data import Labelled
 from kalmanac.engines.protocols import on_other_data
 from kalmanac.estimation.maximise import Estimate
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FittedModel = TypeVar("FittedModel", covariant=True)
+
+_MOST_SUMMARISED = 2**26  # cells of the filtered covariances
 
 
 class FitParts(NamedTuple):
@@ -420,6 +422,8 @@ class Fit(Generic[FittedModel]):
         matplotlib.figure.Figure
         """
         if kind in ("trace", "restarts"):
+            if options:
+                warn(f"{min(options)} has no effect on the plot of the {kind}.")
             return search_plots.trace(self.trace) if kind == "trace" else search_plots.restarts(self.restarts)
         if keys := self._conditional.source.labels.keys:
             key = options.pop("member", keys[0])
@@ -427,15 +431,14 @@ class Fit(Generic[FittedModel]):
             figure.texts[0].set_text(f"{figure.get_suptitle()}: replicate {plain(key)}")
             return figure
         if kind == "forecast":
+            _require_known(options, ["steps", "covariates", "level"])
             level = options.pop("level", 0.95)
             return self.forecast(**{"steps": 12} | options).plot(level)
         plots = self._view.plots()
         if kind is not None and kind not in plots:
             raise ModelError(f"This fit has no plot {kind!r}; it has {', '.join(plots)}.")
         draw = plots[kind or next(iter(plots))]
-        known = list(inspect.signature(draw).parameters)
-        if unknown := [name for name in options if name not in known]:
-            raise ModelError(f"This plot has no option {unknown[0]!r}; it has {known}.")
+        _require_known(options, list(inspect.signature(draw).parameters))
         return draw(**options)
 
     def figures(self) -> dict[str, "Figure"]:
@@ -470,7 +473,10 @@ class Fit(Generic[FittedModel]):
             tables = {"Parameters": self.intervals()}
             if (coefficients := own_tables(conditional).get("coefficients")) is not None:
                 tables["Regression coefficients"] = coefficients
-            tables["Standardised innovations"] = self.diagnostics()
+            if conditional.source.y[..., 0].size * len(conditional.dynamics.states) ** 2 < _MOST_SUMMARISED:
+                tables["Standardised innovations"] = self.diagnostics()
+            else:
+                warn("The innovations are left out, since with so many states they take gigabytes; see diagnostics().")
         facts = {
             "Model": repr(self.model),
             "Status": self.status,
@@ -496,3 +502,8 @@ class Fit(Generic[FittedModel]):
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}: loglik {self.loglik:.4f}, {self.status}>"
+
+
+def _require_known(options: dict[str, Any], known: list[str]) -> None:
+    if unknown := [name for name in options if name not in known]:
+        raise ModelError(f"This plot has no option {unknown[0]!r}; it has {known}.")

@@ -110,3 +110,29 @@ def test_a_fixed_season_converges_on_the_boundary(seed):
     fit = km.ARIMA((0, 0, 0), (1, 0, 1, 12), mean=False).fit(y)
     season = km.StateSpace(np.roll(np.eye(12), 1, 0), np.zeros((12, 12)), np.eye(1, 12), 1.0, initial_cov=np.eye(12))
     assert fit.converged and fit.loglik > season.loglik(y)
+
+
+@pytest.mark.parametrize("x", [np.sin(np.arange(80) * np.pi / 6), 0.1 * np.arange(80)], ids=["wave", "line"])
+def test_a_regressor_that_differencing_removes_but_for_rounding_is_refused(x):
+    model = km.ARIMA((0, 1, 1), (0, 1, 1, 12), regressors=["x"])
+    with pytest.raises(km.KalmanacError, match="zero or collinear"):
+        model.fit(AIRLINE.simulate(AIRLINE_PARAMS, 80).y, {"x": x})
+
+
+def test_a_regressor_that_is_zero_wherever_y_is_seen_is_named():
+    y = np.where(np.arange(40) == 7, np.nan, np.random.default_rng(0).normal(size=40))
+    with pytest.warns(km.KalmanacWarning, match="does not depend on coefficients.x"):
+        km.ARIMA(regressors=["x"]).fit(y, {"x": np.isnan(y) * 1.0})
+
+
+@pytest.mark.parametrize("model", [AIRLINE, km.ARIMA((0, 2, 1)), km.ARIMA(regressors=["x"])], ids=repr)
+def test_rounding_errors_are_not_fitted_as_noise(model):
+    line = 0.1 * np.arange(144.0)
+    fit = model.fit(line, {"x": line / 3} if model.regressors else None)
+    assert not fit.converged and "unbounded" in fit.status
+
+
+def test_a_long_season_has_a_summary():
+    model = km.ARIMA((0, 0, 1), (0, 1, 1, 365))
+    fit = model.fit(np.random.default_rng(0).normal(size=1100))
+    assert "seasonal_ma.1" in str(fit.summary()) and "diagnostics()" in str(fit.summary())

@@ -83,3 +83,10 @@ def test_the_euro_area_factors_reach_the_maximum_that_statsmodels_leads_to(share
     y = km.read_table(shared / "data" / "euro_area.csv").iloc[:, :92]
     fit = km.DFA(4, B="unconstrained", R="diagonal and unequal").fit(y)
     assert fit.converged and fit.loglik > -27683.28  # its own principal components lead to -27845.76
+
+
+def test_nearly_collinear_parameters_get_the_whole_hessian():
+    y = np.nan_to_num(factor_data(45))
+    model = km.DFA(2, R="diagonal and unequal", A="unequal", standardize=False)
+    far, near = model.fit(y + 1000, start={}), model.fit(y, start={})
+    assert far.converged and far.loglik == pytest.approx(near.loglik, abs=1e-5)

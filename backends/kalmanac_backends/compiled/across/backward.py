@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kalmanac_backends.compiled.across.forward import Tape
 from kalmanac_backends.compiled.across.staging import FOLD_TIME, Block, clear, require, scatter, stage, transform
-from kalmanac_backends.compiled.effects import posterior
+from kalmanac_backends.compiled.effects import dot_cells, posterior, substitute_cells
 from kalmanac_backends.compiled.folding import unfold
 from kalmanac_backends.compiled.jit import inline, routine
 from kalmanac_backends.compiled.lanes import any_nonzero, cell, put, where
@@ -59,7 +59,7 @@ def smooth_block(
     if score.initial_cov.shape[1]:
         for i in range(m):
             for j in range(m):
-                put(block.first, i, j, cell(state, i, j) + _dot(state, i, state, j, m, m + 1 + d))
+                put(block.first, i, j, cell(state, i, j) + dot_cells(state, i, state, j, m, m + 1 + d))
         scatter(score.initial_cov, first, 0, block.first, 0, 0.5)
 
 
@@ -67,14 +67,6 @@ def smooth_block(
 def _any_per_step(score: System) -> bool:
     longest = max(score.transition.shape[1], score.state_cov.shape[1], score.state_intercept.shape[1])
     return max(longest, score.design.shape[1], score.obs_cov.shape[1], score.obs_intercept.shape[1]) > 1
-
-
-@inline
-def _dot(a: Array, i: int, b: Array, j: int, lo: int, hi: int) -> float:
-    total = 0.0
-    for c in range(lo, hi):
-        total += cell(a, i, c) * cell(b, j, c)
-    return total
 
 
 @inline
@@ -93,19 +85,7 @@ def _add_noise_score(total: Array, state: Array, free: Array, m: int, width: int
         i = cell(free, 0, a + 1)
         for b in range(a + 1):
             j = cell(free, 0, b + 1)
-            put(total, i, j, cell(total, i, j) + (cell(state, i, j) + _dot(state, i, state, j, m, width)))
-
-
-@routine
-def substitute(rows: Array, i: int, effects: Array, spare: Array, m: int, width: int) -> None:
-    """Put the posterior of the effects into row i: its mean is completed, its responses become errors."""
-    for c in range(m, width):
-        total = cell(rows, i, m) if c == m else 0.0
-        for k in range(width - m - 1):
-            total += cell(rows, i, m + 1 + k) * cell(effects, k, c)
-        put(spare, 0, c, total)
-    for c in range(m, width):
-        put(rows, i, c, cell(spare, 0, c))
+            put(total, i, j, cell(total, i, j) + (cell(state, i, j) + dot_cells(state, i, state, j, m, width)))
 
 
 @routine
@@ -116,7 +96,7 @@ def _use_state(filtered: Array, first: int, t: int, out: Outputs, block: Block, 
     for position in range(m if wants_all else cell(out.free, 1, 0)):
         j = position if wants_all else cell(out.free, 1, position + 1)
         if width > m + 1:
-            substitute(filtered, j, block.effects, block.row, m, width)
+            substitute_cells(filtered, j, block.effects, block.row, m, width)
         for c in range(m, width):
             put(smoothed, j, c, cell(filtered, j, c) + _weigh(filtered, j, state, c, m))
     if out.mean.shape[1]:
@@ -126,8 +106,8 @@ def _use_state(filtered: Array, first: int, t: int, out: Outputs, block: Block, 
             for c in range(m):
                 put(block.row, 0, c, _weigh(filtered, i, state, c, m))
             for j in range(i + 1):
-                cov = cell(filtered, i, j) + _dot(block.row, 0, filtered, j, 0, m)
-                cov += _dot(smoothed, i, smoothed, j, m + 1, width)
+                cov = cell(filtered, i, j) + dot_cells(block.row, 0, filtered, j, 0, m)
+                cov += dot_cells(smoothed, i, smoothed, j, m + 1, width)
                 put(smoothed, i, j, cov)
                 put(smoothed, j, i, cov)
             require(block.sums, where(cell(smoothed, i, i) < MOSTLY_CANCELLED * cell(filtered, i, i), 0.0, 1.0) > 0.0)
@@ -135,7 +115,7 @@ def _use_state(filtered: Array, first: int, t: int, out: Outputs, block: Block, 
     for position in range(cell(out.free, 1, 0) if out.score.transition.shape[1] else 0):
         j = cell(out.free, 1, position + 1)
         for i in range(m):  # r E(a)' - N T P
-            change = _weigh(filtered, j, block.product, i, m) + _dot(block.second, i, smoothed, j, m, width)
+            change = _weigh(filtered, j, block.product, i, m) + dot_cells(block.second, i, smoothed, j, m, width)
             put(block.transition_score, i, j, cell(block.transition_score, i, j) + change)
     for i in range(m if out.score.design.shape[1] else 0):
         for j in range(m):
@@ -148,11 +128,11 @@ def _undo_value(gains: Array, place: int, i: int, with_design: bool, block: Bloc
     state, design, total, influence = block.state, block.design, block.design_score, block.row
     precision = cell(gains, place, m + 1 + d)
     if width > m + 1:
-        substitute(gains, place, block.effects, block.row, m, width)
+        substitute_cells(gains, place, block.effects, block.row, m, width)
     for c in range(width):  # [-N k | -u], with k = P z / F and u = v / F - k'r
         weighed = _weigh(gains, place, state, c, m)
         put(influence, 0, c, precision * (weighed + cell(gains, place, c) if c >= m else weighed))
-    variance = precision - precision * _dot(gains, place, influence, 0, 0, m)  # of u
+    variance = precision - precision * dot_cells(gains, place, influence, 0, 0, m)  # of u
     for k in range(cell(block.design_cells, i, 0)):
         j = cell(block.design_cells, i, k + 1)
         for c in range(width):
@@ -162,7 +142,7 @@ def _undo_value(gains: Array, place: int, i: int, with_design: bool, block: Bloc
         for c in range(m):
             along = cell(influence, 0, c) + variance * cell(design, i, c)
             put(state, c, j, cell(state, c, j) - cell(design, i, j) * along)
-    put(total, i, m, cell(total, i, m) + (_dot(influence, 0, influence, 0, m, width) - variance))
+    put(total, i, m, cell(total, i, m) + (dot_cells(influence, 0, influence, 0, m, width) - variance))
     put(total, i, m + 1, cell(total, i, m + 1) - cell(influence, 0, m))
     if with_design:
         _add_design_score(gains, place, i, precision, block, m, width)
@@ -174,7 +154,7 @@ def _add_design_score(gains: Array, place: int, i: int, precision: float, block:
     cov, influence = block.first, block.row
     for j in range(m):
         change = precision * cell(gains, place, j) + _weigh(influence, 0, cov, j, m)
-        change += _dot(influence, 0, block.smoothed, j, m, width)
+        change += dot_cells(influence, 0, block.smoothed, j, m, width)
         put(block.design_score, i, j, cell(block.design_score, i, j) - change)
     for j in range(m):
         for c in range(m):

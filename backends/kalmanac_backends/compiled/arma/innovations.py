@@ -9,10 +9,9 @@ The first column of a table is the data. Each gap adds one, for a unit change of
 
 from typing import NamedTuple
 
-from kalmanac_backends.compiled.across.backward import substitute
 from kalmanac_backends.compiled.across.staging import COUNT, SQUARES, clear, multiplied, take_logarithms
 from kalmanac_backends.compiled.arma.autocovariance import AR, AR_SCORE, HALF, HALF_SCORE
-from kalmanac_backends.compiled.effects import absorb, posterior
+from kalmanac_backends.compiled.effects import absorb, posterior, substitute_cells
 from kalmanac_backends.compiled.jit import inline, routine
 from kalmanac_backends.compiled.lanes import cell, put, where
 from kalmanac_backends.system import Array
@@ -91,8 +90,8 @@ def differentiate(work: Work, lags: Array, steps: int, columns: int, r: int) -> 
     if columns > 1:
         posterior(work.effects, work.evidence, 0, columns - 1)
         for t in range(steps):
-            substitute(u, t, work.effects, work.row, 0, columns)
-            substitute(work.table, t, work.effects, work.row, 0, columns)
+            substitute_cells(u, t, work.effects, work.row, 0, columns)
+            substitute_cells(work.table, t, work.effects, work.row, 0, columns)
     clear(generators[own:], 2, r + 1)
     clear(scores[steps:], r, columns)
     for t in range(steps - 1, -1, -1):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanac.base import ModelError, correlations, nan_like
+from kalmanac.base import ModelError, Outcome, Status, correlations, nan_like, warn
 from kalmanac.data import Observations, Window, scales
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.protocols import Objective
@@ -14,6 +14,7 @@ from kalmanac.parameters.space import SQUARE
 from kalmanac.statespace import diffuse_columns, stationary_cov, stationary_cov_adjoint
 from kalmanac_backends import Arma, FreeStates, System
 
+_ROUNDING = 16 * np.finfo(float).eps
 _FREQUENCIES = 37  # which include those of a quarterly and a monthly season
 _ROOT_SIZES = ((0.97, 0.87), (0.9, 0.99), (0.99, 0.96))  # of inverse AR and MA roots: a peak, a dip, a line
 
@@ -21,7 +22,8 @@ _ROOT_SIZES = ((0.97, 0.87), (0.9, 0.99), (0.99, 0.96))  # of inverse AR and MA 
 class ARIMADynamics(Dynamics):
     """The ARMA part in Harvey's form, then the lags of the undifferenced series."""
 
-    def __init__(self, process: Process, measurement_noise: bool) -> None:
+    def __init__(self, process: Process, measurement_noise: bool, series: str) -> None:
+        self._series = series
         self._process, self.space, self.arma_form = process, process.space, None if measurement_noise else process
         self._effects, self._factors, self._variance = process.effects, process.factors, process.variance
         r, m = process.arma_states, process.arma_states + len(process.differences) - 1
@@ -122,15 +124,29 @@ class ARIMADynamics(Dynamics):
         points[..., ma[0]], points[..., ma[1]] = -2 * ma_size * cosines, ma_size**2
         return points
 
+    def objection(self, params: np.ndarray, y: np.ndarray, window: Window) -> Status | None:
+        """Data that the model fits exactly leave it their rounding errors to fit, which have a maximum."""
+        noise = params[self._variance] + (0.0 if self._noise is None else params[self._noise[0]])
+        if np.sqrt(noise) < _ROUNDING * np.fmax.reduce(np.abs(y), axis=None):
+            return Status.of(Outcome.UNBOUNDED, self._series, "(through innovation_var)")
+        return None
+
     def check(self, objective: Objective) -> None:
         """Refuse regressors that differencing removes or makes collinear."""
-        if len(self._effects):
-            data = objective.model.observed.rows
-            x = self._differenced(replace(data, y=np.zeros_like(data.y)))[1].reshape(-1, len(self._effects))
-            sizes, directions = np.linalg.eigh(correlations(x.T @ x))
-            if sizes[0] < 1e-13:
-                involved = np.isin(np.arange(len(self.space)), self._effects[np.abs(directions[:, 0]) > 1e-6])
-                raise ModelError(
-                    f"{self.space.listed(involved)} cannot be estimated: after any differencing, the regressors are "
-                    "zero or collinear."
-                )
+        if not len(self._effects):
+            return
+        data, count = objective.model.observed.rows, len(self._effects)
+        plain = self._process.regressors(data.window.covariates)
+        x = self._differenced(replace(data, y=np.zeros_like(data.y)))[1].reshape(-1, count)
+        x = x * (np.abs(x).max(axis=0) > 1e3 * _ROUNDING * np.abs(plain).max(axis=(0, 1)))
+        sizes, directions = np.linalg.eigh(correlations(x.T @ x))
+        if sizes[0] < 1e-13:
+            raise ModelError(
+                f"{self._listed(np.abs(directions[:, 0]) > 1e-6)} cannot be estimated: after any differencing, the "
+                "regressors are zero or collinear."
+            )
+        if (unseen := ~((plain != 0) & ~np.isnan(data.y)).any(axis=(0, 1))).any():
+            warn(f"The likelihood does not depend on {self._listed(unseen)}: the regressor is zero wherever y is seen.")
+
+    def _listed(self, effects: np.ndarray) -> str:
+        return self.space.listed(np.isin(np.arange(len(self.space)), self._effects[effects]))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from kalmanac.base import DataError, ModelError, check_count, stored, warn
+from kalmanac.base import DataError, ModelError, check_count, stored, warn, warn_if_text
 from kalmanac.engines.dynamics import Dynamics
 from kalmanac.models.arima.dynamics import ARIMADynamics
 from kalmanac.models.arima.process import Process
@@ -56,6 +56,7 @@ class ARIMA(Model):
                 check_count(f"{letter} of {name}", value, 0)
         if any(self.seasonal_order[:3]):
             check_count("The period of seasonal_order", self.seasonal_order[3], 2)
+        warn_if_text(mean=self.mean, measurement_noise=self.measurement_noise)
         if self.mean and (self.order[1] or self.seasonal_order[1]):
             warn(
                 "mean=True has no effect, since differencing removes a mean. For a drift, add the time as a regressor."
@@ -73,6 +74,5 @@ class ARIMA(Model):
                 f"ARIMA describes one series, and y has {len(series)}: pick one (data.columns), fit each "
                 "(fit_many, data.separate=true), or use MARSS."
             )
-        return ARIMADynamics(
-            Process(self.order, self.seasonal_order, self.mean, self.regressors), self.measurement_noise
-        )
+        process = Process(self.order, self.seasonal_order, self.mean, self.regressors)
+        return ARIMADynamics(process, self.measurement_noise, series[0])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from kalmanac.base import ModelError, stored
+from kalmanac.base import ModelError, stored, warn
 from kalmanac.models.base import Model
 from kalmanac.models.marss.dynamics import MARSSDynamics
 from kalmanac.models.marss.letters import parse_explicit, resolve_letters, size_given
@@ -83,7 +83,13 @@ class MARSS(Model):
             raise ModelError(f"tinitx is the time of the initial state, 0 or 1; it is {self.tinitx!r}.")
         if self.family is not None and self.R is not None and not (isinstance(self.R, str) and self.R == "zero"):
             raise ModelError("With a family, the family describes the observation noise: leave R out.")
-        _ = self._given
+        given = self._given
+        if self.family is not None and "H" in given:
+            warn("H has no effect: with a family there is no R for it to load.")
+        if "L" in given and isinstance(self.V0, str) and self.V0 == "zero":
+            warn("L has no effect while V0 is zero.")
+        if self.diffuse is True and (unused := [letter for letter in ("x0", "V0") if letter in given]):
+            warn(f"{unused[0]} has no effect: with diffuse=True the first state has a flat prior.")
 
     @property
     def covariate_names(self) -> tuple[str, ...]:

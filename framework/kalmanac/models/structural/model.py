@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from kalmanac.base import ModelError, check_count, stored
+from kalmanac.base import ModelError, check_count, stored, warn_if_text
 from kalmanac.models.base import Model
 from kalmanac.models.options import names_of
 from kalmanac.models.structural.components import Structure
@@ -75,7 +75,9 @@ class Structural(Model):
         others = self._seasonals or self._cycle or self.autoregressive or self.regressors
         if self.level == "none" and not others:
             raise ModelError("The model has no component but noise.")
-        _ = self._seasonals, self._cycle
+        warn_if_text(irregular=self.irregular, correlated=self.correlated, damped=(self._cycle or {}).get("damped"))
+        for seasonal in self._seasonals:
+            warn_if_text(stochastic=seasonal["stochastic"])
 
     @property
     def covariate_names(self) -> tuple[str, ...]:

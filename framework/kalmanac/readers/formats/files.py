@@ -21,7 +21,7 @@ from kalmanac.readers.formats.header import find_table
 from kalmanac.readers.formats.netcdf import flatten
 from kalmanac.readers.formats.parquet import read_parquet
 from kalmanac.readers.formats.sizes import check_unpacked, most_unpacked
-from kalmanac.readers.options import Options
+from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
 from kalmanac.readers.sheet import Sheet, find_name, from_frame
 
 _PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -31,16 +31,20 @@ _FAIR_SAMPLE = 1 << 28
 
 def open_sheet(path: Path, options: Options) -> tuple[Sheet, Options]:
     """The cells of a file, and the options completed by what the file says of its own layout."""
-    if path.is_dir():
-        return _parquet(path, options), options
-    with _reading("a file"), path.open("rb") as file:
-        start = file.read(8)
+    start = b"PAR1"
+    if not path.is_dir():
+        with _reading("a file"), path.open("rb") as file:
+            start = file.read(8)
     if start.startswith(b"PAR1"):
+        options.warn_if_given(DOCUMENT_OPTIONS, "the data are in Parquet")
         return _parquet(path, options), options
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        options.warn_if_given(DOCUMENT_OPTIONS, "the data are in NetCDF")
         return _netcdf(path, options)
     if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path, options)):
+        options.warn_if_given(("separator", "encoding"), "the data are in a workbook")
         return _workbook(path, options), options
+    options.warn_if_given(("sheet",), "the data are text")
     require_memory(4 * path.stat().st_size, "Reading the file", "Store it as partitioned Parquet.")
     notes: list[str] = []
     grid, separator = read_grid(_unpacked(path, start, options), options, notes)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from kalmanac.base import DataError, setting
+from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
 from kalmanac.readers.panels.panel import ArrayPanel, DictPanel, LongLayout, LongPanel, Panel
 from kalmanac.readers.panels.parquet import ParquetPanel, is_parquet
 from kalmanac.readers.reader import read_table
@@ -26,9 +27,11 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
     if isinstance(panel, str | os.PathLike):
         path = Path(panel).expanduser().absolute()
         if "group" in given and is_parquet(path):
+            Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are in Parquet")
             return ParquetPanel(path, covariates, names, reading, client)
         return _of_table(read_table(panel, **reading), covariates, names, given)
     if isinstance(panel, pd.DataFrame):
+        Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are a table in memory")
         if "group" not in given and "series" not in given:
             reading = _grouping(panel, names) | reading
         table = tidy_table(panel, **reading) if given or "group" in reading else panel

@@ -21,6 +21,7 @@ from kalmanac.base import (
     holds_code,
     identities,
     run_tasks,
+    warn_if_text,
 )
 from kalmanac.data import Observations
 from kalmanac.engines.options import FitOptions
@@ -107,6 +108,7 @@ def fit_many(
     """
     if not isinstance(model, Model) or not describes_series(model):
         raise ModelError("fit_many takes a model of series first, such as MARSS, DFA, Structural, ARIMA or Custom.")
+    warn_if_text(pooled=pooled)
     start, settings, reading = _sort_options(options)
     recipe = Recipe(model, settings, start, check_count("holdout", holdout, 0), check_count("forecast", forecast, 0))
     source = open_panel(panel, covariates, model.covariate_names, reading, client)

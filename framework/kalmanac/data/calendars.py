@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from itertools import starmap
 
 import numpy as np
 import pandas as pd
@@ -138,7 +139,7 @@ def from_360_day_text(labels: pd.Index, notes: list[str]) -> pd.Index | None:
 
     try:
         parts = [re.split(r"[-T :]", label.strip(), maxsplit=5) for label in labels]
-        dates = pd.Index([cftime.Datetime360Day(*map(int, each)) for each in parts], object)
+        dates = pd.Index(list(starmap(cftime.Datetime360Day, (map(int, each) for each in parts))), object)
     except (AttributeError, TypeError, ValueError):
         return None
     times = from_model_calendar(dates)

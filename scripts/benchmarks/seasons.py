@@ -20,8 +20,8 @@ def seasons() -> None:
     params = {"irregular_var": 1.0, "level_var": 0.1, "seasonal_var": 0.01}
     for period, steps in ((52, 520), (168, 2_000), (365, 2_190)):
         model = km.Structural(seasonal=period)
-        longer = model.simulate(params, 10 * steps).y
-        y = longer[:steps]
+        y = model.simulate(params, steps).y
+        longer = np.tile(y, (10, 1))
         peer = UnobservedComponents(y, "llevel", seasonal=period)  # its large prior variance is quicker than exactness
         ours, theirs = partial(model.loglik, y, params), partial(peer.loglike, list(params.values()))
         doubled = {name: 2 * value for name, value in params.items()}
@@ -101,9 +101,9 @@ def m3() -> None:
             seconds, estimates = once(lambda: [_or_none(peer, model, y) for y in sample.values()])  # noqa: B023
             theirs = seconds / len(sample)
             compare(f"Fit {title} to M3, `fit_many`", ours / len(panel), theirs, name, cost)
-            lead = table["loglik"][list(sample)] - list(map(partial(_loglik, model), sample.values(), estimates))
-            counts = f"higher by 0.01 on {(lead > 0.01).sum()}, lower on {(lead < -0.01).sum()}, of {lead.count()}"
-            note(f"Its maximum beside that of {name}", counts)
+        lead = table["loglik"][list(sample)] - list(map(partial(_loglik, model), sample.values(), estimates))
+        counts = f"higher by 0.01 on {(lead > 0.01).sum()}, lower on {(lead < -0.01).sum()}, of {lead.count()}"
+        note(f"Its maximum beside that of {name}", counts)
         note("Its searches", f"{table['converged'].mean():.1%} converged")
         seconds, _ = once(lambda: [model.fit(y) for y in sample.values()])  # noqa: B023
         compare(f"Fit {title} to M3, a loop of `fit`", seconds / len(sample), theirs, name)

@@ -9,6 +9,7 @@ from kalmanac.engines.laplace.objective import LaplaceObjective, SampledObjectiv
 from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Objective
+from kalmanac_backends import Backend
 
 
 def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, pooled: bool) -> Objective:
@@ -16,11 +17,13 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     model, rows = BoundModel(dynamics, observed, options, pooled), observed.rows
     steps, n, m, p = rows.steps, rows.y.shape[2], len(dynamics.states), len(model.space)
     what = f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series"
-    require_memory(
-        8.0 * steps * (m + n) * (2 * m + 8) + 80.0 * m * m + 8000.0 * p + 40.0 * min(p, 2000) ** 2,
-        what,
-        "Use a smaller model.",
+    has_checkpoints = options.backend == Backend() and observed.family is None and not dynamics.uses_blas
+    kept_steps = min(steps, 2 * steps**0.5) if has_checkpoints else steps
+    passes, search = (
+        8.0 * (m + n) * (kept_steps * 2 * m + steps * 8) + 80.0 * m * m,
+        8000.0 * p + 40.0 * min(p, 2000) ** 2,
     )
+    require_memory(passes + search, what, "Use a smaller model.")
     dynamics.move_to(options.backend)
     model.check_covariate_gaps()
     if observed.family is None:

@@ -59,12 +59,8 @@ class Screen:
         Where variances alone are spread, that is common even on the maximum's own hill. So of those that lie far below
         it, one is followed, and others only if the way dips.
         """
-        rise = self._best.loglik[:, None] - loglik
-        is_lower, halfway, only_variances = (
-            rise > DISTINCT,
-            np.full(loglik.shape, np.nan),
-            not self._space.saturating.any(),
-        )
+        rise, only_variances = self._best.loglik[:, None] - loglik, not self._space.saturating.any()
+        is_lower, halfway = rise > DISTINCT, np.full(loglik.shape, np.nan)
         if only_variances and len(self._space) < _SMALL_MODEL:
             is_lower &= (rise < _FAR_BELOW) | self._highest(loglik, is_lower, 2 * _FOLLOWED)
         halfway[is_lower] = self._on_the_way(points, is_lower, [0.5])[0]

@@ -93,7 +93,8 @@ def _on_threads(function: Callable[[Any], Any], waiting: Iterator[tuple[int, Any
                 running[pool.submit(_task, function, item)] = position
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            # Once Polars is loaded, as MLflow does if it can, Ctrl-C no longer ends a wait that has no time limit.
+            for future in wait(running, 0.2, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -4,7 +4,7 @@ from kalmanac_backends.compiled import stationary
 from kalmanac_backends.compiled.arma.driver import Arma, Differenced
 from kalmanac_backends.compiled.arma.driver import run as arma_pass
 from kalmanac_backends.compiled.jit import on_compile
-from kalmanac_backends.devices import HOST, get_device, single_thread
+from kalmanac_backends.devices import HOST, Device, get_device, single_thread
 from kalmanac_backends.dispatch import Backend
 from kalmanac_backends.errors import KalmanacError
 from kalmanac_backends.linalg import diagonal, embed, symmetric

@@ -21,6 +21,7 @@ class Device:
 
     name = "numpy"
     xp: Any = np
+    _scipy = "scipy"
 
     def put(self, array: Array, dtype: Any = None) -> Array:
         """Move a host array to the device."""
@@ -43,6 +44,21 @@ class Device:
                 return np.full_like(matrix, np.nan)
             return np.stack([self.cholesky(part) for part in matrix])
 
+    def to_waves(self, values: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
+        """The orthonormal cosine transform (DCT-II) along some axes."""
+        return self._library("fft").dctn(values, axes=axes, norm="ortho")
+
+    def from_waves(self, waves: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
+        """Its inverse, which is also its transpose."""
+        return self._library("fft").idctn(waves, axes=axes, norm="ortho")
+
+    def put_sparse(self, matrix: Any, dtype: Any) -> Any:
+        """Move one of SciPy's CSR matrices to the device."""
+        return self._library("sparse").csr_matrix(matrix.astype(dtype, copy=False))
+
+    def _library(self, name: str) -> Any:
+        return importlib.import_module(f"{self._scipy}.{name}")
+
     def working_memory(self) -> int:
         """Bytes that one chunk of a batch may use."""
         return 2**30
@@ -52,6 +68,7 @@ class _CuPy(Device):
     """CuPy on the current CUDA device. No method but `get` waits for the device."""
 
     name = "cupy"
+    _scipy = "cupyx.scipy"
 
     def __init__(self) -> None:
         try:
@@ -66,6 +83,9 @@ class _CuPy(Device):
                 "backend='cupy' found CuPy but no CUDA device: install NVIDIA's driver on a machine "
                 "with a GPU, or use backend='numpy'."
             )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return get_device, (self.name,)  # a module cannot be pickled
 
     def get(self, array: Array) -> Array:
         return array.get()

@@ -7,7 +7,18 @@ from kalmanac.base.arrays import at_step, correlations, digest, frozen, in_units
 from kalmanac.base.atomic import atomic_path
 from kalmanac.base.checkpoint import Checkpoint
 from kalmanac.base.checks import check_count, normal_quantile, tail_shares, warn_if_text
-from kalmanac.base.codec import Decoder, Encoder, fingerprint, holds_code, identities, is_outside, options_of, stored
+from kalmanac.base.codec import (
+    ADDED,
+    DESCRIPTIVE,
+    Decoder,
+    Encoder,
+    fingerprint,
+    holds_code,
+    identities,
+    is_outside,
+    options_of,
+    stored,
+)
 from kalmanac.base.errors import DataError, KalmanacWarning, ModelError, StorageError, warn
 from kalmanac.base.limits import MAX_COUNTS, memory_limit, require_memory
 from kalmanac.base.messages import listing, sentence, setting, suggest

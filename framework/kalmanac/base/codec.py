@@ -14,11 +14,17 @@ from kalmanac_backends import Backend
 
 Class = TypeVar("Class", bound=type)
 
-CODE_ARGUMENTS = ("build", "family", "kernel")
+CODE_ARGUMENTS = ("build", "family", "kernel", "process_noise")
 """The options whose code `load` can be given again."""
 
 UNSET_WAS_TRUE = ("irregular", "mean", "standardize")
 """Options whose default, None, was True in release 0.1. Only so can asking for one be told from leaving it out."""
+
+ADDED = {"stored": "unless None"}
+"""The metadata of a field that a class gained after its release. While it is None, files and hashes are as before."""
+
+DESCRIPTIVE = {"stored": "but not hashed"}
+"""Likewise, for a field on which no number depends."""
 
 _FORM = "_stored_form"
 _CLASSES: dict[str, type] = {}
@@ -33,7 +39,7 @@ def stored(tag: str, **old_names: str) -> Callable[[Class], Class]:
     """Let a dataclass be stored under `tag`.
 
     Saved fits hold the tag and the names and order of the fields, and checkpoints a hash of them. So none may
-    change: a renamed field keeps its name in files by ``new_name="old_name"``.
+    change: a renamed field keeps its name in files by ``new_name="old_name"``, and a new one is `ADDED`.
     """
 
     def register(cls: Class) -> Class:
@@ -91,7 +97,8 @@ class Encoder:
         return str(value)  # a label of some other type
 
     def _record(self, value: Any, form: _Form) -> dict[str, Any]:
-        cls, options = type(value), options_of(value)
+        cls = type(value)
+        options = without_unset_additions(cls, options_of(value), self._for_hash)
         options = as_first_release(options) if self._for_hash and not is_outside(cls) else options
         if is_outside(cls) and (obstacle := _obstacle_to_rebuilding(value, form.tag)):
             self.obstacles.append(f"{cls.__name__} {obstacle}")
@@ -177,6 +184,14 @@ def options_of(value: Any) -> dict[str, Any]:
     """The fields of a dataclass by name; none for any other object."""
     declared = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     return {each.name: getattr(value, each.name) for each in declared}
+
+
+def without_unset_additions(cls: type, options: Mapping[str, Any], for_hash: bool = True) -> dict[str, Any]:
+    """Options of a class, less those that are `ADDED` and None. A hash leaves out what is `DESCRIPTIVE` too."""
+    declared = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    unset = {each.name for each in declared if each.metadata in (ADDED, DESCRIPTIVE) and options.get(each.name) is None}
+    unset |= {each.name for each in declared if each.metadata == DESCRIPTIVE and for_hash}
+    return {name: value for name, value in options.items() if name not in unset}
 
 
 def as_first_release(options: Mapping[str, Any]) -> dict[str, Any]:

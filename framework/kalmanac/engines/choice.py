@@ -6,6 +6,8 @@ from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.kalman.differenced import DifferencedObjective, can_be_differenced
 from kalmanac.engines.kalman.objective import KalmanObjective
 from kalmanac.engines.laplace.objective import LaplaceObjective, SampledObjective
+from kalmanac.engines.matrix_free.objective import PixelObjective
+from kalmanac.engines.matrix_free.operators import HasOperators
 from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Objective
@@ -15,6 +17,8 @@ from kalmanac_backends import Backend
 def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, pooled: bool) -> Objective:
     """The likelihood of dynamics times observations. Options that its engine cannot honour are refused."""
     model, rows = BoundModel(dynamics, observed, options, pooled), observed.rows
+    if isinstance(dynamics, HasOperators):
+        return _matrix_free(model)
     steps, n, m, p = rows.steps, rows.y.shape[2], len(dynamics.states), len(model.space)
     what = f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series"
     has_checkpoints = options.backend == Backend() and observed.family is None and not dynamics.uses_blas
@@ -39,3 +43,15 @@ def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, p
     if pooled:  # among many separate series, one with impossible values only fails by itself
         observed.family.check(rows.y, rows.window_with_gaps, rows.labels)
     return SampledObjective(model) if options.n_draws else LaplaceObjective(model)
+
+
+def _matrix_free(model: BoundModel) -> Objective:
+    model.dynamics.move_to(model.options.backend)
+    objective, options = PixelObjective(model), model.options
+    if options.method == "em" or options.backend.form != "auto":
+        raise ModelError("Pixels have one filter, and no exact EM: leave out `filter` and `method`.")
+    if not objective.exact and (callable(options.method) or options.backend.dtype != "float64"):
+        raise ModelError("Pixels with gaps or a family are fitted in float64, and not by an optimiser of your own.")
+    if not objective.exact and options.draws is not None and options.draws < 2:
+        raise ModelError("Pixels with gaps or a family need two draws or more; leave `draws` out for the default.")
+    return objective

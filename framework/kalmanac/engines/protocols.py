@@ -12,7 +12,7 @@ from kalmanac.data import Frontier, Observations
 from kalmanac.engines.bound import ONLY_DATASET, BoundModel
 from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.expectations import Expectations, SampledExpectations
-from kalmanac.statespace import Forecast, Marginals, Prediction, StateEstimates, SystemAndData
+from kalmanac.statespace import Forecast, Marginals, Moments, Prediction, StateVariances, SystemAndData
 
 
 class Evaluation(NamedTuple):
@@ -30,7 +30,7 @@ class Objective(Protocol):
     model: BoundModel
 
     exact: bool
-    """Whether the states are normal given the data, so that nothing is approximated or sampled."""
+    """Whether the data are normal and the value is in closed form, so that nothing is sampled."""
 
     approximation: "Objective | None"
     """If this one is sampled: a cheap one of nearly the same shape, on which to search first."""
@@ -70,24 +70,68 @@ class HasSampledEStep(Protocol):
         """Estimates, from so many draws, of the value and of what an M-step needs."""
 
 
+class SampledScore(NamedTuple):
+    """A gradient by Monte Carlo."""
+
+    by_draw: np.ndarray  # (draws, p) independent estimates; NaN where there is none
+    rough_loglik: float  # to show while the search runs
+    solved: Any  # the engine's own work, which makes the next call quicker
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """(p,) their mean."""
+        return np.asarray(self.by_draw.mean(axis=0))
+
+
+@runtime_checkable
+class HasSampledScore(Protocol):
+    """An objective of one data set whose gradient is sampled apart from its value, so that no line search can serve.
+
+    Draws are tasks for `client`, and have the same random numbers at any params (p,).
+    """
+
+    @property
+    def linear(self) -> np.ndarray:
+        """The positions of the parameters on which the information does not depend."""
+
+    def sampled_score(self, params: np.ndarray, previous: SampledScore | None, client: Any) -> SampledScore:
+        """`previous` is the score at nearby parameters."""
+
+    def information(self, at: SampledScore, moves: np.ndarray, client: Any) -> np.ndarray:
+        """(k, k) the information along some small moves (k, p) of the parameters."""
+
+    def sampled_loglik(self, params: np.ndarray, previous: SampledScore | None, client: Any) -> np.ndarray:
+        """(draws,) independent estimates of the value."""
+
+
+@runtime_checkable
+class HasPilot(Protocol):
+    """An objective of one data set that is so large that a search should start from the maximum of a part."""
+
+    @property
+    def pilot(self) -> Objective | None:
+        """The likelihood of that part; None if the data are few."""
+
+
+def needs_scoring(objective: Objective) -> bool:
+    """Whether the objective is to be searched through `HasSampledScore`."""
+    return not objective.exact and isinstance(objective, HasSampledScore)
+
+
 class Conditional(Protocol):
     """The states given the data, at fixed parameters. Arrays have a batch axis, and are computed when first read."""
 
     dynamics: Dynamics
     params: np.ndarray  # (n_datasets, p)
-    loglik: float
     n_obs: int
 
-    forecast_type: type[Forecast]
-    """What shows its predictions to a user."""
+    @property
+    def loglik(self) -> float:
+        """The objective's value."""
 
     @property
     def objective(self) -> Objective:
         """The likelihood of all the data, those of any `update` included."""
-
-    @property
-    def frontier(self) -> Frontier:
-        """Where the data end."""
 
     @property
     def source(self) -> SystemAndData:
@@ -101,8 +145,31 @@ class Conditional(Protocol):
     def marginals(self) -> Marginals:
         """The states at each step, given all the data."""
 
-    def states(self) -> StateEstimates:
-        """`marginals` as a user sees them."""
+    def states(self) -> StateVariances:
+        """The states given all the data, as a user sees them."""
+
+    def facts(self) -> dict[str, str]:
+        """Lines of the engine's own for a summary."""
+
+
+class DenseConditional(Conditional, Protocol):
+    """A conditional whose engine holds the matrices of the system."""
+
+    forecast_type: type[Forecast]
+    """What shows its predictions to a user."""
+
+    @property
+    def frontier(self) -> Frontier:
+        """Where the data end."""
+
+    def filtered(self) -> list[Moments]:
+        """The states at each step, given the data up to it."""
+
+    def last(self) -> Moments:
+        """The last of those."""
+
+    def sample(self, draws: int, seed: int) -> np.ndarray:
+        """(N, draws, T, m) equally weighted paths of the states."""
 
     def fitted(self, level: float) -> np.ndarray:
         """(3, N, T, n): the expected y given the states, and the ends of its interval."""
@@ -113,8 +180,13 @@ class Conditional(Protocol):
     def update(self, later: Observations) -> "Conditional":
         """The same parameters, given the steps that follow as well."""
 
-    def facts(self) -> dict[str, str]:
-        """Lines of the engine's own for a summary."""
+
+@runtime_checkable
+class CanSimulate(Protocol):
+    """A conditional that draws states from the model without its matrices."""
+
+    def simulate(self, rng: np.random.Generator) -> np.ndarray:
+        """(T, m) states, regardless of the data."""
 
 
 def in_batches(

@@ -1,8 +1,11 @@
 """Values at sites, which see a field through its basis."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,105 +13,186 @@ from kalmanac.base import DataError, digest
 from kalmanac.data import Labels, Observations
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.families.assignment import Assignment
-from kalmanac.parameters.constraints import Logarithmic, Rotated
+from kalmanac.parameters.constraints import AboveFloor, Logarithmic, Rotated
 from kalmanac.parameters.space import ParameterSpace
+from kalmanac.spatial.bases import Basis
+from kalmanac.spatial.domain import Domain
+from kalmanac.spatial.pixels import Pixels, field_at
 from kalmanac.spatial.records import Columns, Records
-from kalmanac.spatial.reduction import Reduced
+from kalmanac.spatial.reduction import Reduced, reduce_records
 from kalmanac_backends import LOG_2PI, System
 
 
-class ObservedSites:
-    """z = phi(s)' state + x(s)' beta + noise, reduced so that an evaluation costs the same for any number of values."""
+class AtSites(ABC):
+    """The `Observed` of records whose signal is phi(s)' state + x(s)' beta."""
 
     is_reduced = True
     covariates: Sequence[str] = ()
     family: Assignment | None = None
+    differentiates: tuple[str, ...] = ("obs_intercept",)
 
-    def __init__(self, records: Records, reduced: Reduced, columns: Columns, space: ParameterSpace) -> None:
-        """Add obs_var, unless the variances are known, and beta to `space`."""
-        self._name, covariates = columns.value, columns.covariates
-        self._noise = None if records.variances is not None else int(space.add("obs_var", None, Logarithmic())[0])
+    data: Records
+    rows: Observations
+    reduced: Reduced
+    """Of the values or, under a family, of the signals that suit them."""
+
+    def __init__(self, records: Records, basis: Basis, domain: Domain, columns: Columns, space: ParameterSpace) -> None:
+        """Add beta to `space`."""
+        self.basis, self.domain, self.columns = basis, domain, columns
+        self._take(records)
+        reduced, names = self.reduced, ["intercept", *columns.covariates] if columns.covariates else None
         uncorrelated = Rotated(reduced.beta, np.linalg.inv(reduced.triangle) * np.sqrt(reduced.variance or 1.0) / 10)
-        self._beta = space.add("beta", ["intercept", *covariates] if covariates else None, uncorrelated)
-        self.differentiates = ("obs_intercept", *(() if self._noise is None else ("obs_cov",)))
-        self._take(records, reduced)
+        self.beta = space.add("beta", names, uncorrelated)
 
-    def _take(self, records: Records, reduced: Reduced) -> None:
-        self.data, self.reduced, self.counts = records, reduced, np.array([len(records.z)])
-        steps, count, _ = reduced.columns.shape
-        labels = Labels(tuple(f"{self._name}.{i + 1}" for i in range(count)), records.times)
-        self.rows = Observations(np.ascontiguousarray(reduced.columns[None, ..., -1]), np.empty((1, steps, 0)), labels)
-        self._regressors = np.nan_to_num(reduced.columns[..., :-1]) @ reduced.triangle
+    @property
+    def counts(self) -> np.ndarray:
+        """(1,) how many values there are."""
+        return np.array([len(self.data.z)])
 
-    def with_data(self, data: Records) -> "ObservedSites":
+    def with_data(self, data: Records) -> Self:
         other = copy.copy(self)
-        other._take(data, Reduced(data, self.reduced.basis, self.reduced.bounds))  # noqa: SLF001
+        vars(other).pop("_regressors", None)
+        other._take(data)  # noqa: SLF001
         return other
+
+    def trend(self, regressors: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """x' beta for each row of regressors, at parameters (1, p)."""
+        return regressors @ params[0, self.beta]
+
+    def start(self, dynamics: Dynamics) -> Start:
+        candidates, scale = dynamics.start(self.reduced)
+        candidates[..., self.beta] = self.reduced.beta
+        for position, value in self._own_start().items():
+            candidates[..., position] = scale[:, position] = value
+        return Start(candidates, scale)
+
+    def check(self) -> None:
+        if self.data.step[0] == self.data.step[-1]:
+            raise DataError("An IDEM needs observations at two times or more to learn how the field moves.")
+        if self.reduced.variance <= 1e-24 * np.mean(self.data.z**2) or not np.ptp(self.data.z):
+            raise DataError(
+                "The values are constant, or exactly a function of the covariates: there is no field to fit."
+            )
+
+    def as_gaussian(self) -> Self:
+        """No field's dynamics have a check that would need a stand-in."""
+        return self
+
+    def digest(self) -> str:
+        are_counts = self.family is not None and self.family.has_counts
+        return digest(np.column_stack([self.data.step, self.data.sites, self.data.z])) + "-counts" * are_counts
+
+    def simulated(self, rng: np.random.Generator, rows: np.ndarray, states: np.ndarray, params: np.ndarray) -> Records:
+        records, positions = self.data, self.domain.positions(self.data.sites)
+        signal = self.trend(records.regressors, params)
+        for step, state in enumerate(states[0]):
+            own = records.at(step)
+            signal[own] += field_at(self.basis, self.domain.extent, positions[own], state)
+        return replace(records, z=self.readings(rng, signal, records.variances, records.arguments, params))
+
+    def batched(self, copies: list[Records]) -> list[Records]:
+        return copies
+
+    def _labels(self, count: int) -> Labels:
+        return Labels(tuple(f"{self.columns.value}.{i + 1}" for i in range(count)), self.data.times)
+
+    def signal_like(self, records: Records) -> np.ndarray:
+        """A signal that suits each value."""
+        return records.z
+
+    @abstractmethod
+    def log_density(self, records: Records, signal: np.ndarray, params: np.ndarray) -> float:
+        """Of some records given their signal, at parameters (1, p)."""
+
+    @abstractmethod
+    def derivatives(self, records: Records, signal: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each record, the gradient of that in its signal, and minus the second derivative."""
+
+    @abstractmethod
+    def _take(self, records: Records) -> None:
+        """Set `data`, `reduced` and `rows`."""
+
+    @abstractmethod
+    def _own_start(self) -> dict[int, float]:
+        """Start values for the parameters of the noise, by position."""
+
+    @abstractmethod
+    def readings(
+        self, rng: np.random.Generator, signal: np.ndarray, variances: Any, arguments: Any, params: np.ndarray
+    ) -> np.ndarray:
+        """A random value for each signal, with any `Records.variances` and `arguments` of its own."""
+
+
+class NormalAtSites(AtSites):
+    """z = signal + noise, reduced so that an evaluation costs the same for any number of values."""
+
+    def __init__(self, records: Records, basis: Basis, domain: Domain, columns: Columns, space: ParameterSpace) -> None:
+        """Add obs_var, unless the variances are known, and beta to `space`."""
+        self.noise = None if records.variances is not None else int(space.add("obs_var")[0])
+        self.differentiates += () if self.noise is None else ("obs_cov",)
+        super().__init__(records, basis, domain, columns, space)
+        if self.noise is not None:  # pixels can fit every reading, which a smooth basis cannot
+            constraint = AboveFloor(self.reduced.noise_guess) if isinstance(basis, Pixels) else Logarithmic()
+            space.restrict(np.array([self.noise]), constraint)
 
     def noise_var(self, params: np.ndarray) -> np.ndarray:
         """(B,) obs_var; 1 where the data are weighted by known variances."""
-        return np.ones(len(params)) if self._noise is None else params[:, self._noise]
+        return np.ones(len(params)) if self.noise is None else params[:, self.noise]
 
     def noise_of(self, records: Records, params: np.ndarray) -> np.ndarray:
         """The noise variance of each record, at parameters (1, p)."""
         return np.full(len(records.z), self.noise_var(params)[0]) if records.variances is None else records.variances
 
-    def trend(self, regressors: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """x' beta for each row of regressors, at parameters (1, p)."""
-        return regressors @ params[0, self._beta]
+    def log_density(self, records: Records, signal: np.ndarray, params: np.ndarray) -> float:
+        variances = self.noise_of(records, params)
+        return float(-0.5 * (LOG_2PI + np.log(variances) + (records.z - signal) ** 2 / variances).sum())
+
+    def derivatives(self, records: Records, signal: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        precisions = 1 / self.noise_of(records, params)
+        return (records.z - signal) * precisions, precisions
+
+    def combination(self, params: np.ndarray) -> np.ndarray:
+        """(B, columns) the multiples of the reduced [regressors | z] whose sum is z less its trend."""
+        shift = (self.reduced.beta - params[:, self.beta]) @ self.reduced.triangle.T
+        return np.column_stack([shift, np.ones(len(params))])
 
     def measure(self, system: System, params: np.ndarray) -> System:
         obs_cov = self.noise_var(params)[:, None, None].repeat(self._regressors.shape[1], axis=2)
-        intercept = (self._regressors @ (params[:, self._beta] - self.reduced.beta)[:, None, :, None])[..., 0]
+        intercept = (self._regressors @ (params[:, self.beta] - self.reduced.beta)[:, None, :, None])[..., 0]
         return system._replace(design=self.reduced.design[None], obs_cov=obs_cov, obs_intercept=intercept)
 
     def add_adjoint(self, gradient: np.ndarray, score: dict[str, np.ndarray]) -> None:
-        if self._noise is not None:
-            gradient[:, self._noise] = score["obs_cov"].sum(axis=(1, 2))
-        gradient[:, self._beta] = np.tensordot(score["obs_intercept"], self._regressors, 2)
+        if self.noise is not None:
+            gradient[:, self.noise] = score["obs_cov"].sum(axis=(1, 2))
+        gradient[:, self.beta] = np.tensordot(score["obs_intercept"], self._regressors, 2)
 
     def remainder(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows that the reduction drops are noise alone."""
         reduced, variance, gradient = self.reduced, self.noise_var(params), np.zeros_like(params)
-        shift = (reduced.beta - params[:, self._beta]) @ reduced.triangle.T
-        combination = np.column_stack([shift, np.ones(len(params))])  # of [regressors | z], that gives the noise
+        combination = self.combination(params)
         products = combination @ reduced.rest
         squares = (products * combination).sum(axis=1)
-        gradient[:, self._beta] = products[:, :-1] @ reduced.triangle / variance[:, None]
-        if self._noise is not None:
-            gradient[:, self._noise] = 0.5 * (squares / variance - reduced.rest_count) / variance
+        gradient[:, self.beta] = products[:, :-1] @ reduced.triangle / variance[:, None]
+        if self.noise is not None:
+            gradient[:, self.noise] = 0.5 * (squares / variance - reduced.rest_count) / variance
         deviance = reduced.rest_count * (LOG_2PI + np.log(variance)) + squares / variance
         return reduced.log_weights - 0.5 * deviance, gradient
 
-    def start(self, dynamics: Dynamics) -> Start:
-        candidates, scale = dynamics.start(self.reduced)
-        candidates[..., self._beta] = self.reduced.beta
-        if self._noise is not None:
-            candidates[..., self._noise] = scale[:, self._noise] = self.reduced.noise_guess
-        return Start(candidates, scale)
+    @cached_property
+    def _regressors(self) -> np.ndarray:
+        return np.nan_to_num(self.reduced.columns[..., :-1]) @ self.reduced.triangle
 
-    def check(self) -> None:
-        if len(np.unique(self.data.step)) < 2:
-            raise DataError("An IDEM needs observations at two times or more to learn how the field moves.")
-        if self.reduced.variance <= 1e-24 * np.mean(self.data.z**2):
-            raise DataError(
-                "The values are constant, or exactly a function of the covariates: there is no field to fit."
-            )
+    def _take(self, records: Records) -> None:
+        self.data, self.reduced = records, reduce_records(records, self.basis, self.domain)
+        steps, count, _ = self.reduced.columns.shape
+        y = np.ascontiguousarray(self.reduced.columns[None, ..., -1])
+        self.rows = Observations(y, np.empty((1, steps, 0)), self._labels(count))
 
-    def as_gaussian(self) -> "ObservedSites":
-        return self
+    def _own_start(self) -> dict[int, float]:
+        return {} if self.noise is None else {self.noise: self.reduced.noise_guess}
 
-    def digest(self) -> str:
-        return digest(np.column_stack([self.data.step, self.data.sites, self.data.z]))
-
-    def simulated(self, rng: np.random.Generator, rows: np.ndarray, states: np.ndarray, params: np.ndarray) -> Records:
-        records = self.data
-        z = self.trend(records.regressors, params) + rng.normal(0.0, np.sqrt(self.noise_of(records, params)))
-        for step, state in enumerate(states[0]):
-            own = records.at(step)
-            for sites, functions, values in self.reduced.basis.tiles(records.sites[own], self.reduced.bounds):
-                z[own.start + sites] += values @ state[functions]
-        return replace(records, z=z)
-
-    def batched(self, copies: list[Records]) -> list[Records]:
-        return copies
+    def readings(
+        self, rng: np.random.Generator, signal: np.ndarray, variances: Any, arguments: Any, params: np.ndarray
+    ) -> np.ndarray:
+        spread = np.sqrt(self.noise_var(params) if variances is None else np.ravel(variances))
+        return signal + spread * rng.standard_normal(len(signal))

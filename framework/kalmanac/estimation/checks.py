@@ -27,7 +27,7 @@ def warn_of_unused_options(objective: Objective) -> None:
     """Of the options that a user gave, those that cannot apply."""
     options = objective.model.options
     if objective.exact and options.draws is not None:
-        warn("draws has no effect: the model has no family.")
+        warn("draws has no effect: the model has no family, and nothing is sampled.")
     if not objective.exact and options.backend.form not in ("auto", "sequential"):
         warn("filter has no effect on a model with a family, which needs the sequential form.")
     if callable(options.method) and options.max_iter:
@@ -91,7 +91,11 @@ def statuses(objective: Objective, ends: Searches) -> list[Status]:
 def _diffuse_states_take_all(model: BoundModel, params: np.ndarray, dataset: int) -> str | None:
     """Say so if determining the diffuse states takes every value."""
     count = model.n_obs[dataset]
-    if count > len(model.dynamics.states) * model.replicates or not len(model.space):
+    if (
+        not model.dynamics.may_be_diffuse
+        or count > len(model.dynamics.states) * model.replicates
+        or not len(model.space)
+    ):
         return None
     batch = model.batch(params[None], np.array([dataset]))
     result = model.options.backend.run(with_unit_noise(model.system(batch.params, batch.window)), batch.y, Request())

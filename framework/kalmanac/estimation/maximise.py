@@ -11,6 +11,7 @@ from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.checks import check_before_fitting, statuses, warn_of_unused_options
 from kalmanac.estimation.exploration import distinct_maxima, explore
 from kalmanac.estimation.methods import polished, search, search_sampled
+from kalmanac.estimation.pilot import from_pilot
 from kalmanac.estimation.restarts import RestartTable, Supervision, restart
 from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
 
@@ -41,7 +42,7 @@ class Estimate:
 def choose_start(objective: Objective, given: Any = None) -> Start:
     """The model's start values, overridden by those that the user gave."""
     model, (candidates, scale) = objective.model, objective.model.start
-    if not model.dynamics.follows_every_start:
+    if not model.dynamics.follows_every_start and candidates.shape[1] > 1:
         n_datasets, n_candidates, p = candidates.shape
         datasets = np.arange(n_datasets)
         loglik = objective.evaluate(candidates.reshape(-1, p), datasets.repeat(n_candidates), gradient=False).loglik
@@ -59,6 +60,9 @@ def estimate_one(objective: Objective, given: Any, supervision: Supervision) -> 
         check_before_fitting(objective)
     else:
         warn_of_unused_options(objective)
+    is_resumed = supervision.checkpoint.get("ascent") is not None
+    if given is None and objective.model.options.max_iter != 0 and not is_resumed:
+        start = from_pilot(objective, start, supervision)
     estimate = maximise(objective, start, given is None, supervision)
     if np.isnan(estimate.loglik[0]):
         raise ModelError(f"The fit {estimate.status[0].text}.")
@@ -75,7 +79,7 @@ def maximise(objective: Objective, start: Start, explores: bool, supervision: Su
     datasets, checkpoint = np.arange(n_datasets).repeat(n_candidates), supervision.checkpoint
     [params] = checkpoint.get("ascent") or [start.candidates]
     save = (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
-    monitor = Monitor(supervision.progress, save)
+    monitor = Monitor(supervision.progress, save, supervision.client)
     follows_gradient = model.options.method in _EXPLORING_METHODS
     is_rough = np.full(n_datasets, n_candidates > 1 and follows_gradient and model.options.max_iter is None)
     starts = Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets)

@@ -6,9 +6,10 @@ from typing import Any, cast
 import numpy as np
 
 from kalmanac.base import ModelError, Outcome
-from kalmanac.engines.protocols import HasEStep, Objective
+from kalmanac.engines.protocols import HasEStep, Objective, needs_scoring
 from kalmanac.estimation.m_step import MStep, m_step_of
 from kalmanac.estimation.mcem import MCEM_TOL, by_monte_carlo_em
+from kalmanac.estimation.scoring import SCORING_MAX_ITER, SCORING_TOL, by_scoring
 from kalmanac.estimation.searches import Monitor, Searches, by_quasi_newton
 from kalmanac.estimation.surface import Surface
 
@@ -18,6 +19,7 @@ ROUGH_TOL = 1e-3
 
 EM_TOL, EM_MAX_ITER = 1e-5, 5000
 SAMPLED_TOL = 1e-6
+_SHORT_SCORING = 4  # steps, each of which goes much further than one of quasi-Newton
 WARM_UP = 3
 """EM steps that "auto" takes first: they repair a poor start quickly, and crawl after that."""
 
@@ -28,6 +30,11 @@ def search(
 ) -> Searches:
     """Search to the end or, for a `short_run`, so many iterations only: by EM if the model has a cheap one."""
     options, method = objective.model.options, objective.model.options.method
+    if needs_scoring(objective):
+        max_iter, tol = options.stopping_rule(SCORING_MAX_ITER, SCORING_TOL)
+        return by_scoring(
+            objective, start, max_iter if short_run is None else min(max_iter, _SHORT_SCORING), tol, monitor
+        )
     if callable(method) and short_run is None and options.max_iter != 0:
         return _by_optimiser(objective, start, method, monitor)
     if method == "em" and short_run is None and (m_step := _m_step(objective)) is not None:

@@ -159,7 +159,7 @@ class _Search:
         result.x[rows], result.value[rows], result.gradient[rows] = x, value, gradient
         result.iterations[rows] = iterations = result.iterations[rows] + moved
         if len(failed) < len(rows):
-            metric.update(*_damped(x - state.x, state.gradient - gradient, state.length[:, None] * state.gradient))
+            metric.update(*damped(x - state.x, state.gradient - gradient, state.length[:, None] * state.gradient))
             if self.on_step is not None:
                 self.on_step(result)
 
@@ -183,7 +183,7 @@ class _Search:
         return state, ended if self.gives_up is None else ended | (moved & self.gives_up(state)), pauses
 
 
-def _damped(move: np.ndarray, change: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def damped(move: np.ndarray, change: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A move, the `change` in gradient damped towards the `expected` one as Powell (1978) does, and their product."""
     seen, foreseen = np.vecdot(move, change), np.vecdot(move, expected)
     if np.count_nonzero(weak := seen < 0.2 * foreseen):

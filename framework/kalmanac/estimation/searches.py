@@ -73,6 +73,7 @@ class Monitor:
 
     progress: Progress | None = None
     save: Callable[[np.ndarray], None] | None = None
+    client: Any = None  # for a search whose steps are themselves made of tasks
     steps: list[tuple[str, np.ndarray, np.ndarray]] = field(default_factory=list)
 
     def __call__(self, stage: str, iterations: np.ndarray, loglik: np.ndarray, params: Callable[[], Any]) -> None:
@@ -81,6 +82,11 @@ class Monitor:
             self.progress(stage, int(iterations.max()), float(np.fmax.reduce(loglik)))
         if self.save is not None:
             self.save(params())
+
+    def shift(self, count: int, change: float) -> None:
+        """Add to the last few likelihoods, of which only the differences were known."""
+        for _, _, loglik in self.steps[-count:]:
+            loglik += change
 
     def trace(self, row: int) -> Trace:
         """The steps of one search, once per iteration."""

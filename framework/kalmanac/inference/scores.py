@@ -24,9 +24,9 @@ def comparison_key(conditional: Conditional) -> str:
     The first word stands for the data. The others give the rank of those directions and, where the likelihood
     depends on it, their volume log|X'X|.
     """
-    objective, source = conditional.objective, conditional.source
+    objective = conditional.objective
     data, kind = objective.model.observed.digest(), objective.model.options.likelihood
-    if not source.system.diffuse.shape[2]:
+    if not conditional.dynamics.may_be_diffuse or not (source := conditional.source).system.diffuse.shape[2]:
         return f"{data} proper"
     system = source.system if objective.exact else with_unit_noise(source.system)
     plain, marginal = (

@@ -17,7 +17,7 @@ from kalmanac.engines.choice import objective_for
 from kalmanac.engines.dynamics import Dynamics
 from kalmanac.engines.observed import ObservedSeries
 from kalmanac.engines.options import FitOptions, Progress
-from kalmanac.engines.protocols import Conditional, Objective
+from kalmanac.engines.protocols import Conditional, DenseConditional, Objective
 from kalmanac.estimation.checks import warn_of_unused_options
 from kalmanac.estimation.maximise import Estimate, estimate_one
 from kalmanac.estimation.restarts import Supervision
@@ -135,11 +135,12 @@ class Model(ABC):
         backend, dtype, filter
             The device, precision and filter form, as `backend`, `dtype` and `method` of `StateSpace`.
         client : distributed.Client, optional
-            Where restarts run; by default on Dask's threads. The result is the same.
+            Where restarts, and the draws for pixels, run; by default on Dask's threads. The result is the same.
         likelihood : {"diffuse", "marginal"}
             The marginal one does not depend on how the diffuse states are scaled.
         draws : int, optional
             Importance draws for a model with a `family`: 1,000 by default, 0 for the Laplace approximation.
+            For pixels with gaps or a family, the draws of Monte Carlo EM: from 4 to 32 by default.
         checkpoint : path, optional
             A file that keeps the progress. The same call resumes from it, and removes it when done.
         progress : callable, optional
@@ -360,7 +361,7 @@ class Model(ABC):
         return resolved, objective, estimate
 
     def _view(self, conditional: Conditional) -> View:
-        return SeriesView(conditional, self.covariate_names)
+        return SeriesView(cast(DenseConditional, conditional), self.covariate_names)
 
     @property
     def _family(self) -> Any:

@@ -19,6 +19,7 @@ def load(
     build: Any = None,
     family: Any = None,
     kernel: Any = None,
+    process_noise: Any = None,
     model: Model | None = None,
     backend: str = "numpy",
 ) -> Fit[Model]:
@@ -30,8 +31,9 @@ def load(
     Parameters
     ----------
     path : path-like
-    build, family, kernel : optional
-        The builder of a `Custom` model, a family without a `kind`, or an IDEM's `Kernel`, which files do not hold.
+    build, family, kernel, process_noise : optional
+        The builder of a `Custom` model, a family without a `kind`, or an IDEM's `Kernel` or function of distance,
+        which files do not hold.
     model : Model, optional
         For a file of format version 1, a model of your own class, of which that version holds only the name.
     backend : str
@@ -48,7 +50,7 @@ def load(
     >>> km.load("nile.kalmanac")
     <Fit of ARIMA(): loglik -639.9522, converged>
     """
-    given = {"build": build, "family": family, "kernel": kernel, "model": model}
+    given = {"build": build, "family": family, "kernel": kernel, "process_noise": process_noise, "model": model}
     code = {name: value for name, value in given.items() if value is not None}
     with reading_fit(Path(path).expanduser(), code) as (saved, has_outside_code):
         resolved, params, fitted_on = saved.resolved or saved.model, saved.estimate.params, saved.settings.backend

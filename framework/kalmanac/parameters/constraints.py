@@ -124,6 +124,31 @@ class Square(Constraint):
         return values == 0
 
 
+class AboveFloor(Square):
+    """Variances that must stay positive, but may well be best at all but zero. `unit` is their typical size."""
+
+    scalable = False
+    _FLOOR = 1e-8
+
+    def __init__(self, unit: float) -> None:
+        self._unit = unit
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return self._unit * (self._FLOOR + x * x)
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return super().release(values / self._unit - self._FLOOR)
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self._unit * super().pull_back(x, gradient)
+
+    def fault(self, values: np.ndarray) -> tuple[int, str] | None:
+        return Logarithmic().fault(values)
+
+    def on_boundary(self, values: np.ndarray) -> np.ndarray:
+        return values <= self._unit * self._FLOOR * (1 + 1e-9)
+
+
 class Logarithmic(Constraint):
     """Strictly positive values, for which zero is no model at all."""
 
@@ -166,6 +191,27 @@ class Interval(Constraint):
 
     def on_boundary(self, values: np.ndarray) -> np.ndarray:
         return np.abs(values - self._middle) > (1 - 1e-6) * self._half
+
+
+class ClosedInterval(Interval):
+    """Values that may well be best at one of their two bounds. A sine reaches those in finitely many steps."""
+
+    saturates = False
+
+    def constrain(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(self._middle + self._half * np.sin(x), self.lower, self.upper)
+
+    def release(self, values: np.ndarray) -> np.ndarray:
+        return np.arcsin(np.clip((values - self._middle) / self._half, -1, 1))
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self._half * np.cos(x) * gradient
+
+    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        return x + 0.3 * normals
+
+    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return np.where(_negligible(np.cos(x), curvature), np.pi / 2 * np.sign(np.sin(x)), x)
 
 
 class HalfLine(Logarithmic):

@@ -48,17 +48,28 @@ class ParameterSpace:
         self._groups: dict[str, np.ndarray] = {}
         self._blocks: dict[Constraint, np.ndarray] = {}
         self._damped: Damped | None = None
+        self._defaults: dict[int, float] = {}
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def add(self, group: str, members: Sequence[Any] | None = None, constraint: Constraint | None = None) -> np.ndarray:
-        """Add the parameter `group`, or `group.member` for each member. Return their positions."""
+    def add(
+        self,
+        group: str,
+        members: Sequence[Any] | None = None,
+        constraint: Constraint | None = None,
+        default: float | None = None,
+    ) -> np.ndarray:
+        """Add the parameter `group`, or `group.member` for each member. Return their positions.
+
+        A user who gives all the parameters may leave out those with a `default`.
+        """
         names = [group] if members is None else [f"{group}.{member}" for member in members]
         if group in self._groups or set(names) & set(self.names) or len(set(names)) < len(names):
             raise ModelError(f"Two parameters would share a name in {group!r}; rename a series or covariate.")
         positions = self._groups[group] = np.arange(len(self), len(self) + len(names))
         self.names += names
+        self._defaults |= {} if default is None else dict.fromkeys(positions.tolist(), default)
         self._forget()
         if constraint is not None and names:
             self.restrict(positions, constraint)
@@ -123,8 +134,13 @@ class ParameterSpace:
     @cached_property
     def scaling(self) -> np.ndarray:
         """(p,): the variances and the covariances."""
-        flags = self.variances[None]
-        return frozen(self._each(flags.copy(), lambda block: lambda part: part | block.joint, flags)[0])
+        return frozen(self.variances | self.joint)
+
+    @property
+    def joint(self) -> np.ndarray:
+        """(p,): the cells of covariance matrices."""
+        flags = np.zeros((1, len(self)), bool)
+        return self._each(flags, lambda block: lambda _: block.joint, flags)[0]
 
     def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Coordinates with the negligible variances at exactly zero."""
@@ -161,6 +177,8 @@ class ParameterSpace:
         if not isinstance(given, Mapping | pd.Series):
             raise ModelError(f"Give parameters as a dict or Series by name. The names are {self.listed()}.")
         values = np.full(len(self), np.nan) if defaults is None else defaults.copy()
+        for position, default in self._defaults.items() if defaults is None else ():
+            values[position] = default
         positions = self._positions
         for name, value in given.items():
             if name not in positions:

@@ -96,7 +96,8 @@ def read_table(
         A float column per series, then the covariates, on a regular time index in which skipped times are
         rows of NaN. Grouped and spatial tables stay long, with the group and the time as columns. `attrs`
         holds the `layout`, the names taken as `time`, `series`, `covariates`, `group` and `coordinates`,
-        and `notes` on all that was inferred, skipped or inserted.
+        and `notes` on all that was inferred, skipped or inserted. A NetCDF field also has its names and units in
+        `netcdf`.
 
     Examples
     --------

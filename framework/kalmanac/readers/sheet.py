@@ -31,6 +31,7 @@ class Sheet:
     written: bool = False
     transposed: bool = False
     counted: bool = False
+    source: dict[str, Any] | None = None  # what `describe` says of labelled arrays
 
     def place(self, position: int, name: str | None = None) -> str:
         """Where a row, or its cell in one column, stands in the source."""

@@ -1,12 +1,16 @@
 """The forms in which a field's data may come."""
 
+import math
 from typing import Any
 
 import pandas as pd
 
-from kalmanac.base import DataError, warn
+from kalmanac.base import DataError, require_memory, warn
 from kalmanac.data import without_fill_values
+from kalmanac.readers.formats.netcdf import describe
 from kalmanac.readers.reader import read_table
+
+_BYTES_PER_VALUE = 100.0  # as a table, and as records
 
 
 def as_table(data: Any, value: str) -> pd.DataFrame:
@@ -14,10 +18,23 @@ def as_table(data: Any, value: str) -> pd.DataFrame:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         return read_table(data, layout="spatial")
     if hasattr(data, "dims"):
-        data = without_fill_values(data, warn)
-        data = data.to_dataframe() if hasattr(data, "data_vars") else data.to_dataframe(name=value)
+        data = _flattened(data, value)
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             "IDEM data are a long table of time, coordinates and value, an xarray object, or a file's path."
         )
     return data.reset_index() if any(name is not None and name not in data for name in data.index.names) else data
+
+
+def _flattened(data: Any, value: str) -> pd.DataFrame:
+    """A lone variable becomes the column `value`."""
+    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or value)
+    size = " x ".join(f"{count:,}" for count in dataset.sizes.values())
+    require_memory(
+        _BYTES_PER_VALUE * math.prod(dataset.sizes.values()), f"A field of {size} values", "Coarsen it first."
+    )
+    name = next(iter(dataset.data_vars)) if len(dataset.data_vars) == 1 else value
+    table = without_fill_values(dataset, warn).to_dataframe(dim_order=None if dataset is data else data.dims)
+    table = table.rename(columns={name: value})
+    table.attrs = {"netcdf": describe(dataset, name)}
+    return table

@@ -53,6 +53,8 @@ def tidy_sheet(sheet: Sheet, options: Options) -> pd.DataFrame:
         "coordinates": list(map(spell, roles.coordinates)),
         "notes": list(dict.fromkeys(sheet.notes)),
     }
+    if sheet.source is not None and not options.transform:  # which would change the units
+        table.attrs["netcdf"] = sheet.source
     return table
 
 

@@ -3,15 +3,14 @@
 import copy
 import inspect
 import os
-import warnings
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import KalmanacWarning, ModelError, Outcome, Status, check_count, warn
+from kalmanac.base import ModelError, Outcome, Status, check_count, warn
 from kalmanac.data import Labelled
 from kalmanac.engines.protocols import on_other_data
 from kalmanac.estimation.maximise import Estimate
@@ -23,7 +22,7 @@ from kalmanac.plots import search as search_plots
 from kalmanac.plots.canvas import plain
 from kalmanac.results.field import Field
 from kalmanac.results.saving import SavedFit, write_fit
-from kalmanac.results.summary import Summary
+from kalmanac.results.summary import Summary, summarise
 from kalmanac.results.view import View, own_tables, simulation
 from kalmanac.statespace import Forecast, Simulation, Smoothed, StateEstimates, StateSpace, smooth, wrap
 
@@ -31,8 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FittedModel = TypeVar("FittedModel", covariant=True)
-
-_MOST_SUMMARISED = 2**26  # cells of the filtered covariances
 
 
 class FitParts(NamedTuple):
@@ -67,7 +64,7 @@ class Fit(Generic[FittedModel]):
     def __init__(self, parts: FitParts) -> None:
         self._parts, self._view, self._estimate = parts, parts.view, parts.estimate
         self._conditional, self._space = parts.view.conditional, parts.view.conditional.dynamics.space
-        self._covariances: dict[str, np.ndarray] = {}
+        self._uncertainties: dict[str, information.Uncertainty] = {}
 
     @property
     def model(self) -> FittedModel:
@@ -144,8 +141,8 @@ class Fit(Generic[FittedModel]):
 
     @cached_property
     def states(self) -> StateEstimates:
-        """The states given all of the data: `Smoothed` or, with a family, `Weighted`."""
-        return self._conditional.states()
+        """The states given all the data: `Smoothed` or, with a family, `Weighted`. Pixels have no covariances."""
+        return cast(StateEstimates, self._conditional.states())
 
     @cached_property
     def states_from_time_zero(self) -> Smoothed:
@@ -170,9 +167,7 @@ class Fit(Generic[FittedModel]):
         pandas.DataFrame
             NaN for a parameter on the boundary, or one that the data do not determine.
         """
-        if method not in self._covariances:
-            self._covariances[method] = information.covariance(self._conditional, self._estimate.scale, method)
-        return pd.DataFrame(self._covariances[method], self.params.index, self.params.index, copy=True)
+        return pd.DataFrame(self._uncertainty(method).covariance, self.params.index, self.params.index, copy=True)
 
     def std_errors(self, method: str = "observed") -> pd.Series:
         """The standard errors of the estimates.
@@ -331,7 +326,7 @@ class Fit(Generic[FittedModel]):
             With the same parameters.
         """
         view, data = copy.copy(self._view), self._conditional.objective.model.observed.rows.member(key)
-        view.conditional = on_other_data(self._conditional, data)
+        vars(view)["conditional"] = on_other_data(self._conditional, data)
         return self._on_other_data(view, "all the replicates")
 
     def simulate(self, seed: int = 0) -> Simulation:
@@ -348,7 +343,9 @@ class Fit(Generic[FittedModel]):
         """
         return simulation(self._view, seed, anchored=True)
 
-    def predict(self, sites: Any = None, steps: int = 0, covariates: Any = None) -> Field:
+    def predict(
+        self, sites: Any = None, steps: int = 0, covariates: Any = None, *, noise: bool = False, lead: int | None = None
+    ) -> Field:
         """For an `IDEM`: the field at any sites, for every time of the data.
 
         Parameters
@@ -359,12 +356,20 @@ class Fit(Generic[FittedModel]):
             How many times to add after the data.
         covariates : table, optional
             Another name for `sites`, as `forecast` has it.
+        noise : bool
+            Describe a new reading, on the data's scale, and not the signal.
+        lead : int, optional
+            Give each time only the data up to so many steps before it: 0 for the filtered field, and more for
+            hindcasts. By default each time has all the data. The parameters are the fit's either way.
 
         Returns
         -------
         Field
         """
-        return self._view.predict(sites, check_count("steps", steps, 0, limit="forecast"), covariates)
+        if lead is not None and check_count("lead", lead, 0, limit="forecast") and steps:
+            raise ModelError("Hindcasts are for the times of the data: give `lead` or `steps`, not both.")
+        steps = check_count("steps", steps, 0, limit="forecast")
+        return self._view.predict(covariates if sites is None else sites, steps, bool(noise), lead)
 
     def loadings(self, rotate: bool = True) -> pd.DataFrame:
         """For a `DFA`: the loading of each series on each trend.
@@ -390,10 +395,11 @@ class Fit(Generic[FittedModel]):
         Returns
         -------
         dict of pandas.DataFrame
-            By name: "params", "trace", "states", and those that the model adds.
+            By name: "params", "trace", "states", and those that the model adds. A large field of pixels has no
+            table of its states: see `Field.to_netcdf`.
         """
         restarts = {"restarts": self.restarts} if self._estimate.restarts else {}
-        shared = {"params": self.summary().params, "trace": self.trace, **restarts, "states": self.states.to_frame()}
+        shared = {"params": self.summary().params, "trace": self.trace, **restarts}
         return shared | self._view.tables() | own_tables(self._conditional)
 
     def summary(self) -> Summary:
@@ -415,7 +421,8 @@ class Fit(Generic[FittedModel]):
             A name from `figures`, or "forecast". By default the data with the fitted signal, or a field's maps.
         **options
             `level` for plots with bands, and `series` for those by series. "forecast" takes `steps` and
-            `covariates`. Of replicates one is drawn: `member`, by default the first.
+            `covariates`. Maps take `times` and `diverging`, as `Field.plot` does.
+            Of replicates one is drawn: `member`, by default the first.
 
         Returns
         -------
@@ -425,7 +432,7 @@ class Fit(Generic[FittedModel]):
             if options:
                 warn(f"{min(options)} has no effect on the plot of the {kind}.")
             return search_plots.trace(self.trace) if kind == "trace" else search_plots.restarts(self.restarts)
-        if keys := self._conditional.source.labels.keys:
+        if keys := self._conditional.objective.model.observed.rows.labels.keys:
             key = options.pop("member", keys[0])
             figure = self.member(key).plot(kind, **options)
             figure.texts[0].set_text(f"{figure.get_suptitle()}: replicate {plain(key)}")
@@ -467,32 +474,12 @@ class Fit(Generic[FittedModel]):
 
     @cached_property
     def _summary(self) -> Summary:
-        conditional = self._conditional
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", KalmanacWarning)
-            tables = {"Parameters": self.intervals()}
-            if (coefficients := own_tables(conditional).get("coefficients")) is not None:
-                tables["Regression coefficients"] = coefficients
-            if conditional.source.y[..., 0].size * len(conditional.dynamics.states) ** 2 < _MOST_SUMMARISED:
-                tables["Standardised innovations"] = self.diagnostics()
-            else:
-                warn("The innovations are left out, since with so many states they take gigabytes; see diagnostics().")
-        facts = {
-            "Model": repr(self.model),
-            "Status": self.status,
-            "Log-likelihood": f"{self.loglik:.4f}",
-            "AIC, AICc, BIC": f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}",
-            "Size": f"{self.n_params} parameters, {self.n_obs:,} observed values",
-        }
-        notes = list(dict.fromkeys(str(each.message) for each in caught if each.category is KalmanacWarning))
-        if self.n_params and self.n_obs <= self.n_params + 1:
-            notes.append("There are too few values for so many parameters: the estimates mean little.")
-        if len(maxima := self._estimate.maxima) > 1:
-            lower = ", ".join(f"{maxima[0] - height:.2f}" for height in maxima[1:4])
-            notes.append(
-                f"The starts found {len(maxima)} maxima; the next are lower by {lower}. `restarts` would try more."
-            )
-        return Summary(facts | self._view.facts() | conditional.facts(), tables, notes)
+        return summarise(self, self._view, self._estimate, partial(self._uncertainty, "observed"))
+
+    def _uncertainty(self, method: str) -> information.Uncertainty:
+        if method not in self._uncertainties:
+            self._uncertainties[method] = information.uncertainty(self._conditional, self._estimate.scale, method)
+        return self._uncertainties[method]
 
     def _on_other_data(self, view: View, origin: str) -> "Fit[FittedModel]":
         [status] = self._estimate.status

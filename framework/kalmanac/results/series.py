@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.base import ModelError
 from kalmanac.data import Labelled, Labels, Observations, joined
-from kalmanac.engines.protocols import Conditional
+from kalmanac.engines.protocols import DenseConditional
 from kalmanac.inference.residuals import autocorrelations, diagnose, gaussian_residuals
 from kalmanac.plots import series as plots
 from kalmanac.plots.canvas import plain
 from kalmanac.plots.series import Panel
 from kalmanac.results.field import Field
-from kalmanac.results.view import View, own_tables
+from kalmanac.results.view import View, own_tables, too_many_covariances
 from kalmanac.statespace import Forecast, MeanVar, Prediction
 
 
@@ -23,7 +23,7 @@ from kalmanac.statespace import Forecast, MeanVar, Prediction
 class SeriesView:
     """The `View` of series."""
 
-    conditional: Conditional
+    conditional: DenseConditional
     covariate_names: tuple[str, ...]
 
     def forecast(self, steps: int, covariates: Any) -> Forecast:
@@ -36,13 +36,16 @@ class SeriesView:
         return self.conditional.predict(later), later.y
 
     def append(self, y: Any, covariates: Any) -> View:
-        return replace(self, conditional=self.conditional.update(self._later(y, covariates)))
+        return replace(self, conditional=cast(DenseConditional, self.conditional.update(self._later(y, covariates))))
 
-    def predict(self, sites: Any, steps: int, covariates: Any) -> Field:
+    def predict(self, sites: Any, steps: int, noise: bool, lead: int | None) -> Field:
         raise ModelError("Only an IDEM has sites. For other models see `states` and `forecast`.")
 
     def residuals(self, kind: str, standardize: bool) -> Labelled:
         return self._labels.like_y(gaussian_residuals(self.conditional.gaussian_form, kind, standardize))
+
+    def why_no_diagnostics(self) -> str | None:
+        return too_many_covariances(self.conditional)
 
     def diagnostics(self, lags: int | None) -> pd.DataFrame:
         return diagnose(self._innovations(), self._labels.series, lags)
@@ -53,7 +56,8 @@ class SeriesView:
     def tables(self) -> dict[str, pd.DataFrame]:
         mean, lower, upper = self.conditional.fitted(0.95)
         columns = {"y": self.conditional.source.y, "fitted": mean, "lower": lower, "upper": upper}
-        return {"fitted": self._labels.tidy(columns | {"residual": self._innovations()}, self._labels.series, "series")}
+        fitted = self._labels.tidy(columns | {"residual": self._innovations()}, self._labels.series, "series")
+        return {"states": self.conditional.states().to_frame(), "fitted": fitted}
 
     def facts(self) -> dict[str, str]:
         return self.conditional.dynamics.facts()

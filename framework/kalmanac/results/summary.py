@@ -1,10 +1,16 @@
 """A fit at a glance."""
 
 import html
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
+
+from kalmanac.base import KalmanacWarning, warn
+from kalmanac.estimation.maximise import Estimate
+from kalmanac.inference.information import Uncertainty
+from kalmanac.results.view import View, own_tables
 
 
 class Summary:
@@ -69,3 +75,34 @@ class Summary:
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
     return table.map(lambda value: "-" if pd.isna(value) else f"{value:.5g}")
+
+
+def summarise(fit: Any, view: View, estimate: Estimate, uncertainty: Callable[[], Uncertainty]) -> Summary:
+    """Of a `Fit`. What it warns of on the way becomes a note."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", KalmanacWarning)
+        tables = {"Parameters": fit.intervals()}
+        if (errors := uncertainty().monte_carlo_errors) is not None:
+            tables["Parameters"]["mc_se"] = errors
+        if (coefficients := own_tables(view.conditional).get("coefficients")) is not None:
+            tables["Regression coefficients"] = coefficients
+        if (reason := view.why_no_diagnostics()) is None:
+            tables["Standardised innovations"] = fit.diagnostics()
+        else:
+            warn(f"The innovations are left out, since {reason}; see diagnostics().")
+    facts = {
+        "Model": repr(fit.model),
+        "Status": fit.status,
+        "Log-likelihood": f"{fit.loglik:.4f}",
+        "AIC, AICc, BIC": f"{fit.aic:.2f}, {fit.aicc:.2f}, {fit.bic:.2f}",
+        "Size": f"{fit.n_params} parameters, {fit.n_obs:,} observed values",
+    }
+    notes = list(dict.fromkeys(str(each.message) for each in caught if each.category is KalmanacWarning))
+    if fit.n_params and fit.n_obs <= fit.n_params + 1:
+        notes.append("There are too few values for so many parameters: the estimates mean little.")
+    if len(maxima := estimate.maxima) > 1:
+        lower = ", ".join(f"{maxima[0] - height:.2f}" for height in maxima[1:4])
+        notes.append(
+            f"The starts found {len(maxima)} maxima; the next are lower by {lower}. `restarts` would try more."
+        )
+    return Summary(facts | view.facts() | view.conditional.facts(), tables, notes)

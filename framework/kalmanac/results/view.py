@@ -13,11 +13,15 @@ from kalmanac.inference.simulation import simulate_data
 from kalmanac.results.field import Field
 from kalmanac.statespace import Forecast, Prediction, Simulation
 
+_MOST_COVARIANCE_CELLS = 2**26
+
 
 class View(Protocol):
     """A conditional in the user's terms: as series over time, or as a field over space. It serves any engine."""
 
-    conditional: Conditional
+    @property
+    def conditional(self) -> Conditional:
+        """What it shows."""
 
     def forecast(self, steps: int, covariates: Any) -> Forecast:
         """The next steps."""
@@ -28,11 +32,14 @@ class View(Protocol):
     def append(self, y: Any, covariates: Any) -> "View":
         """The same parameters, given the data that follow as well."""
 
-    def predict(self, sites: Any, steps: int, covariates: Any) -> Field:
-        """The signal away from the data."""
+    def predict(self, sites: Any, steps: int, noise: bool, lead: int | None) -> Field:
+        """The signal, or new readings, away from the data."""
 
     def residuals(self, kind: str, standardize: bool) -> Labelled:
         """The residuals of the observations."""
+
+    def why_no_diagnostics(self) -> str | None:
+        """Why they are too dear for a summary, if they are."""
 
     def diagnostics(self, lags: int | None) -> pd.DataFrame:
         """A summary of the standardised innovations."""
@@ -53,6 +60,12 @@ class View(Protocol):
         """Functions that draw a figure, by name; the first is the default."""
 
 
+def too_many_covariances(conditional: Conditional) -> str | None:
+    """`View.why_no_diagnostics` for innovations that come from a filter which keeps every covariance."""
+    cells = conditional.source.y[..., 0].size * len(conditional.dynamics.states) ** 2
+    return "with so many states they take gigabytes" if cells >= _MOST_COVARIANCE_CELLS else None
+
+
 def own_tables(conditional: Conditional) -> dict[str, pd.DataFrame]:
     """The tables that only these dynamics have."""
     return conditional.dynamics.tables(lambda: conditional.marginals)
@@ -60,5 +73,6 @@ def own_tables(conditional: Conditional) -> dict[str, pd.DataFrame]:
 
 def simulation(view: View, seed: int, anchored: bool) -> Simulation:
     """`simulate_data`, labelled as the data are."""
-    (data, states), source = simulate_data(view.conditional, generator(seed), anchored), view.conditional.source
-    return Simulation(view.labelled(data), source.labels.table(states, source.states, "state").copy())
+    (data, states), model = simulate_data(view.conditional, generator(seed), anchored), view.conditional.objective.model
+    labelled = model.observed.rows.labels.table(states, model.dynamics.states, "state")
+    return Simulation(view.labelled(data), labelled.copy())

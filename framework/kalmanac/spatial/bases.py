@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -310,6 +310,13 @@ class Gaussian(_Radial):
 
     def _profile(self, squares: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * squares)
+
+
+def stretched(basis: Any, scale: np.ndarray) -> Any:
+    """A basis with any centres of its own multiplied by a factor for each axis."""
+    if not isinstance(basis, _Radial) or basis.centres is None or basis.centres.shape[1] != len(scale):
+        return basis
+    return replace(basis, centres=basis.centres * scale)
 
 
 def even_points(bounds: np.ndarray, counts: Any) -> np.ndarray:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base import ModelError
-from kalmanac.parameters.constraints import Logarithmic
 from kalmanac.parameters.declared import declaration, declare, named_values
-from kalmanac.parameters.space import SQUARE, ParameterSpace
 from kalmanac.spatial.bases import Basis, Constant
+from kalmanac.spatial.gaussian_kernel import GaussianKernel
 from kalmanac.spatial.grid import Grid
 from kalmanac.spatial.quadrature import Weights
 
@@ -42,85 +41,13 @@ class Kernel:
         object.__setattr__(self, "params", {str(name): declaration(name, given) for name, given in self.params.items()})
 
 
-class _MassAndSpread(Logarithmic):
-    """Amplitude and width, searched as the logarithm of the kernel's mass and the square root of its width.
-
-    The data fix the mass far better than either. And a kernel that only shifts the field, the limit of
-    zero width, becomes an ordinary boundary instead of an endless ridge.
-    """
-
-    scalable = False
-    _NARROWEST = 1e-6
-
-    def __init__(self, dimensions: int, detail: float) -> None:
-        self._power, self._unit = dimensions / 2, (0.2 * detail) ** 2
-
-    def constrain(self, x: np.ndarray) -> np.ndarray:
-        width = self._unit * (self._NARROWEST + x[:, 1] ** 2)
-        return np.column_stack([np.exp(x[:, 0]) / (np.pi * width) ** self._power, width])
-
-    def release(self, values: np.ndarray) -> np.ndarray:
-        mass, excess = values[:, 0] * (np.pi * values[:, 1]) ** self._power, values[:, 1] / self._unit - self._NARROWEST
-        return np.column_stack([np.log(mass), np.sqrt(np.maximum(excess, 0.0))])
-
-    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        amplitude, width = self.constrain(x).T
-        by_mass = amplitude * gradient[:, 0]
-        return np.column_stack([by_mass, 2 * self._unit * x[:, 1] * (gradient[:, 1] - self._power * by_mass / width)])
-
-    def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        return np.column_stack([x[:, 0] + 0.2 * normals[:, 0], x[:, 1] * np.exp(0.5 * normals[:, 1])])
-
-    def snap(self, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        return np.column_stack([x[:, 0], SQUARE.snap(x[:, 1], curvature[:, 1])])
-
-    def on_boundary(self, values: np.ndarray) -> np.ndarray:
-        return (values[:, [1, 1]] <= self._unit * self._NARROWEST * (1 + 1e-9)).astype(bool)
-
-
-class GaussianPropagator:
-    """kernel(s, r) = amplitude(s) exp(-|r - s - offset(s)|^2 / width(s)), which separates by axis.
-
-    A varying amplitude or width is its parameter times the exponential of a centred expansion.
-    """
+class GaussianPropagator(GaussianKernel):
+    """The Gaussian kernel, integrated axis by axis."""
 
     def __init__(self, grid: Grid, bases: dict[str, Basis | None]) -> None:
-        self.space = space = ParameterSpace()
-        self.detail = float(grid.basis.detail(grid.bounds).min())
-        self._grid, self._bases = grid, {name: basis or Constant() for name, basis in bases.items()}
+        super().__init__(bases, grid.points, grid.bounds, float(grid.basis.detail(grid.bounds).min()))
+        self._grid = grid
         self._varies = any(not isinstance(basis, Constant) for basis in self._bases.values())
-        on_grid = {name: basis.matrix(grid.points, grid.bounds) for name, basis in self._bases.items()}
-        self._means = {name: values.mean(axis=0) for name, values in on_grid.items()}
-        self._kept = {name: np.flatnonzero(np.ptp(values, axis=0) > 0) for name, values in on_grid.items()}
-        self.levels = {name: int(space.add(name)[0]) for name in ("amplitude", "width")}
-        space.restrict(np.array(list(self.levels.values())), _MassAndSpread(len(grid.axes), self.detail))
-        count = on_grid["offset"].shape[1]
-        members = range(1, count + 1) if count > 1 else None
-        self.offsets = [space.add(f"offset_{letter}", members) for letter in "xy"[: len(grid.axes)]]
-        self._fields = {name: space.add(f"{name}_field", (self._kept[name] + 1).tolist()) for name in self.levels}
-        self._on_grid = self._expansions(grid.points)
-
-    def uniform_offset(self) -> np.ndarray:
-        """The coefficients of the offset basis that come nearest to 1 everywhere."""
-        values = self._on_grid["offset"]
-        return np.linalg.lstsq(values, np.ones(len(values)), rcond=1e-3)[0]
-
-    def shape_at(self, params: np.ndarray, sites: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """The amplitude (S,), width (S,) and offset (S, dimensions) at some sites, by default the grid's."""
-        expansions = self._on_grid if sites is None else self._expansions(sites)
-        factors = {name: np.exp(expansions[name] @ params[self._fields[name]]) for name in self.levels}
-        sizes = (params[level] * factors[name] for name, level in self.levels.items())
-        return *sizes, expansions["offset"] @ params[np.array(self.offsets)].T
-
-    def kernel(self, params: np.ndarray, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(sites, points) values."""
-        amplitude, width, offset = self.shape_at(params, sites)
-        return amplitude[:, None] * np.exp(-((points - (sites + offset)[:, None]) ** 2).sum(axis=-1) / width[:, None])
-
-    def movement(self, params: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, float]:
-        """How far the field moves to each site in one step, and how far the kernel of the domain's middle reaches."""
-        _, width, offset = self.shape_at(params, self._grid.bounds.mean(axis=1)[None])
-        return -self.shape_at(params, sites)[2], np.abs(offset).max() + 3 * np.sqrt(width[0])
 
     def transition(self, params: np.ndarray) -> np.ndarray:
         """M at one set of parameters."""
@@ -158,14 +85,10 @@ class GaussianPropagator:
         slopes *= amplitude
         out = np.zeros(len(params))
         for (name, level), by_log in zip(self.levels.items(), (slopes[0], slopes[1] * width), strict=True):
-            out[level], out[self._fields[name]] = by_log.sum() / params[level], by_log @ self._on_grid[name]
+            out[level], out[self._fields[name]] = by_log.sum() / params[level], by_log @ self.on_grid[name]
         for positions, slope in zip(self.offsets, slopes[2:], strict=False):
-            out[positions] = slope @ self._on_grid["offset"]
+            out[positions] = slope @ self.on_grid["offset"]
         return out
-
-    def _expansions(self, sites: np.ndarray) -> dict[str, np.ndarray]:
-        values = {name: basis.matrix(sites, self._grid.bounds) for name, basis in self._bases.items()}
-        return values | {name: (values[name] - self._means[name])[:, self._kept[name]] for name in self.levels}
 
     def _uniform(self, width: float, offset: np.ndarray) -> list[Weights]:
         weights = [

@@ -1,13 +1,13 @@
 """Values at sites and times, taken from a table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError, stored
+from kalmanac.base import ADDED, DESCRIPTIVE, DataError, stored
 from kalmanac.data import times
 
 
@@ -22,21 +22,30 @@ class Records:
     z: np.ndarray
     regressors: np.ndarray  # (rows, 1 + covariates), a one first
     variances: np.ndarray | None  # if known
+    arguments: np.ndarray | None = field(default=None, metadata=ADDED)  # (rows, columns) that a family names
+    source: dict[str, Any] | None = field(default=None, metadata=DESCRIPTIVE)  # see `readers.formats.netcdf.describe`
 
     def at(self, step: int) -> slice:
         """The rows of one time."""
         return slice(*np.searchsorted(self.step, [step, step + 1]))
 
+    def take(self, rows: np.ndarray | slice) -> "Records":
+        """Some of the rows, on the same time axis."""
+        return replace(self, **{name: column[rows] for name, column in self._by_row().items()})
+
+    def between(self, first: int, stop: int) -> "Records":
+        """The times from `first` up to, but not including, `stop`."""
+        kept = self.take(slice(*np.searchsorted(self.step, [first, stop])))
+        return replace(kept, times=self.times[first:stop], step=kept.step - first)
+
     def followed_by(self, later: "Records") -> "Records":
         """These and the records of the times that follow."""
-        return Records(
-            self.times.append(later.times),
-            np.r_[self.step, later.step + len(self.times)],
-            np.r_[self.sites, later.sites],
-            np.r_[self.z, later.z],
-            np.r_[self.regressors, later.regressors],
-            None if self.variances is None else np.r_[self.variances, later.variances],
-        )
+        later = replace(later, step=later.step + len(self.times))
+        joined = {name: np.concatenate([column, getattr(later, name)]) for name, column in self._by_row().items()}
+        return replace(self, times=self.times.append(later.times), **joined)
+
+    def _by_row(self) -> dict[str, Any]:
+        return {name: column for name, column in vars(self).items() if isinstance(column, np.ndarray)}
 
 
 class Columns(NamedTuple):
@@ -47,6 +56,7 @@ class Columns(NamedTuple):
     value: str
     covariates: tuple[str, ...]
     variance: str | None
+    arguments: tuple[str, ...] = ()  # of a family
 
     def site_table(self, sites: Any) -> pd.DataFrame:
         """Sites as a table of the coordinates, which are s1 and s2 if they have no names yet."""
@@ -62,6 +72,8 @@ class Columns(NamedTuple):
         """The reverse of `read_records`."""
         columns = {self.time: records.times[records.step]} | dict(zip(self.coordinates, records.sites.T, strict=True))
         columns |= {self.value: records.z} | dict(zip(self.covariates, records.regressors.T[1:], strict=True))
+        if records.arguments is not None:
+            columns |= dict(zip(self.arguments, records.arguments.T, strict=True))
         return pd.DataFrame(columns | ({self.variance: records.variances} if self.variance else {}))
 
 
@@ -98,25 +110,13 @@ def read_records(table: pd.DataFrame, columns: Columns, after: pd.Index | None =
     if not seen.any():
         raise DataError(f"Column {columns.value!r} has no observed value.")
     table, step = table if seen.all() else table[seen], step[seen]
-    order = np.argsort(step, kind="stable")
     variances = None if columns.variance is None else numbers(table, [columns.variance], "the variances")[:, 0]
     if variances is not None and variances.min() <= 0:
         raise DataError(
             f"Column {columns.variance!r} has a variance that is not positive at row {table.index[variances.argmin()]}."
         )
     sites, z = numbers(table, columns.coordinates, "the coordinates"), numbers(table, [columns.value], "the values")
-    regressors, known = regressors_of(table, columns.covariates), None if variances is None else variances[order]
-    return Records(index.rename(columns.time), step[order], sites[order], z[order, 0], regressors[order], known)
-
-
-def require_inside(sites: np.ndarray, bounds: np.ndarray, coordinates: tuple[str, ...], margin: float = 0.05) -> None:
-    """Refuse sites (S, dimensions) further outside the domain than a `margin` of its size."""
-    if sites.shape[1] != len(bounds):
-        raise ModelError(f"bounds has {len(bounds)} axes, but the sites have the coordinates {list(coordinates)}.")
-    slack = margin * np.ptp(bounds, axis=1)
-    if (outside := (sites < bounds[:, 0] - slack) | (sites > bounds[:, 1] + slack)).any():
-        row, axis = np.argwhere(outside)[0]
-        raise DataError(
-            f"A site has {coordinates[axis]} = {sites[row, axis]:g}, outside the model's bounds "
-            f"{bounds[axis].tolist()}. Fit with wider bounds."
-        )
+    arguments = numbers(table, columns.arguments, "the family's arguments") if columns.arguments else None
+    parts = (step, sites, z[:, 0], regressors_of(table, columns.covariates), variances, arguments)
+    records = Records(index.rename(columns.time), *parts, table.attrs.get("netcdf"))
+    return records if (np.diff(step) >= 0).all() else records.take(np.argsort(step, kind="stable"))

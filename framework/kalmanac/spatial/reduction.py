@@ -1,15 +1,25 @@
-"""Reduce each time's values at sites to at most as many rows as there are basis functions."""
+"""Reduce each time's values at sites to at most as many rows as there are states."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from kalmanac.base import DataError
+from kalmanac.base import DataError, require_memory
 from kalmanac.spatial.bases import Basis
+from kalmanac.spatial.domain import Domain
+from kalmanac.spatial.pixels import Lattice, Pixels
 from kalmanac.spatial.records import Records
 from kalmanac_backends import single_thread
 
 
-class Reduced:
+def reduce_records(records: Records, basis: Basis, domain: Domain) -> "Reduced":
+    """In the way that suits the basis."""
+    return (Pooled if isinstance(basis, Pixels) else _Rotated)(records, basis, domain)
+
+
+class Reduced(ABC):
     """All that the likelihood needs of the records, in a size that does not grow with their number.
 
     Each time's weighted [basis | regressors | z] is rotated so that at most as many rows as there are basis
@@ -17,30 +27,18 @@ class Reduced:
     its least-squares fit, and the regressors made orthogonal, so that large offsets cost no digits.
     """
 
+    columns: np.ndarray  # (T, rows, [regressors | z]), with NaN in the rows that a time lacks
+    design: np.ndarray  # (T or 1, rows, states)
+    rest: np.ndarray  # the cross-products of the other rows
+
     @single_thread()
-    def __init__(self, records: Records, basis: Basis, bounds: np.ndarray) -> None:
-        self.basis, self.bounds, self._known_noise = basis, bounds, records.variances is not None
-        steps, m = len(records.times), basis.count(len(bounds))
-        rows = min(m, int(np.bincount(records.step).max()))
+    def __init__(self, records: Records, basis: Basis, domain: Domain) -> None:
+        self.basis, self.domain, self._known_noise = basis, domain, records.variances is not None
         columns = self._centred(records)
         weights = np.ones(len(records.z)) if records.variances is None else records.variances**-0.5
         columns *= weights[:, None]
-        self.columns = np.full((steps, rows, columns.shape[1]), np.nan)  # [regressors | z]
-        self.rest, self.log_weights = np.zeros((columns.shape[1],) * 2), float(np.log(weights).sum())
-        designs: dict[int, np.ndarray] = {}
-        factor, previous = None, slice(0)
-        for step in np.unique(records.step):
-            own = records.at(step)
-            if factor is None or not all(np.array_equal(a[own], a[previous]) for a in (records.sites, weights)):
-                factor = _Factor(basis, bounds, records.sites[own], weights[own])
-            kept, previous = factor.rotate(columns[own]), own
-            designs[step], self.columns[step, : len(kept)] = factor.design, kept
-            if len(kept) < own.stop - own.start:
-                self.rest += columns[own].T @ columns[own] - kept.T @ kept
-        varies = any(design is not designs[step] for design in designs.values())
-        self.design = np.zeros((steps if varies else 1, rows, m))
-        for step, design in designs.items():
-            self.design[step if varies else 0, : len(design)] = design
+        self.log_weights = float(np.log(weights).sum())
+        self._rotate(records, domain.positions(records.sites), weights, columns)
         self.rest_count = len(records.z) - int((~np.isnan(self.columns[..., -1])).sum())
 
     @property
@@ -49,6 +47,10 @@ class Reduced:
         total, kept = self.variance or 1.0, (~np.isnan(self.columns[..., -1])).sum()
         guess = self.rest[-1, -1] / self.rest_count if self.rest_count > 0.2 * kept else 0.1 * total
         return 1.0 if self._known_noise else max(guess, 1e-8 * total)
+
+    @abstractmethod
+    def _rotate(self, records: Records, positions: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> None:
+        """Set `columns`, `design` and `rest`, from the weighted columns of the records."""
 
     def _centred(self, records: Records) -> np.ndarray:
         """Sets the least-squares `beta`, and `triangle`, which maps a change in it to the orthogonal regressors."""
@@ -60,6 +62,68 @@ class Reduced:
         residual = records.z - records.regressors @ self.beta
         self.variance = float(np.mean(residual**2))
         return np.column_stack([orthogonal * np.sqrt(count), residual])
+
+
+class Pooled(Reduced):
+    """For pixels: a row for each cell, which is the mean of its readings times the root of their total weight."""
+
+    def _rotate(self, records: Records, positions: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> None:
+        assert isinstance(self.basis, Pixels)
+        self.lattice = Lattice.of(self.basis, self.domain.extent)
+        self.cells = records.step * self.lattice.size + self.lattice.cells_of(positions)
+        """For each record, its place in the frames laid end to end."""
+        self.frames = (len(records.times), *self.lattice.shape)
+        self.weights = self.totals(weights**2)
+        roots = np.sqrt(np.where(self.weights > 0, self.weights, np.nan))
+        pooled = np.stack([self.totals(weights * column) / roots for column in columns.T], axis=-1)
+        self.columns, self.rest = pooled.reshape(len(pooled), self.lattice.size, -1), np.zeros((columns.shape[1],) * 2)
+        if np.count_nonzero(self.weights) < len(weights):
+            shares = weights / roots.ravel()[self.cells]
+            deviations = columns - shares[:, None] * pooled.reshape(-1, columns.shape[1])[self.cells]
+            self.rest = deviations.T @ deviations
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """(T, across, along) sums over the records of each cell."""
+        return np.bincount(self.cells, values, int(np.prod(self.frames))).reshape(self.frames)
+
+    def means(self, column: int) -> np.ndarray:
+        """(T, across, along) means of a column in each cell; NaN where there is no reading."""
+        return np.asarray(self.columns[..., column].reshape(self.frames) / np.sqrt(self.weights))
+
+    @cached_property
+    def common_weight(self) -> float | None:
+        """The weight of every cell, if each time has all its cells alike or none of them."""
+        seen, largest = self.weights.any(axis=(1, 2)), float(self.weights.max())
+        return largest if self.weights.min(axis=(1, 2))[seen].min() >= largest * (1 - 1e-12) else None
+
+    @cached_property
+    def design(self) -> np.ndarray:  # type: ignore[override]
+        """Only a user who asks for the system's matrices needs it."""
+        steps, cells = len(self.weights), self.lattice.size
+        require_memory(24.0 * steps * cells**2, f"The matrices of {cells:,} pixels", "The fit itself does without.")
+        return np.sqrt(self.weights).reshape(steps, cells, 1) * np.eye(cells)
+
+
+class _Rotated(Reduced):
+    def _rotate(self, records: Records, positions: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> None:
+        steps, m = len(records.times), self.basis.count(positions.shape[1])
+        rows = min(m, int(np.bincount(records.step).max()))
+        self.columns = np.full((steps, rows, columns.shape[1]), np.nan)
+        self.rest = np.zeros((columns.shape[1],) * 2)
+        designs: dict[int, np.ndarray] = {}
+        factor, previous = None, slice(0)
+        for step in np.unique(records.step):
+            own = records.at(step)
+            if factor is None or not all(np.array_equal(a[own], a[previous]) for a in (positions, weights)):
+                factor = _Factor(self.basis, self.domain.extent, positions[own], weights[own])
+            kept, previous = factor.rotate(columns[own]), own
+            designs[step], self.columns[step, : len(kept)] = factor.design, kept
+            if len(kept) < own.stop - own.start:
+                self.rest += columns[own].T @ columns[own] - kept.T @ kept
+        varies = any(design is not designs[step] for design in designs.values())
+        self.design = np.zeros((steps if varies else 1, rows, m))
+        for step, design in designs.items():
+            self.design[step if varies else 0, : len(design)] = design
 
 
 class _Factor:

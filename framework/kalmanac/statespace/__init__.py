@@ -12,7 +12,7 @@ from kalmanac.statespace.arrays import (
     with_unit_noise,
 )
 from kalmanac.statespace.checks import check_covariance, conforming, trusting
-from kalmanac.statespace.estimates import StateEstimates
+from kalmanac.statespace.estimates import StateEstimates, StateVariances
 from kalmanac.statespace.filtered import Filter
 from kalmanac.statespace.forecast import Forecast
 from kalmanac.statespace.likelihood import check_kind, likelihood_pass

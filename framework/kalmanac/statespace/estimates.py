@@ -6,31 +6,64 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from kalmanac.data import Labelled, PerSeries, as_dataset
+from kalmanac.data import Labelled, Labels, PerSeries, as_dataset
 from kalmanac.statespace.marginals import Marginals
+from kalmanac.statespace.moments import MeanVar, Moments
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
-class StateEstimates:
+class StateVariances:
+    """The mean and variance of each state. It is all that a field of pixels has, whose covariances are too many."""
+
+    def __init__(self, moments: MeanVar | Moments, labels: Labels, states: tuple[str, ...]) -> None:
+        self._each_state, self._labels, self._states = moments, labels, states
+
+    @property
+    def mean(self) -> Labelled:
+        """(T, m) means."""
+        return self._by_state(self._each_state.mean)
+
+    @property
+    def var(self) -> Labelled:
+        """(T, m) variances."""
+        return self._by_state(self._each_state.var)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The moments as a tidy table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per time and state, with `mean` and `var`.
+        """
+        return self._labels.tidy({"mean": self._each_state.mean, "var": self._each_state.var}, self._states, "state")
+
+    def to_xarray(self) -> "Dataset":
+        """`to_frame` over the dimensions time and state.
+
+        Returns
+        -------
+        xarray.Dataset
+        """
+        return as_dataset(self.to_frame())
+
+    def _by_state(self, values: np.ndarray) -> Labelled:
+        return self._labels.table(values, self._states, "state")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._each_state.var.shape[1]} steps of {len(self._states)} states>"
+
+
+class StateEstimates(StateVariances):
     """Moments of the states. A state that the data leave open has mean NaN and infinite variance."""
 
     _status_steps = slice(None)
 
     def __init__(self, marginals: Marginals) -> None:
-        self._marginals, self._moments = marginals, marginals.moments
-        self._source, self._labels = marginals.source, marginals.source.labels
-
-    @property
-    def mean(self) -> Labelled:
-        """(T, m) means."""
-        return self._by_state(self._moments.mean)
-
-    @property
-    def var(self) -> Labelled:
-        """(T, m) variances."""
-        return self._by_state(self._moments.var)
+        self._marginals, self._moments, self._source = marginals, marginals.moments, marginals.source
+        super().__init__(marginals.moments, marginals.source.labels, marginals.source.states)
 
     @property
     def cov(self) -> Labelled:
@@ -58,30 +91,5 @@ class StateEstimates:
         statuses = self._marginals.statuses(self._status_steps)
         return statuses[0] if self._labels.keys is None else self._labels.each(statuses)
 
-    def to_frame(self) -> pd.DataFrame:
-        """The moments as a tidy table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per time and state, with `mean` and `var`.
-        """
-        return self._labels.tidy({"mean": self._moments.mean, "var": self._moments.var}, self._source.states, "state")
-
-    def to_xarray(self) -> "Dataset":
-        """`to_frame` over the dimensions time and state.
-
-        Returns
-        -------
-        xarray.Dataset
-        """
-        return as_dataset(self.to_frame())
-
-    def _by_state(self, values: np.ndarray) -> Labelled:
-        return self._labels.table(values, self._source.states, "state")
-
     def _state_matrices(self, values: np.ndarray) -> Labelled:
         return self._labels.matrices(values, self._source.states, "state")
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._source.y.shape[1]} steps of {len(self._source.states)} states>"

@@ -10,7 +10,7 @@ from kalmanac.base import warn
 from kalmanac.statespace.arrays import during, noise_variances
 from kalmanac.statespace.filtered import Filter
 from kalmanac.statespace.marginals import SystemAndData
-from kalmanac.statespace.moments import MeanVar, Moments, open_states
+from kalmanac.statespace.moments import MeanVar, open_states
 from kalmanac_backends import Pass, Request, diagonal, diffuse
 
 _ABSURD = 20
@@ -21,7 +21,6 @@ class Prediction(Protocol):
 
     y: MeanVar  # (N, steps, n)
     signal: MeanVar
-    states: Moments
 
     why_absurd: ClassVar[str]
     """What most often makes such a prediction far larger than the data."""
@@ -39,7 +38,6 @@ class NormalPrediction:
 
     y: MeanVar
     signal: MeanVar
-    states: Moments
     why_absurd: ClassVar[str] = (
         "the transition is explosive, a trend is carried too far, or the future covariates are in other units"
     )
@@ -101,4 +99,4 @@ class LastState:
         system, ahead = during(future.system, 1), slice(1, None)
         states = Filter(self.continued(future)).marginals.moments.during(ahead)
         signal = states.project(system.design, system.obs_intercept)
-        return NormalPrediction(MeanVar(signal.mean, signal.var + noise_variances(system)), signal, states)
+        return NormalPrediction(MeanVar(signal.mean, signal.var + noise_variances(system)), signal)

@@ -162,7 +162,7 @@ def test_a_coarse_grid_is_refined_or_reported(monkeypatch):
     rows = km.IDEM(Cosine(12), bounds=[0, 1]).simulate(PARAMS_ON_A_LINE, 12, sites=300).y
     with pytest.warns(km.KalmanacWarning, match="too coarse: doubling"):
         km.IDEM(Cosine(12), grid=17).fit(rows)
-    monkeypatch.setattr("kalmanac.models.idem.model.default_grid", lambda *_: (17,))
+    monkeypatch.setattr("kalmanac.models.idem.placement.default_grid", lambda *_: (17,))
     with pytest.warns(km.KalmanacWarning, match="too coarse for the basis"):
         refined = km.IDEM(Cosine(12)).fit(rows)
     assert parts_of(refined).resolved.grid > (17,) and refined.converged

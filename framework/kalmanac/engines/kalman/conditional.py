@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.base import generator
 from kalmanac.data import Frontier, Observations, joined, scales
 from kalmanac.engines.protocols import Conditional, Objective, on_other_data
 from kalmanac.statespace import (
+    Filter,
     Forecast,
     LastState,
     Marginals,
+    Moments,
     Prediction,
     Smoothed,
     StateEstimates,
@@ -19,6 +22,7 @@ from kalmanac.statespace import (
     during,
     smooth,
 )
+from kalmanac.statespace.random import sample
 
 
 class KalmanConditional:
@@ -58,6 +62,17 @@ class KalmanConditional:
 
     def states(self) -> StateEstimates:
         return Smoothed(self.marginals)
+
+    def filtered(self) -> list[Moments]:
+        moments = Filter(self.source).marginals.moments
+        return [moments.during(slice(t, t + 1)) for t in range(self.source.y.shape[1])]
+
+    def last(self) -> Moments:
+        last = self._last_state
+        return Moments(last.mean[:, None], last.cov[:, None], last.open[:, None])
+
+    def sample(self, draws: int, seed: int) -> np.ndarray:
+        return sample(self.marginals, draws, generator(seed))
 
     def fitted(self, level: float) -> np.ndarray:
         return np.stack(self.marginals.signal.band(level))

@@ -9,10 +9,10 @@ from kalmanac.data import Frontier, Observations, joined
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.laplace.expectations import family_of
 from kalmanac.engines.laplace.prediction import Predictive, SampledPrediction
-from kalmanac.engines.laplace.weighted import ImportanceSmoothing, Weighted
+from kalmanac.engines.laplace.weighted import CANDIDATES, ImportanceSmoothing, Weighted
 from kalmanac.engines.options import DRAWS
 from kalmanac.engines.protocols import Conditional, Objective, on_other_data
-from kalmanac.statespace import Forecast, Marginals, Prediction, StateEstimates, SystemAndData
+from kalmanac.statespace import Forecast, Marginals, Moments, Prediction, StateEstimates, SystemAndData
 
 
 class LaplaceConditional:
@@ -47,6 +47,22 @@ class LaplaceConditional:
     def states(self) -> StateEstimates:
         return Weighted(self._smoothing)
 
+    def filtered(self) -> list[Moments]:
+        """The mode moves with every step, so each costs a pass of its own."""
+        source, density, options, found = self.source, self._smoothing.laplace.density, self._model.options, []
+        for step in range(source.y.shape[1] - 1):
+            y = np.where(np.arange(source.y.shape[1])[:, None] <= step, source.y, np.nan)
+            so_far = ImportanceSmoothing(replace(source, y=y), replace(density, y=y), options.n_draws, options.seed)
+            moments = so_far.marginals.moments.during(slice(step, step + 1))
+            found.append(Moments(moments.centre.copy(), moments.spread.copy(), moments.open))
+        return [*found, self.last()]
+
+    def last(self) -> Moments:
+        return self.marginals.moments.during(slice(self.source.y.shape[1] - 1, None))
+
+    def sample(self, draws: int, seed: int) -> np.ndarray:
+        return self._smooth(self._model, CANDIDATES * draws, seed).resampled(draws)
+
     def fitted(self, level: float) -> np.ndarray:
         signals = np.stack(self.marginals.signal.band(level), axis=-1)
         with np.errstate(all="ignore"):
@@ -74,6 +90,6 @@ class LaplaceConditional:
     def _smoothing(self) -> ImportanceSmoothing:
         return self._smooth(self._model, self._model.options.n_draws)
 
-    def _smooth(self, model: BoundModel, draws: int) -> ImportanceSmoothing:
+    def _smooth(self, model: BoundModel, draws: int, seed: int | None = None) -> ImportanceSmoothing:
         density = family_of(model).density(model.observed.rows.y, model.observed.rows.window_with_gaps, self.params)
-        return ImportanceSmoothing(model.at(self.params), density, draws, model.options.seed)
+        return ImportanceSmoothing(model.at(self.params), density, draws, model.options.seed if seed is None else seed)

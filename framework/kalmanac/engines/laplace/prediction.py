@@ -28,7 +28,6 @@ class SampledPrediction:
     def __init__(self, smoothing: ImportanceSmoothing, steps: int) -> None:
         ahead, sample = slice(-steps, None), smoothing.drawn
         self.signal = MeanVar(*(part[:, ahead] for part in smoothing.marginals.signal))
-        self.states = smoothing.marginals.moments.during(slice(sample.errors.shape[1] - steps, None))
         self.density, self.weights = smoothing.laplace.density.take(slice(None), ahead), sample.weights
         self.signals = np.nan_to_num(sample.signals(ahead))
         mean, var = self._moments(sample, ahead)

@@ -8,7 +8,7 @@ import numpy as np
 from kalmanac.base import ModelError, check_count, generator
 from kalmanac.data import Labelled, PerSeries, Window
 from kalmanac.engines.laplace.prediction import Predictive, SampledPrediction
-from kalmanac.engines.laplace.weighted import ImportanceSmoothing, MonteCarlo, Weighted
+from kalmanac.engines.laplace.weighted import CANDIDATES, ImportanceSmoothing, MonteCarlo, Weighted
 from kalmanac.families.assignment import Assignment, parse_family
 from kalmanac.statespace import Simulation, StateSpace, SystemAndData, with_data
 from kalmanac_backends import Backend
@@ -112,12 +112,9 @@ class NonGaussian:
         numpy.ndarray
             (draws, T, m), or (N, draws, T, m) for a batch.
         """
-        smoothed = self.smooth(y, 10 * check_count("draws", draws), seed, backend=backend)
-        paths, weights = np.reshape(smoothed.draws, (-1, *smoothed.draws.shape[-3:])), np.atleast_2d(smoothed.weights)
-        ranks = generator(seed, 1).random(draws)
-        picks = (np.searchsorted(each.cumsum()[:-1], ranks) for each in weights)
-        chosen = np.stack([path[picked] for path, picked in zip(paths, picks, strict=True)])
-        return chosen if smoothed.weights.ndim > 1 else chosen[0]
+        source = with_data(self.system, y, Backend.of(backend))
+        paths = self._smooth(source, CANDIDATES * check_count("draws", draws), seed).resampled(draws)
+        return paths if source.labels.keys else paths[0]
 
     def forecast(self, y: Any, steps: int, draws: int = 1000, seed: int = 0, *, backend: str = "numpy") -> Predictive:
         """The distribution of the steps after y.

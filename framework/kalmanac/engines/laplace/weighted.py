@@ -15,6 +15,9 @@ from kalmanac.families.density import Density
 from kalmanac.statespace import Marginals, Moments, StateEstimates, SystemAndData, blank, open_at_end
 from kalmanac_backends import diagonal, symmetric
 
+CANDIDATES = 10
+"""Weighted draws for each one that is resampled."""
+
 
 class MonteCarlo(float):
     """A float that was estimated from draws.
@@ -64,6 +67,13 @@ class ImportanceSmoothing:
         if self.sample is None:
             raise ModelError("This needs importance draws, and there are none: use draws=1000, say.")
         return self.sample
+
+    def resampled(self, draws: int) -> np.ndarray:
+        """(N, draws, T, m) equally weighted paths of the states."""
+        paths = np.moveaxis(nan_like(self.marginals.moments.mean[..., None], self.drawn.states()), -1, 1)
+        ranks = generator(self.seed, 1).random(draws)
+        picks = (np.searchsorted(each.cumsum()[:-1], ranks) for each in self.drawn.weights)
+        return np.stack([path[picked] for path, picked in zip(paths, picks, strict=True)])
 
 
 class Weighted(StateEstimates):

@@ -7,12 +7,12 @@ import numpy as np
 from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.models.idem.start import propagator_starts
-from kalmanac.parameters.space import SQUARE
+from kalmanac.spatial.covariances import CoefficientNoise, ProjectedNoise, is_stationary
 from kalmanac.spatial.grid import Grid
 from kalmanac.spatial.propagators import CustomPropagator, GaussianPropagator, Kernel
 from kalmanac.spatial.reduction import Reduced
 from kalmanac.statespace import diffuse_columns
-from kalmanac_backends import HOST, Backend, System, linalg
+from kalmanac_backends import Backend, System
 
 
 class FieldDynamics(Dynamics):
@@ -22,14 +22,15 @@ class FieldDynamics(Dynamics):
     uses_blas = True
     follows_every_start = False
 
-    def __init__(self, grid: Grid, kernel: Kernel | dict[str, Any], process_noise: str, initial_var: Any) -> None:
+    def __init__(self, grid: Grid, kernel: Kernel | dict[str, Any], process_noise: Any, initial_var: Any) -> None:
         """`kernel` is a user's, or the bases of the Gaussian one's amplitude, width and offset."""
         propagator = CustomPropagator(grid, kernel) if isinstance(kernel, Kernel) else GaussianPropagator(grid, kernel)
         self.grid, self.propagator, self.space, m = grid, propagator, propagator.space, len(grid.inverse_gram)
         self.states = tuple(f"alpha.{i + 1}" for i in range(m))
-        members = range(1, m + 1) if process_noise == "diagonal" else None
-        self._variances = self.space.add("process_var", members, SQUARE)
-        self._gram_noise, self._initial_var, self._flat = process_noise == "gram", initial_var, initial_var == "flat"
+        self._noise = (ProjectedNoise if is_stationary(process_noise) else CoefficientNoise)(
+            process_noise, grid, self.space
+        )
+        self._initial_var, self._flat = initial_var, initial_var == "flat"
         self._starts_earlier = isinstance(initial_var, int | float)
         self.differentiates = ("transition", "state_cov", *(("initial_cov",) if self._starts_earlier else ()))
 
@@ -37,11 +38,7 @@ class FieldDynamics(Dynamics):
         self.grid.move_to(backend)
 
     def system(self, params: np.ndarray, window: Window) -> System:
-        m, variances = len(self.states), params[:, self._variances]
-        if self._gram_noise:
-            noise = variances[:, :, None] * self.grid.inverse_gram
-        else:
-            noise = linalg.embed(HOST, np.broadcast_to(variances, (len(params), m)))
+        m, noise = len(self.states), self._noise.covariance(params)
         transition = np.stack([self.propagator.transition(values) for values in params])
         if self._starts_earlier:
             initial_cov = self._initial_var * transition @ transition.mT + noise
@@ -57,15 +54,12 @@ class FieldDynamics(Dynamics):
             by_transition = by_transition + 2 * self._initial_var * score["initial_cov"] @ system.transition[:, 0]
             by_noise = by_noise + score["initial_cov"]
         out = np.stack([self.propagator.adjoint(*pair) for pair in zip(params, by_transition, strict=True)])
-        by_variance = (by_noise * self.grid.inverse_gram).sum(axis=2) if self._gram_noise else linalg.diagonal(by_noise)
-        out[:, self._variances] = by_variance if len(self._variances) > 1 else by_variance.sum(axis=1, keepdims=True)
+        self._noise.enter_gradient(out, params, by_noise)
         return out
 
     def start(self, data: Reduced) -> Start:
         """Candidates that differ in their flow. What each leaves unexplained gives its process noise."""
         grid = self.grid
         candidates, scale, misfits = propagator_starts(grid, self.propagator, data, len(self.space))
-        field_var_per_unit = len(self.states) / grid.weights.sum() if self._gram_noise else grid.mean_square
-        candidates[:, self._variances] = misfits[:, None] / field_var_per_unit
-        scale[self._variances] = candidates[0, self._variances]
+        self._noise.start(candidates, scale, misfits)
         return Start(candidates[None], scale[None])

@@ -1,37 +1,38 @@
 """The integro-difference equation model."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError, check_count, generator, memory_limit, require_memory, stored, warn
+from kalmanac.base import ADDED, DataError, ModelError, check_count, generator, memory_limit, options_of, stored, warn
 from kalmanac.engines.choice import objective_for
+from kalmanac.engines.family_sites import FamilyAtSites, signal_like
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Conditional, Objective, loglik_at
-from kalmanac.engines.sites import ObservedSites
+from kalmanac.engines.sites import AtSites, NormalAtSites
 from kalmanac.estimation.maximise import Estimate
+from kalmanac.families.assignment import columns_of
 from kalmanac.models.base import Model, Search
+from kalmanac.models.idem import placement
 from kalmanac.models.idem.dynamics import FieldDynamics
+from kalmanac.models.idem.maps import BasisEstimator, PixelEstimator
+from kalmanac.models.idem.options import BY_BASIS, checked
+from kalmanac.models.idem.pixel_dynamics import PixelDynamics
 from kalmanac.models.idem.view import FieldView
-from kalmanac.models.options import names_of
-from kalmanac.readers.roles import find_coordinates
 from kalmanac.readers.sites import as_table
 from kalmanac.results.view import View, simulation
-from kalmanac.spatial.bases import BASES, Basis, Bisquare
-from kalmanac.spatial.grid import Grid, default_grid, grid_bytes
-from kalmanac.spatial.propagators import Kernel
-from kalmanac.spatial.quadrature import RULES
-from kalmanac.spatial.records import Columns, Records, read_records, require_inside
-from kalmanac.spatial.reduction import Reduced
+from kalmanac.spatial.bases import stretched
+from kalmanac.spatial.domain import Domain
+from kalmanac.spatial.grid import Grid, grid_bytes
+from kalmanac.spatial.pixels import Lattice, Pixels
+from kalmanac.spatial.records import Columns, read_records
 from kalmanac.statespace import Simulation
 
-_SHAPE_BASES = ("offset_basis", "amplitude_basis", "width_basis")
-_MOST_FUNCTIONS = 130
 _GRID_TOLERANCE = 0.5  # in log-likelihood, when the grid is doubled
 _REFINEMENTS = 2
+_RANDOM_SITES = 200
 
 
 @stored("IDEM")
@@ -52,7 +53,8 @@ class IDEM(Model):
     ----------
     basis, offset_basis, amplitude_basis, width_basis
         From `kalmanac.idem`, or a name or dict such as ``{"kind": "cosine", "per_axis": 8}``. The basis is
-        by default bisquare at two resolutions, placed from the data, and the others constant.
+        by default bisquare at two resolutions, placed from the data, and the others constant. With
+        ``basis="pixels"`` the state is the field itself on a grid, at any resolution; only the offset may then vary.
     bounds : ((lower, upper), ...), optional
         The domain; by default the range of the sites.
     grid : int or sequence of int, optional
@@ -66,13 +68,22 @@ class IDEM(Model):
     initial_var : float, {"first": float} or "flat", optional
         A number is the variance of alpha_0, a step before the data; "first" and "flat" give the prior of alpha_1
         itself. The default is a wide "first", which lets the first field lie anywhere, whatever the kernel.
-    process_noise : {"scalar", "diagonal", "gram"}
-        Var eta is process_var times the identity, a free diagonal, or process_var times Gram^-1.
+    process_noise : {"scalar", "diagonal", "gram", "matern"}, dict, callable or array_like
+        Var eta is process_var times the identity, a free diagonal, or process_var times Gram^-1 or a given matrix.
+        Or eta is a field whose covariance is process_var times a given function of distance, or Matern's with a
+        `process_range` and a `process_smoothness`; ``{"kind": "matern", "smoothness": 1.5}`` fixes one of those.
+        The default is "matern" for pixels, and otherwise "scalar".
     kernel : kalmanac.idem.Kernel, optional
         In place of the Gaussian one.
     time, coordinates, value, variance : str
         Column names. `coordinates` defaults to s1 and s2, or another usual pair. A `variance` column holds
         known noise variances, which replace obs_var.
+    family : Family, str or dict, optional
+        The distribution of z given its signal phi(s)' alpha_t + x(s)' beta, in place of normal noise. An argument
+        such as an exposure is a number or the name of a column.
+    geographic : bool, optional
+        Whether the coordinates are longitude and latitude in degrees. Bounds and centres are then in degrees too,
+        and every distance is in km. Left out, they are not, and names such as lon and lat get a warning.
 
     Examples
     --------
@@ -96,50 +107,31 @@ class IDEM(Model):
     initial_var: Any = None
     amplitude_basis: Any = None
     width_basis: Any = None
-    process_noise: str = "scalar"
+    process_noise: Any = BY_BASIS
     kernel: Any = None
     time: str = "time"
     coordinates: Any = None
     value: str = "z"
     variance: str | None = None
+    family: Any = field(default=None, metadata=ADDED)
+    geographic: bool | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("basis", *_SHAPE_BASES):
-            if not isinstance(given := getattr(self, name), Basis | None):
-                self._set(name, BASES.build(given, default_kind="bisquare"))
-        self._set("covariates", names_of("covariates", self.covariates))
-        self._set("coordinates", names_of("coordinates", self.coordinates) or None)
-        self._set("initial_var", "flat" if self.initial_var == math.inf else self.initial_var)
-        for name, choices in (("rule", RULES), ("process_noise", ("scalar", "diagonal", "gram"))):
-            if getattr(self, name) not in choices:
-                raise ModelError(f"{name} is one of {', '.join(choices)}; it is {getattr(self, name)!r}.")
-        is_first = isinstance(self.initial_var, dict) and set(self.initial_var) == {"first"}
-        variance = self.initial_var["first"] if is_first else self.initial_var
-        is_variance = isinstance(variance, int | float) and 0 <= variance < math.inf
-        if not is_variance and self.initial_var not in (None, "flat"):
-            raise ModelError(f"initial_var is a variance, {{'first': variance}} or 'flat'; it is {self.initial_var!r}.")
-        has_shapes = any(getattr(self, name) for name in _SHAPE_BASES)
-        if self.kernel is not None and (has_shapes or not isinstance(self.kernel, Kernel)):
-            raise ModelError(
-                "kernel is a kalmanac.idem.Kernel, and takes the place of the offset, amplitude and width bases."
-            )
-        if len(self.coordinates or ()) > 2:
-            raise ModelError(f"An IDEM has one or two coordinates, not {list(self.coordinates)}.")
-        if self.bounds is not None:
-            self._set("bounds", _checked_bounds(self.bounds))
+        for name, value in checked(options_of(self)).items():
+            self._set(name, value)
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The covariate columns that the model uses."""
-        return tuple(self.covariates)
+        return self._with_family_columns(*self.covariates)
 
     @property
     def reader_options(self) -> dict[str, Any]:
         """The keywords with which `read_table` gives a table for this model."""
         roles = ("time", "coordinates", "value")
         named = {role: getattr(self, role) for role in roles if getattr(self, role) != getattr(IDEM, role)}
-        return {"layout": "spatial", "covariates": [*self.covariates, *filter(None, [self.variance])]} | named
+        return {"layout": "spatial", "covariates": [*self.covariate_names, *filter(None, [self.variance])]} | named
 
     def simulate(
         self,
@@ -148,7 +140,7 @@ class IDEM(Model):
         seed: int = 0,
         covariates: Any = None,
         *,
-        sites: Any = 200,
+        sites: Any = None,
         **options: Any,
     ) -> Simulation:
         """Draw data from the model.
@@ -161,9 +153,9 @@ class IDEM(Model):
             The times are 1 to `steps`.
         covariates : table, optional
             Another name for a table of `sites`.
-        sites : int, array or table
-            Sites for every time, or how many to draw afresh at each time within `bounds`. Covariates other than the
-            coordinates are columns of that table.
+        sites : int, array or table, optional
+            Sites for every time, or how many to draw afresh at each time within `bounds`: by default 200 or, for
+            pixels, every cell. Covariates other than the coordinates are columns of that table.
         **options
             `backend`, `dtype` and `filter`, as for `fit`.
 
@@ -173,20 +165,26 @@ class IDEM(Model):
             A long table of data, and the coefficients (T, m) behind them.
         """
         steps, rng = check_count("steps", steps), generator(seed, 1)
-        if isinstance(sites, int):
-            if self.bounds is None:
-                raise ModelError("To draw random sites the model needs its bounds.")
+        sites = sites if covariates is None else covariates
+        if self.bounds is None and isinstance(sites, int | None):
+            raise ModelError("To choose sites the model needs its bounds.")
+        if sites is None and isinstance(self.basis, Pixels):
+            lattice = Lattice.of(self.basis, np.array(self.bounds))
+            placement.require_room_for_pixels(lattice, steps, has_gaps=False)
+            sites = lattice.points
+        if isinstance(sites := _RANDOM_SITES if sites is None else sites, int):
             lower, upper = np.transpose(self.bounds)
             points = rng.uniform(lower, upper, (steps * check_count("sites", sites), len(lower)))
             table = self._columns.site_table(points)
         else:
-            table = self._columns.site_table(sites if covariates is None else covariates)
+            table = self._columns.site_table(sites)
             table = pd.concat([table] * steps, ignore_index=True)
-        table = table.assign(**{self.time: np.arange(1, steps + 1).repeat(len(table) // steps), self.value: 0.0})
+        table = table.assign(**{self.time: np.arange(1, steps + 1).repeat(len(table) // steps)})
+        table[self.value] = 0.0 if self.family is None else 1.0  # which every family can give
         model: IDEM = self if self.initial_var is not None else replace(self, initial_var=0.0)
         return simulation(model._view_at(table, None, params, FitOptions.of(**options)), seed, anchored=False)
 
-    def dynamics(self, series: tuple[str, ...] = ()) -> FieldDynamics:
+    def dynamics(self, series: tuple[str, ...] = ()) -> FieldDynamics | PixelDynamics:
         """The dynamics of the basis's coefficients.
 
         Parameters
@@ -197,49 +195,63 @@ class IDEM(Model):
         Returns
         -------
         Dynamics
-            They need `basis`, `bounds`, `grid` and `initial_var`, which a fit otherwise takes from the data.
+            They need `basis`, `bounds`, `initial_var` and, but for pixels, `grid`, which a fit
+            otherwise takes from the data.
         """
-        if any(option is None for option in (self.basis, self.bounds, self.grid, self.initial_var)):
+        on_pixels = isinstance(self.basis, Pixels)
+        if any(option is None for option in (self.basis, self.bounds, on_pixels or self.grid, self.initial_var)):
             raise ModelError("Without data, an IDEM's dynamics need its basis, bounds, grid and initial_var.")
-        bounds = np.array(self.bounds)
-        grid = Grid(self.basis.placed(bounds, _MOST_FUNCTIONS), bounds, self._grid_shape(self.grid, bounds), self.rule)
-        shapes = {name.removesuffix("_basis"): getattr(self, name) for name in _SHAPE_BASES}
+        extent, scale = self._domain.extent, self._domain.scale
+        shapes = {name.removesuffix("_basis"): stretched(getattr(self, name), scale) for name in placement.SHAPE_BASES}
+        if on_pixels:
+            return PixelDynamics(self.basis, extent, shapes["offset"], self.process_noise, self.initial_var)
+        basis = stretched(self.basis, scale).placed(extent, placement.MOST_FUNCTIONS)
+        grid = Grid(basis, extent, placement.grid_shape(self, self.grid, len(extent)), self.rule)
         return FieldDynamics(grid, self.kernel or shapes, self.process_noise, self.initial_var)
 
     @property
     def _columns(self) -> Columns:
-        return Columns(self.time, self.coordinates, self.value, self.covariates, self.variance)
+        arguments = () if self.family is None else tuple(dict.fromkeys(columns_of(self.family)))
+        return Columns(self.time, self.coordinates, self.value, self.covariates, self.variance, arguments)
+
+    @property
+    def _domain(self) -> Domain:
+        return placement.domain_of(self, self.bounds)
 
     def _objective(self, y: Any, covariates: Any, options: FitOptions) -> tuple[Self, Objective]:
         if covariates is not None:
             raise DataError("An IDEM takes its covariates from the columns of the data table itself.")
         table = as_table(y, self.value)
-        named: Self = self._named(table)
+        named: Self = replace(self, **placement.named_columns(self, table))
         records = read_records(table, named._columns)
-        resolved: Self = named._placed(records)
+        del table  # which may be a gigabyte
+        signal = records.z if self.family is None else signal_like(self.family, records, named._columns)
+        resolved: Self = replace(named, **placement.placed(named, records, signal))
         return resolved, resolved._bind(records, options, pooled=True)
 
     def _bind(self, data: Any, options: FitOptions, pooled: bool, prepared: bool = False) -> Objective:
-        return self._bind_reduced(data, Reduced(data, self.basis, np.array(self.bounds)), options)
-
-    def _bind_reduced(self, records: Records, reduced: Reduced, options: FitOptions) -> Objective:
         dynamics = self.dynamics()
-        return objective_for(dynamics, ObservedSites(records, reduced, self._columns, dynamics.space), options, True)
+        parts = (data, stretched(self.basis, self._domain.scale), self._domain, self._columns, dynamics.space)
+        observed = NormalAtSites(*parts) if self.family is None else FamilyAtSites(*parts, self.family)
+        return objective_for(dynamics, observed, options, True)
 
     def _view(self, conditional: Conditional) -> View:
-        return FieldView(conditional, self._columns)
+        return FieldView((PixelEstimator if isinstance(self.basis, Pixels) else BasisEstimator)(conditional))
 
     def _refine(
         self, resolved: Self, objective: Objective, estimate: Estimate, search: Search
     ) -> tuple[Self, Objective, Estimate]:
         """Check the result on a grid twice as fine, and refit there if it differs."""
-        sites, options = cast(ObservedSites, objective.model.observed), replace(objective.model.options, restarts=0)
-        for refinement in range(_REFINEMENTS + 1) if self.rule == "auto" and options.max_iter != 0 else ():
+        sites, options = cast(AtSites, objective.model.observed), replace(objective.model.options, restarts=0)
+        is_checked = resolved.grid is not None and self.rule == "auto" and options.max_iter != 0
+        for refinement in range(_REFINEMENTS + 1) if is_checked else ():
             finer: Self = replace(resolved, grid=tuple(2 * count - 1 for count in resolved.grid))
             if grid_bytes(finer.grid, len(objective.model.dynamics.states)) > memory_limit() / 2:
                 warn(f"There is too little memory to check the grid {resolved.grid} against a finer one.")
                 break
-            on_finer = finer._bind_reduced(sites.data, sites.reduced, options)
+            dynamics = finer.dynamics()
+            dynamics.space = objective.model.space  # which the sites have added to
+            on_finer = objective_for(dynamics, sites, options, True)
             change = loglik_at(on_finer, estimate.params) - estimate.loglik[0]
             if abs(change) < max(_GRID_TOLERANCE, objective.relative_error * abs(estimate.loglik[0])):
                 break
@@ -249,62 +261,3 @@ class IDEM(Model):
             refined = search(on_finer, objective.model.space.label(estimate.params[0], "start"))
             resolved, objective, estimate = finer, on_finer, estimate.continued_by(refined)
         return resolved, objective, estimate
-
-    def _grid_shape(self, grid: Any, bounds: np.ndarray) -> tuple[int, ...]:
-        grid = tuple(grid) if isinstance(grid, tuple | np.ndarray) else (grid,) * len(bounds)
-        if len(grid) != len(bounds):
-            raise ModelError(f"grid needs a number of points for each of the {len(bounds)} axes; it is {self.grid}.")
-        return tuple(check_count("The points of grid", count, 6 if self.rule == "auto" else 2) for count in grid)
-
-    def _named(self, table: pd.DataFrame) -> Self:
-        """The model with the columns that it takes from this table. Those that `read_table` found serve as defaults."""
-        found, names = table.attrs, {}
-        if self.time not in table and found.get("time") in table:
-            names["time"] = found["time"]
-        if self.value not in table and len(found.get("series", ())) == 1:
-            names["value"] = found["series"][0]
-        named: Self = replace(self, **names)
-        return named if self.coordinates else replace(named, coordinates=named._find_coordinates(table))
-
-    def _find_coordinates(self, table: pd.DataFrame) -> list[str]:
-        columns = [str(name) for name in table]
-        found = list(table.attrs.get("coordinates") or ())
-        found = found if found and set(found) <= set(columns) else find_coordinates(columns)
-        spare = set(columns) - {self.time, self.value, self.variance, *self.covariates, *found}
-        if not found or (len(found) == 1 and spare):
-            raise DataError(f"Say which of the columns {columns} are the coordinates, with coordinates=[...].")
-        return found
-
-    def _placed(self, records: Records) -> Self:
-        """The model with every choice that depends on the data written out."""
-        spanned = np.column_stack([records.sites.min(axis=0), records.sites.max(axis=0)])
-        if self.bounds is None and not (np.ptp(spanned, axis=1) > 0).all():
-            raise DataError(
-                f"The sites do not vary along each of {self.coordinates}: name those that do in `coordinates`."
-            )
-        bounds = spanned if self.bounds is None else np.array(self.bounds)
-        require_inside(spanned.T, bounds, self.coordinates, margin=1e-9)
-        size = min(max(int(np.bincount(records.step).max()), 9), _MOST_FUNCTIONS if len(bounds) > 1 else 40)
-        basis = (self.basis or Bisquare()).placed(bounds, size)
-        count, steps = basis.count(len(bounds)), len(records.times)
-        what = f"{steps:,} times of {count:,} basis functions"
-        require_memory(40.0 * (steps + 4) * count**2, what, "Use a smaller basis.")
-        given = {name: getattr(self, name) for name in _SHAPE_BASES}
-        shapes = {name: shape.placed(bounds, 3 ** len(bounds)) for name, shape in given.items() if shape}
-        grid = self._grid_shape(default_grid(basis, bounds) if self.grid is None else self.grid, bounds)
-        initial_var = self.initial_var
-        if initial_var is None:
-            some = records.sites[:: 1 + len(records.z) // 2000]
-            wide = 10 * float(records.z.var() / np.mean((basis.matrix(some, bounds) ** 2).sum(axis=1)))
-            initial_var = {"first": wide}
-        return replace(self, basis=basis, bounds=bounds, grid=grid, initial_var=initial_var, **shapes)
-
-
-def _checked_bounds(given: Any) -> tuple[tuple[float, ...], ...]:
-    try:
-        bounds = np.array(given, float).reshape(-1, 2)
-    except (TypeError, ValueError):
-        bounds = np.empty((0, 2))
-    if len(bounds) not in (1, 2) or not (np.isfinite(bounds).all() and (bounds[:, 0] < bounds[:, 1]).all()):
-        raise ModelError(f"bounds is (lower, upper) for each of one or two axes; it is {given!r}.")
-    return tuple(map(tuple, bounds.tolist()))

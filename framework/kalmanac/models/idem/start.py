@@ -35,7 +35,8 @@ def propagator_starts(grid: Grid, propagator: Propagator, reduced: Reduced, size
             candidate[amplitude] = (np.pi * candidate[width]) ** (-len(offset) / 2)
             return with_misfit(candidate, amplitude)
 
-        offsets = _offsets(grid, before, after)
+        shape, steps = zip(*((len(axis.nodes), axis.step) for axis in grid.axes), strict=True)
+        offsets = likely_shifts(before, after, shape) * steps
         tried = [min((shaped(offset, spread) for spread in _SPREADS), key=lambda pair: pair[1]) for offset in offsets]
         scale[np.array(propagator.offsets)] = 0.2 * detail
     else:
@@ -55,16 +56,15 @@ def _ridge_fields(grid: Grid, reduced: Reduced) -> np.ndarray:
     return coefficients
 
 
-def _offsets(grid: Grid, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """No flow, and the shifts at which consecutive maps match best, with and without their mean over time."""
-    axes = grid.axes
-    shape, found = tuple(len(axis.nodes) for axis in axes), [np.zeros(len(axes))]
-    padded, over = [2 * count for count in shape], tuple(range(1, len(axes) + 1))
+def likely_shifts(before: np.ndarray, after: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """In cells: no shift, and those at which maps (pairs, cells) match best, with and without their mean over time."""
+    found = [np.zeros(len(shape))]
+    padded, over = [2 * count for count in shape], tuple(range(1, len(shape) + 1))
 
     def correlation(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         """sum_s later(s) earlier(s + shift), for every shift."""
         first, second = (np.fft.rfftn(maps.reshape(-1, *shape), padded, over) for maps in (earlier, later))
-        return np.fft.irfftn((first * second.conj()).sum(axis=0), padded, range(len(axes)))
+        return np.fft.irfftn((first * second.conj()).sum(axis=0), padded, range(len(shape)))
 
     lags = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in padded), indexing="ij")
     near = np.all([np.abs(lag) <= count / 3 for lag, count in zip(lags, shape, strict=True)], axis=0)
@@ -72,5 +72,5 @@ def _offsets(grid: Grid, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         earlier, later, ones = before - static, after - static, np.ones((1, before.shape[1]))
         energy = correlation((earlier**2).sum(axis=0), ones) * correlation(ones, (later**2).sum(axis=0))
         best = np.where(near, correlation(earlier, later) / np.sqrt(np.maximum(energy, 1e-300)), -np.inf).argmax()
-        found.append(np.array([lag.flat[best] * axis.step for lag, axis in zip(lags, axes, strict=True)]))
+        found.append(np.array([lag.flat[best] for lag in lags]))
     return np.unique(found, axis=0)

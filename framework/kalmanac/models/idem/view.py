@@ -1,171 +1,272 @@
 """Results for a field over space."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError, require_memory, warn
+from kalmanac.base import DataError, ModelError, generator, require_memory, warn
 from kalmanac.data import times
-from kalmanac.engines.protocols import Conditional, on_other_data
-from kalmanac.engines.sites import ObservedSites
-from kalmanac.models.idem.dynamics import FieldDynamics
+from kalmanac.engines.family_sites import FamilyAtSites
+from kalmanac.engines.sites import AtSites, NormalAtSites
+from kalmanac.models.idem.coarseness import neighbour_correlation
+from kalmanac.models.idem.maps import Estimator, Maps
 from kalmanac.plots import maps
 from kalmanac.readers.sites import as_table
-from kalmanac.results.field import Field
-from kalmanac.results.view import View
+from kalmanac.results.family_prediction import FamilyPrediction
+from kalmanac.results.field import Field, frames_of
+from kalmanac.results.setting import Setting
+from kalmanac.results.view import View, too_many_covariances
 from kalmanac.spatial.bases import even_points, lattice_points
-from kalmanac.spatial.records import Columns, Records, numbers, read_records, regressors_of, require_inside
-from kalmanac.statespace import Filter, MeanVar, Moments, NormalPrediction, Prediction
+from kalmanac.spatial.layout import own_lattice
+from kalmanac.spatial.records import Columns, Records, numbers, read_records, regressors_of
+from kalmanac.statespace import MeanVar, NormalPrediction, Prediction
 
 _MAP_POINTS = 60
+_LEAST_MARGIN = 0.05
+_MOST_TABULATED = 500_000  # values of a field of pixels; NetCDF is the place for more
 
 
 class FieldView:
-    """The `View` of values at sites. The conditional is of the basis's coefficients, given the reduced rows."""
+    """The `View` of values at sites."""
 
-    def __init__(self, conditional: Conditional, columns: Columns) -> None:
-        self.conditional, self._columns, self._params = conditional, columns, conditional.params
-        self._sites = cast(ObservedSites, conditional.objective.model.observed)
-        self._dynamics = cast(FieldDynamics, conditional.dynamics)
-        self._records, self._grid = self._sites.data, self._dynamics.grid
+    def __init__(self, estimator: Estimator) -> None:
+        self.conditional, self._estimator, self._params = estimator.conditional, estimator, estimator.conditional.params
+        self._sites = cast(AtSites, self.conditional.objective.model.observed)
+        self._records, self._columns, self._domain = self._sites.data, self._sites.columns, self._sites.domain
 
     def forecast(self, steps: int, covariates: Any) -> Field:
-        """At the sites of the table `covariates`; by default at those of the last time that has data."""
-        records, sites = self._records, covariates
-        if sites is None:
-            last = records.at(records.step[-1])
-            sites = self._columns.site_table(records.sites[last])
-            if records.variances is not None:
-                sites[self._columns.variance] = records.variances[last]
-        return self._field([self._ahead(steps)], times.extend(records.times, steps), sites, noisy=True)
+        """At the sites of the table `covariates`, or else at the usual ones."""
+        sites = self._usual_sites() if covariates is None else covariates
+        index = times.extend(self._records.times, steps)
+        return self._field([self._estimator.ahead(steps)], index, sites, noisy=True, steps=steps)
 
     def held_out(self, y: Any, covariates: Any) -> tuple[Prediction, np.ndarray]:
         later = self._later(y)
-        signal = self._at_records(states := self._ahead(len(later.times)), later)
-        noisy = MeanVar(signal.mean, signal.var + self._sites.noise_of(later, self._params))
-        return NormalPrediction(noisy, signal, states), later.z
+        signal = self._at_records(self._estimator.ahead(len(later.times)), later)
+        return self._readings(signal, later.variances, later.arguments), later.z
 
     def append(self, y: Any, covariates: Any) -> View:
-        """The data are reduced afresh, so this costs a pass over all of them."""
-        return FieldView(on_other_data(self.conditional, self._records.followed_by(self._later(y))), self._columns)
+        return FieldView(self._estimator.given(self._records.followed_by(self._later(y))))
 
-    def predict(self, sites: Any, steps: int, covariates: Any) -> Field:
-        states = [self.conditional.marginals.moments, *([self._ahead(steps)] if steps else [])]
+    def predict(self, sites: Any, steps: int, noise: bool, lead: int | None) -> Field:
+        past = self._estimator.smoothed() if lead is None else self._estimator.hindcast(lead)
+        parts = [past, *([self._estimator.ahead(steps)] if steps else [])]
         index = self._records.times.append(times.extend(self._records.times, steps))
-        if sites is not None or covariates is not None:
-            return self._field(states, index, covariates if sites is None else sites)
-        extent = np.ptp(self._grid.bounds, axis=1)
-        longest = _MAP_POINTS * (4 if len(extent) == 1 else 1)
-        lattice = even_points(self._grid.bounds, np.maximum(longest * extent / extent.max(), 20))
-        return self._field(states, index, lattice, with_trend=not self._other_covariates)  # which are unknown there
+        has_trend = sites is not None or noise or not self._other_covariates  # which are unknown all over the domain
+        sites = self._all_over() if sites is None else sites
+        return self._field(parts, index, sites, noise, steps if lead is None else None, has_trend)
 
     def residuals(self, kind: str, standardize: bool) -> pd.DataFrame:
-        if kind not in ("innovations", "smoothed"):
-            raise ModelError(f"An IDEM's residuals are 'innovations', 'smoothed' or 'state', not {kind!r}.")
-        conditional, records, smoothed = self.conditional, self._records, kind == "smoothed"
-        states = conditional.marginals.moments if smoothed else Filter(conditional.gaussian_form).predicted
-        mean, var = self._at_records(states, records)
-        variance = self._sites.noise_of(records, self._params) + (-var if smoothed else var)
-        unit = np.sqrt(np.abs(variance)) if standardize else 1.0
-        return self._columns.table(records).assign(residual=(records.z - mean) / unit)
+        return self._columns.table(self._records).assign(residual=self._residuals(kind, standardize))
+
+    def why_no_diagnostics(self) -> str | None:
+        if not self.conditional.objective.exact:
+            return "each time needs a search or a solve of its own"
+        return too_many_covariances(self.conditional) if self._estimator.lattice is None else None
 
     def diagnostics(self, lags: int | None) -> pd.DataFrame:
-        by_time = self.residuals("innovations", True).groupby(self._columns.time)["residual"]
-        return by_time.agg(n="count", mean="mean", sd="std")
+        by_step = pd.Series(self._residuals("innovations", True)).groupby(self._records.step)
+        table = by_step.agg(n="count", mean="mean", sd="std")
+        return table.set_axis(self._records.times[table.index])
 
     def labelled(self, data: Records) -> pd.DataFrame:
         return self._columns.table(data)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"field": self.predict(None, 0, None).to_frame()}
+        if (lattice := self._estimator.lattice) is not None and lattice.size * len(
+            self._records.times
+        ) > _MOST_TABULATED:
+            return {}
+        return {"states": self.conditional.states().to_frame(), "field": self.predict(None, 0, False, None).to_frame()}
 
     def facts(self) -> dict[str, str]:
-        grid, radius = self._grid, self._spectral_radius
-        size = " x ".join(str(len(axis.nodes)) for axis in grid.axes)
-        propagator = f"spectral radius {radius:.3f}" + (", which is explosive" if radius > 1 else "")
-        return {"Basis": f"{grid.basis!r}, on a grid of {size} by the {grid.rule} rule", "Propagator": propagator}
+        radius = self._estimator.spectral_radius
+        propagator = f"spectral radius {radius:.3f}" + (", which is explosive" if self._is_explosive else "")
+        facts = {"Basis": self._estimator.describe() + ("; too coarse for the data" if self._coarseness else "")}
+        facts |= {"Propagator": propagator} | ({"Distances": "in km"} if self._domain.geographic else {})
+        if self._estimator.present_params is not None:
+            facts["Flow"] = "it has drifted, so forecasts take it from the latest frames; see plot('flow')"
+        return facts
 
     def warn(self) -> None:
-        if self._spectral_radius > 1:
+        if self._is_explosive:
             warn(
-                f"The propagator is explosive (spectral radius {self._spectral_radius:.3f}): long forecasts grow "
+                f"The propagator is explosive (spectral radius {self._estimator.spectral_radius:.3f}): long forecasts grow "
                 "without bound. A pattern that stays in place may need covariates."
+            )
+        if self._coarseness:
+            warn(
+                f"The basis is too coarse for these data: what it leaves at neighbouring sites has a correlation of "
+                f'{self._coarseness:.2f}, so the flow and the forecasts may be poor. Use basis="pixels".'
             )
 
     def plots(self) -> dict[str, Callable[..., Any]]:
-        means, errors = partial(self._plot_maps, "mean"), partial(self._plot_maps, "se")
-        return {"maps": means, "errors": errors, "flow": self._plot_flow}
+        return {"maps": self._plot_maps, "errors": self._plot_errors, "flow": self._plot_flow}
 
-    def _plot_maps(self, what: str, level: float = 0.95) -> Any:
-        return self.predict(None, 0, None).plot(level, what=what)
+    def _plot_maps(self, level: float = 0.95, times: Any = None, diverging: bool | None = None) -> Any:
+        """The data are shown on the scale of what can be mapped without knowing more of each place."""
+        records, sites = self._records, self._sites
+        as_readings = sites.family is not None and not (self._other_covariates or self._columns.arguments)
+        values = records.z if as_readings else sites.signal_like(records)
+        if self._other_covariates:
+            values = values - sites.trend(records.regressors, self._params)
+        frames = frames_of(self.predict(None, 0, as_readings, None), "mean", level, times, diverging)
+        return maps.by_time(frames, partial(self._setting.layers, replace(records, z=values)))
+
+    def _plot_errors(self, level: float = 0.95, times: Any = None) -> Any:
+        return self.predict(None, 0, False, None).plot(level, what="se", times=times)
 
     def _plot_flow(self) -> Any:
-        propagator, params, bounds = self._dynamics.propagator, self._params[0], self._grid.bounds
-        sites = lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in bounds])
-        middle = bounds.mean(axis=1)
+        propagator, params = self._estimator.propagator, self._params[0]
+        extent, scale, present = self._domain.extent, self._domain.scale, self._estimator.present_params
+        sites, middle = lattice_points([np.linspace(*ends, 23)[1::2] for ends in extent]), extent.mean(axis=1)
         movement, reach = propagator.movement(params, sites)
         around = [np.linspace(centre - reach, centre + reach, 161) for centre in middle]
         kernel = propagator.kernel(params, middle[None], lattice_points(around))[0]
-        return maps.flow(bounds, self._columns.site_table(sites), movement, around, kernel)
+        movements = [movement, *([] if present is None else [propagator.movement(present, sites)[0]])]
+        around = [axis / unit for axis, unit in zip(around, scale, strict=True)]
+        return maps.flow(
+            self._setting.plane, self._domain.bounds, sites / scale, np.array(movements) / scale, around, kernel
+        )
 
     @cached_property
-    def _spectral_radius(self) -> float:
-        """The largest factor by which a pattern grows in a step."""
-        return float(np.abs(np.linalg.eigvals(self.conditional.source.system.transition[0, 0])).max())
+    def _setting(self) -> Setting:
+        return Setting(self._records, self._columns, self._domain, self._estimator.lattice)
+
+    @cached_property
+    def _coarseness(self) -> float:
+        """The correlation of neighbouring residuals, if that is plainly more than chance; otherwise 0."""
+        records, options = self._records, self.conditional.objective.model.options
+        if self._estimator.lattice is not None or options.max_iter == 0:
+            return 0.0
+        smoothed, positions = cache(self._estimator.smoothed), self._domain.positions(records.sites)
+        left = self._sites.signal_like(records) - self._sites.trend(records.regressors, self._params)
+
+        def residuals(step: int) -> tuple[np.ndarray, np.ndarray]:
+            own = records.at(step)
+            return positions[own], left[own] - smoothed()(positions[own], slice(step, step + 1)).mean[0]
+
+        return neighbour_correlation(records.step, len(self.conditional.dynamics.states), residuals)
+
+    @property
+    def _is_explosive(self) -> bool:
+        """On pixels the radius belongs to the mean over the domain, of which the data have only one at each time."""
+        return self._estimator.spectral_radius > (1.0 if self._estimator.lattice is None else 1.005)
+
+    @cached_property
+    def _margin(self) -> float:
+        """How far outside the bounds a site may lie, as a share of their extent: as far as sites lie apart."""
+        return max(_LEAST_MARGIN, float(np.bincount(self._records.step).max() ** (-1 / len(self._domain.bounds))))
 
     @property
     def _other_covariates(self) -> set[str]:
         return set(self._columns.covariates) - set(self._columns.coordinates)
 
+    def _usual_sites(self) -> pd.DataFrame:
+        """Those of the last time that has data. On pixels, a cell of a grid that is clouded then counts too."""
+        records, columns = self._records, self._columns
+        last = records.take(records.at(records.step[-1]))
+        needs_more = self._other_covariates or columns.variance or columns.arguments
+        if self._estimator.lattice is not None and not needs_more and (own := own_lattice(records.sites)) is not None:
+            return columns.site_table(own.points[np.unique(own.cells_of(records.sites))])
+        return columns.table(last).drop(columns=[columns.time, columns.value, *self._other_covariates])
+
+    def _all_over(self) -> np.ndarray:
+        if (lattice := self._estimator.lattice) is not None:
+            return even_points(self._domain.bounds, lattice.counts)
+        extent = np.ptp(self._domain.extent, axis=1)
+        longest = _MAP_POINTS * (4 if len(extent) == 1 else 1)
+        return even_points(self._domain.bounds, np.maximum(longest * extent / extent.max(), 20))
+
     def _later(self, y: Any) -> Records:
-        later = read_records(as_table(y, self._columns.value), self._columns, after=self._records.times)
-        require_inside(later.sites, self._grid.bounds, self._columns.coordinates)
-        return later
+        table, columns = as_table(y, self._columns.value), self._columns
+        if columns.value not in table and len(found := table.attrs.get("series", ())) == 1:
+            table = table.rename(columns={found[0]: columns.value})
+        later = read_records(table, columns, after=self._records.times)
+        self._domain.require_inside(later.sites, self._margin)
+        return self._sites.informative(later) if isinstance(self._sites, FamilyAtSites) else later
 
-    def _ahead(self, steps: int) -> Moments:
-        return self.conditional.predict(self.conditional.frontier.empty(steps)).states
+    def _residuals(self, kind: str, standardize: bool) -> np.ndarray:
+        if kind not in ("innovations", "smoothed"):
+            raise ModelError(f"An IDEM's residuals are 'innovations', 'smoothed' or 'state', not {kind!r}.")
+        records, is_smoothed = self._records, kind == "smoothed"
+        signal = self._at_records(self._estimator.smoothed() if is_smoothed else self._estimator.hindcast(1), records)
+        if is_smoothed:  # a normal value's residual varies less than its noise, by the variance of the fit
+            signal = MeanVar(signal.mean, -signal.var if self._sites.family is None else np.zeros_like(signal.var))
+        mean, var = self._readings(signal, records.variances, records.arguments).y
+        return np.asarray((records.z - mean) / (np.sqrt(np.abs(var)) if standardize else 1.0))
 
-    def _process(self, states: Moments, sites: np.ndarray) -> np.ndarray:
-        """(2, steps, sites): the mean and variance of phi(s)' alpha."""
-        out = np.empty((2, states.centre.shape[1], len(sites)))
-        for rows, functions, values in self._grid.basis.tiles(sites, self._grid.bounds):
-            for t in range(out.shape[1]):
-                near = states.during(slice(t, t + 1)).entries(functions)
-                out[:, t, rows] = np.array(near.project(values[None, None]))[:, 0, 0]
-        return out
-
-    def _at_records(self, states: Moments, records: Records) -> MeanVar:
-        """The signal of each record, given the state of its time."""
-        steps = range(len(records.times))
-        parts = [self._process(states.during(slice(t, t + 1)), records.sites[records.at(t)])[:, 0] for t in steps]
-        mean, var = np.hstack(parts)
+    def _at_records(self, process: Maps, records: Records) -> MeanVar:
+        """The signal of each record, from the map of its time."""
+        positions, steps = self._domain.positions(records.sites), range(len(records.times))
+        mean, var = np.hstack([np.array(process(positions[records.at(t)], slice(t, t + 1)))[:, 0] for t in steps])
         return MeanVar(mean + self._sites.trend(records.regressors, self._params), var)
 
+    def _readings(self, signal: MeanVar, variances: np.ndarray | None, arguments: np.ndarray | None) -> Prediction:
+        """New readings of some signals, with any known variances and columns of the family laid end to end."""
+        if isinstance(sites := self._sites, FamilyAtSites):
+            density = sites.density(np.zeros(signal.mean.size), arguments, self._params)
+            return FamilyPrediction(signal, density, self.conditional.objective.model.options.seed)
+        noise = (
+            cast(NormalAtSites, sites).noise_var(self._params)
+            if variances is None
+            else variances.reshape(signal.var.shape)
+        )
+        return NormalPrediction(MeanVar(signal.mean, signal.var + noise), signal)
+
     def _field(
-        self, states: list[Moments], index: pd.Index, sites: Any, noisy: bool = False, with_trend: bool = True
+        self, parts: list[Maps], index: pd.Index, sites: Any, noisy: bool, steps: int | None, has_trend: bool = True
     ) -> Field:
-        """`sites` has a row per site or, if covariates change with time, a row per time and site."""
+        """`sites` has a row per site or, if covariates change with time, a row per time and site.
+
+        The times end so many `steps` after the data; None marks times that each have other data, and no joint draws.
+        """
         columns, table = self._columns, self._columns.site_table(sites)
         points = numbers(table, columns.coordinates, "the coordinates")
         if columns.time in table:
             points = pd.DataFrame(points).drop_duplicates().to_numpy()
-            needs_each_time = self._other_covariates or (noisy and columns.variance)
+            needs_each_time = self._other_covariates or (noisy and (columns.variance or columns.arguments))
             table = _by_time_and_site(table, columns, index, points) if needs_each_time else columns.site_table(points)
-        require_inside(points, self._grid.bounds, columns.coordinates)
+        self._domain.require_inside(points, self._margin)
         require_memory(80.0 * len(index) * len(points), f"A field of {len(points):,} sites at {len(index):,} times")
+
+        def at_each_time(names: Any, role: str) -> np.ndarray | None:
+            values = numbers(table, names, role) if noisy and all(names) and names else None
+            return None if values is None else np.tile(values, (len(index) * len(points) // len(values), 1))
+
+        variances = at_each_time([columns.variance], "the variances")
+        arguments = at_each_time(columns.arguments, "the family's arguments")
+        if arguments is not None and (arguments < 0).any():
+            raise DataError(f"The columns {list(columns.arguments)} of the table of sites must not be negative.")
         trend: np.ndarray = np.full(len(points), np.nan)
-        noise = self._sites.noise_var(self._params) if noisy else np.zeros(1)
-        if with_trend:
+        if has_trend:
             trend = self._sites.trend(regressors_of(table, columns.covariates), self._params).reshape(-1, len(points))
-        if noisy and columns.variance:
-            noise = numbers(table, [columns.variance], "the variances").reshape(-1, len(points))
-        process, var = np.concatenate([self._process(each, points) for each in states], axis=1)
-        mean = (trend + process)[None]
-        prediction = NormalPrediction(MeanVar(mean, (var + noise)[None]), MeanVar(mean, var[None]), states[-1])
-        return Field(prediction, process, index, columns.site_table(points), columns.value)
+        positions = self._domain.positions(points)
+        process, var = (
+            np.concatenate(each) for each in zip(*(part(positions, slice(None)) for part in parts), strict=True)
+        )
+        signal = MeanVar((trend + process)[None], var[None])
+        prediction = self._readings(signal, variances, arguments) if noisy else NormalPrediction(signal, signal)
+        noise = (variances, arguments) if noisy else None
+        sampler = None if steps is None else partial(self._sample, positions, len(index), steps, trend, noise)
+        is_signal = self._sites.family is not None and not noisy
+        return Field(prediction, process, index, columns.site_table(points), self._setting, sampler, is_signal)
+
+    def _sample(
+        self, positions: np.ndarray, kept: int, steps: int, trend: np.ndarray, noise: Any, draws: int, seed: int
+    ) -> np.ndarray:
+        """Joint draws at the last `kept` times."""
+        size = 24.0 * draws * (len(self._records.times) + steps) * len(positions)
+        require_memory(size, f"{draws:,} draws at {len(positions):,} sites", "Ask for fewer.")
+        signals = trend + self._estimator.sample(positions, steps, draws, seed)[:, -kept:]
+        if noise is None:
+            return np.asarray(signals)
+        rng, flat = generator(seed, 8), signals.reshape(draws, -1)
+        return np.stack([self._sites.readings(rng, each, *noise, self._params) for each in flat]).reshape(signals.shape)
 
 
 def _by_time_and_site(table: pd.DataFrame, columns: Columns, index: pd.Index, points: np.ndarray) -> pd.DataFrame:

@@ -18,7 +18,7 @@ import pyarrow as pa
 from kalmanac.base import DataError, KalmanacError, listing, require_memory, setting
 from kalmanac.readers.formats.delimited import read_grid
 from kalmanac.readers.formats.header import find_table
-from kalmanac.readers.formats.netcdf import flatten
+from kalmanac.readers.formats.netcdf import describe, flatten
 from kalmanac.readers.formats.parquet import read_parquet
 from kalmanac.readers.formats.sizes import check_unpacked, most_unpacked
 from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
@@ -110,7 +110,8 @@ def _netcdf(path: Path, options: Options) -> tuple[Sheet, Options]:
     as_stored: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
     with _reading("NetCDF"), xr.open_dataset(path, create_default_indexes=False, **as_stored) as dataset:
         frame, options, counted = flatten(dataset, options, notes)
-    return replace(from_frame(frame), notes=notes, counted=counted), options
+        source = describe(dataset, options.value) if options.layout == "spatial" else None
+    return replace(from_frame(frame), notes=notes, counted=counted, source=source), options
 
 
 def _workbook(path: Path, options: Options) -> Sheet:

@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from math import prod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -18,6 +18,8 @@ from kalmanac.readers.time_column import is_time_name
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_DESCRIBING = ("units", "long_name", "standard_name")
 
 
 def flatten(stored: "xr.Dataset", options: Options, notes: list[str]) -> tuple[pd.DataFrame, Options, bool]:
@@ -53,6 +55,16 @@ def flatten(stored: "xr.Dataset", options: Options, notes: list[str]) -> tuple[p
         unused |= set(fixed)
     needed = {time, options.series, options.group, *options.coordinates, *options.covariates}
     return frame.drop(columns=list(unused - needed)), options, _counts_from_a_date(stored, time)
+
+
+def describe(data: "xr.Dataset", value: str | None) -> dict[str, Any]:
+    """What a table loses of labelled arrays: the `name` and `dims` of the main variable, and the `attrs` of each."""
+    attrs = {
+        str(name): {key: str(variable.attrs[key]) for key in _DESCRIBING if key in variable.attrs}
+        for name, variable in data.variables.items()
+    }
+    dims = tuple(map(str, data[value].dims)) if value in data.data_vars else ()
+    return {"name": value, "dims": dims, "attrs": {name: found for name, found in attrs.items() if found}}
 
 
 def _decoded(stored: "xr.Dataset", notes: list[str]) -> "xr.Dataset":

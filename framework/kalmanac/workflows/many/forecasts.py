@@ -1,12 +1,13 @@
 """Forecasts of many series, and their scores on held-out steps."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from kalmanac.data import Observations, extend, split
+from kalmanac.engines.protocols import DenseConditional
 from kalmanac.inference.scores import forecast_scores
 from kalmanac.models.base import bind, resolve
 from kalmanac.statespace.prediction import Prediction, warn_if_absurd
@@ -52,7 +53,7 @@ def _predictions(
         data = stack([members[row] for row in rows], recipe.forecast)
         model = resolve(recipe.model, split(data, data.steps - recipe.holdout)[0], pooled=False)
         past, later = split(data, data.steps - held_out)
-        conditional = bind(model, past, recipe.settings, pooled=False).condition(params[rows])
+        conditional = cast(DenseConditional, bind(model, past, recipe.settings, pooled=False).condition(params[rows]))
         future = later if held_out else conditional.frontier.empty(recipe.forecast)
         prediction = conditional.predict(future)
         warn_if_absurd(prediction, conditional.dynamics.prepare(past.y), past.labels.series)

@@ -1,0 +1,1 @@
+"""Fields of pixels, by operators alone: no array is states by states."""

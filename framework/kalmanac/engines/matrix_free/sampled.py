@@ -1,0 +1,211 @@
+"""The likelihood, score and information of frames with gaps, or of a family, by iterative solves and draws.
+
+The score of normal data is the gradient of their sum of squares less its expectation. The first is exact, from the
+filled frames; the second is the mean over simulated data with the same gaps. Where most is known, the score of the
+complete draws, whose mean is zero, is a control variate: that is the E-step of Monte Carlo EM, and its error comes
+from the missing information alone. With a family the likelihood is Laplace's approximation.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from kalmanac.base import results_in_order
+from kalmanac.engines.bound import BoundModel
+from kalmanac.engines.matrix_free.completion import Completion
+from kalmanac.engines.matrix_free.draws import (
+    DETERMINANT,
+    SCORE,
+    TOLERANCE,
+    Drawn,
+    Pattern,
+    chain_variances,
+    default_draws,
+    in_batches_of_stacks,
+)
+from kalmanac.engines.matrix_free.krylov import Solution
+from kalmanac.engines.matrix_free.mode import Guess, Mode, Readings
+from kalmanac.engines.matrix_free.operators import HasOperators
+from kalmanac.engines.protocols import SampledScore
+from kalmanac.engines.sites import AtSites, NormalAtSites
+from kalmanac_backends import Array
+
+_INFORMATION_TOLERANCE = 1e-4
+_LONG_STEP = 0.05  # relative, in an argument of the family
+
+
+class Solved(NamedTuple):
+    """What a score leaves for the information there, and for the score nearby."""
+
+    mode: Mode
+    errors: list[np.ndarray]  # by task: the drawn frames less their fill
+
+
+class _OfDraws(NamedTuple):
+    gradients: np.ndarray  # (batch, p + 1), as `_gradients`
+    errors: np.ndarray
+    field_errors: np.ndarray | None  # for a family
+    converged: bool
+
+
+class PartialFrames:
+    """Values and gradients are NaN where a solver did not converge."""
+
+    def __init__(self, model: BoundModel) -> None:
+        self._dynamics, self._observed = cast(HasOperators, model.dynamics), cast(AtSites, model.observed)
+        self._options, self.readings = model.options, Readings.of(self._observed)
+        self.draws = model.options.draws or default_draws(int(np.prod(self.readings.frames)))
+
+    def mode(self, params: np.ndarray, start: Guess | None = None) -> Mode:
+        """At params (p,)."""
+        return Mode(self.readings, params, self._dynamics.operators(params), self._options.backend, TOLERANCE, start)
+
+    def loglik(self, params: np.ndarray, previous: Solved | None, client: Any) -> np.ndarray:
+        """An independent estimate from each draw."""
+        mode = self.mode(params, None if previous is None else previous.mode.guess)
+        if not mode.converged:
+            return np.full(self.draws, np.nan)
+        found = Pattern.of(mode, self._options.seed).map(_log_determinants, self.draws, client)
+        return mode.value - 0.5 * np.concatenate([np.where(each.converged, each.x, np.nan) for each in found])
+
+    def score(self, params: np.ndarray, previous: Solved | None = None, client: Any = None) -> SampledScore:
+        """At params (p,), with the solvers started from the solutions at others."""
+        mode = self.mode(params, None if previous is None else previous.mode.guess)
+        if not mode.converged:
+            return SampledScore(np.full((self.draws, len(params)), np.nan), np.nan, Solved(mode, []))
+        batches = in_batches_of_stacks(self.draws, mode.precision.size)
+        starts = previous.errors if previous and previous.errors else [None] * len(batches)
+        has_family, pattern = self._observed.family is not None, Pattern.of(mode, self._options.seed)
+        task = partial(_score_of_draws, pattern, self._dynamics, params, has_family)
+        drawn = results_in_order(task, zip(batches, starts, strict=True), client)
+        expected = np.concatenate([each.gradients for each in drawn])
+        if has_family:
+            errors = np.concatenate([each.field_errors for each in drawn], axis=1)
+            by_draw = self._with_family(mode, errors) + expected[:, :-1]
+        else:
+            by_draw = self._normal(mode, expected)
+        converged = all(each.converged for each in drawn)
+        rough_loglik = mode.value - 0.5 * mode.completion.rough_log_determinant()
+        solved = Solved(mode, [each.errors for each in drawn])
+        return SampledScore(by_draw if converged else by_draw * np.nan, rough_loglik, solved)
+
+    def information(self, at: SampledScore, moves: np.ndarray, client: Any = None) -> np.ndarray:
+        """(k, k) the average of the observed and the expected information (Gilmour, Thompson and Cullis 1995).
+
+        It is the products of what each of the small `moves` (k, p) does to the data that the model reproduces,
+        which costs one solve for each. A family's own arguments, which do not act through the field, are differenced.
+        """
+        mode: Mode = at.solved.mode
+        pattern, within = Pattern.of(mode, self._options.seed), []
+        batches = in_batches_of_stacks(len(moves), mode.precision.size)
+        here = self._reproduced(mode, mode.params)
+
+        def stacks(rows: range) -> tuple[np.ndarray, np.ndarray]:
+            fields, cells = [], []
+            for move in moves[rows]:
+                field, values = (
+                    new - old for new, old in zip(self._reproduced(mode, mode.params + move), here, strict=True)
+                )
+                fields.append(field)
+                cells.append(mode.pooled(mode.curvature * values))
+                if len(values) > np.count_nonzero(mode.precision):  # some cells have several readings
+                    within.append(np.sqrt(mode.curvature) * (values - self.readings.at_records(cells[-1])))
+            return np.stack(cells, axis=1), np.stack(fields, axis=1)
+
+        vectors = np.concatenate(results_in_order(partial(_whitened, pattern), map(stacks, batches), client))
+        parts = [*np.array_split(vectors, 1 + vectors.size // 2**24, axis=1), *([np.array(within)] if within else [])]
+        information = 0.5 * np.sum([wide @ wide.T for wide in (part.astype(float) for part in parts)], axis=0)
+        for position in self._observed.family.estimated.values() if self._observed.family else ():
+            row = int(np.abs(moves[:, position]).argmax())
+            length = _LONG_STEP * mode.params[position] / moves[row, position]
+            moved = self.score(mode.params + length * moves[row], at.solved, client)
+            information[row] = information[:, row] = moves @ (at.gradient - moved.gradient) / length
+        return information
+
+    def _reproduced(self, mode: Mode, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance at `params` times the solution at the mode's, plus sqrt(2) trends: frames, and records."""
+        observed, records = self._observed, self.readings.records
+        completion = Completion(self._dynamics.operators(params), mode.precision, mode.backend)
+        field = completion.waves.get(completion.signal_covariance(completion.put(mode.solved.copy())))[:, 0]
+        values = self.readings.at_records(field) + np.sqrt(2) * observed.trend(records.regressors, params[None])
+        if isinstance(observed, NormalAtSites):
+            values += observed.noise_of(records, params[None]) * mode.slope
+        return field + np.sqrt(2) * self.readings.trend_frames(params), values
+
+    def _normal(self, mode: Mode, expected: np.ndarray) -> np.ndarray:
+        observed, filled = cast(NormalAtSites, self._observed), mode.filled
+        found = _gradients(self._dynamics, mode.params, mode.completion, filled.frames, filled.further_squares, False)
+        by_draw, by_log_noise = (found + expected)[:, :-1], (found + expected)[:, -1]
+        by_draw[:, observed.beta] = self._by_beta(mode.slope, mode.solved)
+        if observed.noise is not None:
+            within_cells = observed.remainder(mode.params[None])[1][0, observed.noise]
+            by_draw[:, observed.noise] = by_log_noise / mode.params[observed.noise] + within_cells
+        return by_draw
+
+    def _with_family(self, mode: Mode, errors: np.ndarray) -> np.ndarray:
+        """The normal model's gradient, plus the effect of the mode's movement on the determinant."""
+        readings, completion, params = self.readings, mode.completion, mode.params
+        variances = (chain_variances(mode)[None] + np.moveaxis(errors, 1, 0) ** 2).reshape(errors.shape[1], -1)
+        variances = variances[:, readings.cells]  # (draws, records)
+        step = 1e-4 * np.sqrt(variances.mean(axis=0))
+        up, down = (mode.derivatives(mode.signal + sign * step, params)[1] for sign in (1, -1))
+        tilt = -0.5 * variances.mean(axis=0) * (up - down) / np.where(step > 0, 2 * step, 1.0)
+        tilted = completion.fill(completion.put(mode.pooled(tilt)), TOLERANCE)
+        pair = completion.device.xp.concatenate([mode.filled.frames + tilted.frames, tilted.frames], axis=1)
+        both, alone = _gradients(self._dynamics, params, completion, pair, 0 * tilted.further_squares, False)[:, :-1]
+        response = readings.at_records(completion.waves.get(completion.smoothed(tilted.frames)))
+        solved = mode.solved + completion.waves.get(completion.solve(tilted.frames))[:, 0]
+        by_draw = np.tile(both - alone, (len(variances), 1))
+        by_draw[:, self._observed.beta] = self._by_beta(mode.slope + tilt - mode.curvature * response, solved)
+
+        def first_order(moved: np.ndarray) -> np.ndarray:
+            slope, curvature = mode.derivatives(mode.signal, moved[0])
+            return np.asarray(mode.log_density(mode.signal, moved[0]) + response @ slope - 0.5 * variances @ curvature)
+
+        assert self._observed.family is not None
+        self._observed.family.enter_slopes(by_draw, first_order, params[None])
+        return by_draw if tilted.converged else by_draw * np.nan
+
+    def _by_beta(self, slopes: np.ndarray, solved: np.ndarray) -> np.ndarray:
+        """The two agree at the solution. Their difference is added back, or an edge of a gap would magnify it."""
+        unsolved = solved - self.readings.totals(slopes)
+        return np.asarray(
+            slopes @ self.readings.records.regressors + [np.sum(unsolved * x) for x in self.readings.regressors]
+        )
+
+
+def _gradients(
+    dynamics: HasOperators, params: np.ndarray, completion: Completion, frames: Array, further: Array, whole: bool
+) -> np.ndarray:
+    """(batch, p + 1) gradients of minus half the sum of squares, or of the `whole` likelihood of complete frames.
+
+    The last column is for the logarithm of a factor on all the variances of the readings.
+    """
+    slopes = completion.waves.solve_with_slopes(completion.device.to_waves(frames), whole)[2]
+    by_log_noise = completion.noise * slopes.by_noise + 0.5 * completion.waves.get(further).ravel()
+    return np.column_stack([dynamics.pull_back(params, completion.operators, slopes), by_log_noise])
+
+
+def _score_of_draws(
+    pattern: Pattern, dynamics: HasOperators, params: np.ndarray, has_family: bool, job: tuple[range, Any]
+) -> _OfDraws:
+    """For each draw, an estimate of the gradient of minus half the log-determinant."""
+    completion, frames, filled = drawn = Drawn.of(pattern, SCORE, *job)
+    gradients = -_gradients(dynamics, params, completion, filled.frames, filled.further_squares, False)
+    if completion.is_mostly_known:
+        gradients += _gradients(dynamics, params, completion, frames, 0 * filled.further_squares, True)
+    errors = completion.waves.get(frames - filled.frames).astype(np.float32)
+    return _OfDraws(gradients, errors, drawn.field_errors() if has_family else None, filled.converged)
+
+
+def _log_determinants(pattern: Pattern, numbers: range) -> Solution:
+    return pattern.completion().log_determinant(pattern.generators(DETERMINANT, numbers))
+
+
+def _whitened(pattern: Pattern, stacks: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    completion, size = pattern.completion(), np.abs(stacks[0]).max(axis=(0, 2, 3), keepdims=True) + 1e-300
+    data, start = (completion.put(stack / size) for stack in stacks)
+    filled = completion.fill(data, _INFORMATION_TOLERANCE, start)
+    vectors = completion.whitened(filled, data) * size.reshape(-1, 1)
+    return (vectors if filled.converged else vectors * np.nan).astype(np.float32)

@@ -1,0 +1,61 @@
+"""New readings of a family, each from a normal signal."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import logsumexp, ndtri
+
+from kalmanac.base import generator, tail_shares
+from kalmanac.engines.laplace.prediction import SampledPrediction
+from kalmanac.families.density import Density
+from kalmanac.statespace import MeanVar
+
+_NODES = 30
+_FINE_NODES = np.linspace(-7, 7, 561)  # a large count's density is far narrower than its signal's
+_MOST_DRAWS, _FEWEST_DRAWS, _VALUES_IN_ALL, _VALUES_AT_ONCE = 4000, 400, 2**25, 2**20
+
+
+class FamilyPrediction:
+    """A `Prediction` by quadrature over each signal. Intervals are quantiles of a stratified sample."""
+
+    why_absurd: ClassVar[str] = SampledPrediction.why_absurd
+
+    def __init__(self, signal: MeanVar, density: Density, seed: int) -> None:
+        """`density` is of the signals laid end to end, as one series."""
+        self.signal, self._density, self._seed = signal, density, seed
+        nodes, shares = hermegauss(_NODES)
+        means, variances = [], []
+        for _, density, signals in self._at(nodes):
+            mean, var = (part[0, :, 0] for part in density.moments(signals))
+            means.append(np.average(mean, 1, shares))
+            variances.append(np.average(var + (mean - means[-1][:, None]) ** 2, 1, shares))
+        self.y = MeanVar(self._shaped(means), self._shaped(variances))
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        count = int(np.clip(_VALUES_IN_ALL // self.signal.mean.size, _FEWEST_DRAWS, _MOST_DRAWS))
+        rng, ends = generator(self._seed, 1), []
+        for _, density, signals in self._at(ndtri((np.arange(count) + 0.5) / count)):
+            values = density.sample(rng, np.nan_to_num(signals, nan=0.0, posinf=0.0, neginf=0.0))[0, :, 0]
+            ends.append(np.quantile(values, tail_shares(level), axis=1, method="inverted_cdf"))
+        lower, upper = (np.where(np.isnan(self.y.mean), np.nan, self._shaped(end)) for end in zip(*ends, strict=True))
+        return lower, upper
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        shares, parts = np.exp(-0.5 * _FINE_NODES**2), []
+        for rows, density, signals in self._at(_FINE_NODES):
+            cells = replace(density, y=y.reshape(1, -1, 1)[:, rows]).cells(signals)[0, :, 0]
+            parts.append(logsumexp(cells, axis=1, b=shares / shares.sum()))
+        return self._shaped(parts)
+
+    def _at(self, nodes: np.ndarray) -> Iterator[tuple[slice, Density, np.ndarray]]:
+        """Some rows at a time, with their signals (1, rows, 1, nodes) at these standard normal values."""
+        (mean, var), size = (part.reshape(1, -1, 1, 1) for part in self.signal), _VALUES_AT_ONCE // len(nodes)
+        for rows in (slice(first, first + size) for first in range(0, mean.size, size)):
+            with np.errstate(all="ignore"):
+                yield rows, self._density.take(slice(None), rows), mean[:, rows] + np.sqrt(var[:, rows]) * nodes
+
+    def _shaped(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate(parts).reshape(self.signal.mean.shape)

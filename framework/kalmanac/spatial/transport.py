@@ -1,0 +1,186 @@
+"""A kernel as an operator on a field of pixels: a blur, then a move along the flow.
+
+Fields are held as the amplitudes of their cosine waves, (batch, across, along) on a device. The blur multiplies each
+wave by a number. The move reads the blurred field at s + offset(s), and beyond an edge reads the edge.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from kalmanac.spatial.pixels import Lattice
+from kalmanac.spatial.splines import Stencil, power_kept, spline_response
+from kalmanac_backends import HOST, Array, Backend, get_device
+
+_LONGEST_DENSE_AXIS = 512  # up to here, one product with a matrix is quicker than two transforms
+
+
+class Transport(ABC):
+    """M, its transpose, and the chain rule through it.
+
+    `blur` is a frame with the factor for each wave, and `offsets` (dimensions, 1 or cells) are in cells.
+    """
+
+    def __init__(self, lattice: Lattice, backend: Backend, blur: np.ndarray, offsets: np.ndarray) -> None:
+        self._lattice, self._offsets, self._dtype = lattice, offsets, backend.dtype
+        self._device, self.varies = get_device(backend.name), offsets.shape[1] > 1
+        self._backend, self._shape = backend, (blur, offsets)
+        self._kept = [power_kept(*pair) for pair in zip(offsets, lattice.frequencies, strict=False)]
+        self.power = blur**2 * _outer([kept for kept, _, _ in self._kept])
+        """What M multiplies the variance of each wave by, away from the edges and on average over the flow."""
+        responses = _outer([spline_response(frequencies) for frequencies in lattice.frequencies])
+        self._to_coefficients = self._device.put(blur / responses, self._dtype)
+
+    @staticmethod
+    def of(lattice: Lattice, backend: Backend, blur: np.ndarray, offsets: np.ndarray) -> "Transport":
+        """The form that suits the flow."""
+        return (_Shift if offsets.shape[1] == 1 else _Warp)(lattice, backend, blur, offsets)
+
+    @property
+    def coherence(self) -> np.ndarray:
+        """About the diagonal of M: how much of each wave the mean flow leaves in that same wave."""
+        pairs = zip(self._lattice.frequencies, self._offsets.mean(axis=1), strict=True)
+        return np.asarray(np.sqrt(self.power) * _outer([np.cos(frequencies * offset) for frequencies, offset in pairs]))
+
+    @cached_property
+    def in_float32(self) -> "Transport":
+        """The same in single precision."""
+        return self.of(self._lattice, replace(self._backend, dtype="float32"), *self._shape)
+
+    def forward(self, waves: Array) -> Array:
+        """M times a batch of fields."""
+        return self._move(self._to_coefficients * waves)
+
+    def backward(self, waves: Array) -> Array:
+        """The transpose of M times them."""
+        return self._to_coefficients * self._move_back(waves, None)[0]
+
+    def backward_with_slopes(self, waves: Array, source: Array) -> tuple[Array, list[Array]]:
+        """`backward`, and for each axis the gradient (batch, 1 or cells) of waves . M source for its offsets."""
+        moved_back, slopes = self._move_back(waves, self._to_coefficients * source)
+        return self._to_coefficients * moved_back, slopes
+
+    def offsets_through_power(self, by_log_power: np.ndarray) -> np.ndarray:
+        """(dimensions, batch, 1 or cells): a gradient for the logarithm of `power` as one for the offsets."""
+        by_axis = (by_log_power.sum(axis=2), by_log_power.sum(axis=1))
+        pairs = zip(by_axis, self._kept, strict=False)
+        return np.array([(gradient / kept) @ series @ by_offset.T for gradient, (kept, series, by_offset) in pairs])
+
+    @abstractmethod
+    def _move(self, coefficients: Array) -> Array:
+        """From the waves of a spline's coefficients to those of its values at s + offset(s)."""
+
+    @abstractmethod
+    def _move_back(self, waves: Array, coefficients: Array | None) -> tuple[Array, list[Array]]:
+        """The transpose; and the gradients for the offsets, if the `coefficients` are given."""
+
+
+def _outer(by_axis: list[np.ndarray]) -> np.ndarray:
+    return by_axis[0][:, None] * (by_axis[1] if len(by_axis) > 1 else 1.0)
+
+
+def _sparse(cells: np.ndarray, weights: np.ndarray) -> csr_matrix:
+    rows = len(cells)
+    starts = np.arange(rows + 1, dtype=np.int32 if cells.size < 2**31 else np.int64) * (cells.size // rows)
+    return csr_matrix((weights.ravel(), cells.ravel(), starts), shape=(rows, rows))
+
+
+class _AlongAxis:
+    """A sparse map of the cells along one axis, as a map of their waves."""
+
+    def __init__(self, matrix: csr_matrix, axis: int, device: Any, dtype: Any) -> None:
+        self._axis, self._device, self._is_dense = axis, device, matrix.shape[0] <= _LONGEST_DENSE_AXIS
+        if self._is_dense:
+            self._matrix = device.put(HOST.to_waves(matrix.toarray()), dtype)
+        else:
+            self._matrix = device.put_sparse(matrix, dtype)
+
+    def __call__(self, waves: Array, transposed: bool = False) -> Array:
+        matrix = self._matrix.T if transposed else self._matrix
+        if self._is_dense and self._axis == 0:
+            return matrix @ waves
+        if self._is_dense:
+            return (waves.reshape(-1, waves.shape[2]) @ matrix.T).reshape(waves.shape)
+        values = self._device.from_waves(waves.swapaxes(0, 1 + self._axis), (0,))
+        moved = (matrix @ values.reshape(len(values), -1)).reshape(values.shape)
+        return self._device.to_waves(moved, (0,)).swapaxes(0, 1 + self._axis)
+
+
+class _Shift(Transport):
+    """One offset everywhere, so that the axes separate."""
+
+    @cached_property
+    def _moves(self) -> list[_AlongAxis]:
+        return self._along_each_axis("weights")
+
+    @cached_property
+    def _slopes(self) -> list[_AlongAxis]:
+        return self._along_each_axis("slopes")
+
+    def _along_each_axis(self, part: str) -> list[_AlongAxis]:
+        pairs = zip(self._offsets, self._lattice.counts, strict=True)
+        stencils = (Stencil.at(np.arange(count) + offset, count) for offset, count in pairs)
+        matrices = (_sparse(stencil.cells, getattr(stencil, part)) for stencil in stencils)
+        return [_AlongAxis(matrix, axis, self._device, self._dtype) for axis, matrix in enumerate(matrices)]
+
+    def _move(self, coefficients: Array) -> Array:
+        for move in self._moves:
+            coefficients = move(coefficients)
+        return coefficients
+
+    def _move_back(self, waves: Array, coefficients: Array | None) -> tuple[Array, list[Array]]:
+        gradients = []
+        for axis, move in enumerate(self._moves):
+            if coefficients is not None:
+                partly_moved = self._moves[1](coefficients) if axis + 1 < len(self._moves) else coefficients
+                gradients.append((waves * self._slopes[axis](partly_moved)).sum(axis=(1, 2))[:, None])
+            waves = move(waves, transposed=True)
+        return waves, gradients
+
+
+class _Warp(Transport):
+    """An offset for each cell: a sparse matrix with a few entries in each row."""
+
+    @cached_property
+    def _stencils(self) -> list[Stencil]:
+        counts = self._lattice.counts
+        positions = np.indices(counts).reshape(len(counts), -1) + self._offsets
+        return [Stencil.at(*pair) for pair in zip(positions, counts, strict=True)]
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        across, *along = (stencil.cells for stencil in self._stencils)
+        return across[:, :, None] * self._lattice.counts[1] + along[0][:, None, :] if along else across
+
+    @cached_property
+    def _matrix(self) -> Any:
+        return self._matrix_of(None)
+
+    @cached_property
+    def _slopes(self) -> list[Any]:
+        return [self._matrix_of(axis) for axis in range(len(self._stencils))]
+
+    def _matrix_of(self, differentiated: int | None) -> Any:
+        across, *along = (each.slopes if i == differentiated else each.weights for i, each in enumerate(self._stencils))
+        weights = np.einsum("ci,cj->cij", across, along[0]) if along else across
+        return self._device.put_sparse(_sparse(self._cells, weights), self._dtype)
+
+    def _columns(self, waves: Array) -> Array:
+        return self._device.from_waves(waves).reshape(len(waves), -1).T
+
+    def _waves(self, columns: Array) -> Array:
+        return self._device.to_waves(columns.T.reshape(-1, *self._lattice.shape))
+
+    def _move(self, coefficients: Array) -> Array:
+        return self._waves(self._matrix @ self._columns(coefficients))
+
+    def _move_back(self, waves: Array, coefficients: Array | None) -> tuple[Array, list[Array]]:
+        values, gradients = self._columns(waves), []
+        if coefficients is not None:
+            source = self._columns(coefficients)
+            gradients = [(values * (slopes @ source)).T for slopes in self._slopes]
+        return self._waves(self._matrix.T @ values), gradients

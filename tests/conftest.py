@@ -25,7 +25,8 @@ def shared():
 @pytest.fixture
 def stand_in(monkeypatch):
     """Put the strict stand-in in CuPy's place; gives its counts of transfers and synchronisations."""
-    monkeypatch.setitem(sys.modules, "cupy", strict_cupy.module())
+    for name, module in strict_cupy.modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
     strict_cupy.counts.clear()
     return strict_cupy.counts
 

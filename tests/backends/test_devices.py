@@ -23,6 +23,9 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks():
     offered |= dict.fromkeys(strict_cupy.ATTRIBUTES, (cupy.ndarray, ()))
     offered |= dict.fromkeys(("cuda.is_available", "cuda.runtime.memGetInfo", "cuda.MemoryPool.free_bytes"), (cupy, ()))
     offered["get_default_memory_pool"] = (cupy, ())
+    libraries = pytest.importorskip("cupyx.scipy.fft"), pytest.importorskip("cupyx.scipy.sparse")
+    offered |= dict.fromkeys(("dctn", "idctn"), (libraries[0], ("axes", "norm")))
+    offered |= dict.fromkeys(("csr_matrix.T", "csr_matrix.__matmul__"), (libraries[1], ()))
     for path, (owner, keywords) in offered.items():
         real = operator.attrgetter(path)(owner)
         if keywords:

@@ -10,6 +10,7 @@ from collections import Counter
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import scipy.fft
 
 FUNCTIONS = {
     "abs": (), "isfinite": (), "isnan": (), "log": (), "matmul": (), "maximum": (), "minimum": (),
@@ -19,9 +20,9 @@ FUNCTIONS = {
 }  # fmt: skip
 FORMS = {
     "all": ("axis",), "any": ("axis",), "max": ("axis",), "min": ("axis",), "sum": ("axis", "dtype"),
-    "astype": (), "copy": (), "diagonal": ("axis1", "axis2"), "reshape": (),
+    "astype": (), "copy": (), "diagonal": ("axis1", "axis2"), "reshape": (), "swapaxes": (),
 }  # fmt: skip
-ATTRIBUTES = ("shape", "dtype", "ndim", "mT")
+ATTRIBUTES = ("shape", "dtype", "ndim", "mT", "T")
 _TAKE_SHAPES = ("eye", "full", "ones", "zeros", "broadcast_to", "reshape")
 
 counts = Counter()
@@ -100,7 +101,7 @@ def _define_operators():
         function = getattr(operator, f"__{name}__")
         setattr(ndarray, f"__{name}__", lambda a, b, f=function: ndarray(f(a._data, _unwrap(b))))
         setattr(ndarray, f"__r{name}__", lambda a, b, f=function: ndarray(f(_unwrap(b), a._data)))
-    for name in ("eq", "ne", "lt", "le", "gt", "ge", "iadd", "isub"):
+    for name in ("eq", "ne", "lt", "le", "gt", "ge", "iadd", "isub", "imul"):
         function = getattr(operator, name)
         setattr(ndarray, f"__{name}__", lambda a, b, f=function: ndarray(f(a._data, _unwrap(b))))
     for name in ("neg", "invert"):
@@ -139,6 +140,31 @@ def module(memory=2**32):
     cupy.cuda = SimpleNamespace(is_available=lambda: True, runtime=SimpleNamespace(memGetInfo=lambda: (memory, memory)))
     cupy.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
     return cupy
+
+
+class csr_matrix:
+    def __init__(self, matrix, is_view=False):
+        counts["transfers"] += not is_view
+        self._matrix = matrix
+
+    @property
+    def T(self):
+        return csr_matrix(self._matrix.T, is_view=True)
+
+    def __matmul__(self, other):
+        if other.ndim > 2:
+            raise ValueError("A sparse matrix multiplies vectors and matrices only.")
+        return ndarray(self._matrix @ _unwrap(other))
+
+
+def modules(memory=2**32):
+    """By the names under which they are imported: CuPy, and the parts of its SciPy."""
+    transforms = {name: _restricted(name, getattr(scipy.fft, name), ("axes", "norm")) for name in ("dctn", "idctn")}
+    return {
+        "cupy": module(memory),
+        "cupyx.scipy.fft": SimpleNamespace(**transforms, __spec__=None),
+        "cupyx.scipy.sparse": SimpleNamespace(csr_matrix=csr_matrix, __spec__=None),
+    }
 
 
 _define_operators()

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from kalmanac.base import ModelError, check_count
-from kalmanac.base.codec import as_first_release, from_first_release
+from kalmanac.base.codec import as_first_release, from_first_release, without_unset_additions
+from kalmanac.models.base import MODELS
 from kalmanac.readers.bundled import dataset_path
 from kalmanac.readers.options import Options
 from kalmanac_experiments.clusters import Cluster, cluster_from_dict
@@ -168,7 +169,8 @@ class Settings:
         """The part of the config that decides the result: not where it runs or where it goes."""
         values = self.to_dict()
         del values["fit"]["chunk_size"], values["data"]["max_unpacked"]
-        values["model"] = as_first_release(values["model"])
+        model = MODELS.get(str(values["model"].get("kind")), object)
+        values["model"] = as_first_release(without_unset_additions(model, values["model"]))
         return {group: values[group] for group in ("data", "model", "fit", "backend")}
 
     def fit_keywords(self) -> dict[str, Any]:

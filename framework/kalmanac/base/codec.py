@@ -197,6 +197,9 @@ def without_unset_additions(cls: type, options: Mapping[str, Any], for_hash: boo
 def as_first_release(options: Mapping[str, Any]) -> dict[str, Any]:
     """A model's options as release 0.1 wrote them, for a hash that finds its work again."""
     written = {name: True if name in UNSET_WAS_TRUE and value is None else value for name, value in options.items()}
+    is_plain_field = options.get("kind") == "idem" and "pixels" not in str(options.get("basis"))
+    if is_plain_field and options.get("process_noise", "") is None:
+        written["process_noise"] = "scalar"  # which its config used to spell out
     is_new_model = options.get("irregular") is True and options.get("family") is not None
     return written | ({"irregular": "in the signal"} if is_new_model else {})
 

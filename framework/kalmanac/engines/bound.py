@@ -80,7 +80,8 @@ class BoundModel:
 
     def threads(self) -> AbstractContextManager[None]:
         """The context in which to compute. NumPy's and SciPy's BLAS threads slow each other on small matrices."""
-        return single_thread(len(self.dynamics.states)) if self.dynamics.uses_blas else nullcontext()
+        size = 0 if self.dynamics.is_matrix_free else len(self.dynamics.states)
+        return single_thread(size) if self.dynamics.uses_blas else nullcontext()
 
     def generic_params(self) -> np.ndarray:
         """(1, p) values near the start, at which nothing holds by coincidence."""

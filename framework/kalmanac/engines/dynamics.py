@@ -58,8 +58,8 @@ class Dynamics(ABC):
     uses_blas = False
     """Whether `system` multiplies matrices large enough for BLAS to start its threads."""
 
-    may_be_diffuse = True
-    """False if no state ever starts diffuse, so that nobody need build the system to see."""
+    is_matrix_free = False
+    """True if a fit never builds the `system`, which may not fit in memory. No state is then diffuse."""
 
     follows_every_start = True
     """False if a search is so dear that there is to be one alone, from the likeliest candidate of `start`."""

@@ -37,18 +37,16 @@ class _BySite(Assignment):
 class FamilyAtSites(AtSites):
     """z follows a family given its signal. Every value has a row, since nothing less would do at every signal."""
 
-    family: Assignment
-
     def __init__(
         self, records: Records, basis: Basis, domain: Domain, columns: Columns, space: ParameterSpace, family: Family
     ) -> None:
         """Add the family's free arguments, and beta, to `space`."""
-        self.family = _BySite(family, [columns.value], columns.arguments, space)
+        self.family = self._family = _BySite(family, [columns.value], columns.arguments, space)
         super().__init__(records, basis, domain, columns, space)
 
     def density(self, z: np.ndarray, arguments: np.ndarray | None, params: np.ndarray | None) -> Density:
         """Of some values (rows,) with the family's columns (rows, k), as one series (1, rows, 1)."""
-        return self.family.density(z[None, :, None], _as_window(len(z), arguments), params)
+        return self._family.density(z[None, :, None], _as_window(len(z), arguments), params)
 
     def signal_like(self, records: Records) -> np.ndarray:
         return self.density(records.z, records.arguments, None).guess()[0, :, 0]
@@ -63,8 +61,8 @@ class FamilyAtSites(AtSites):
     def informative(self, records: Records) -> Records:
         """Without the zeros that had to be zero. Values that the family cannot give are refused."""
         y, window = records.z[None, :, None], _as_window(len(records.z), records.arguments)
-        self.family.check(y, window, Labels((self.columns.value,), records.times[records.step]))
-        is_informative = ~np.isnan(self.family.informative(y, window)[0, :, 0])
+        self._family.check(y, window, Labels((self.columns.value,), records.times[records.step]))
+        is_informative = ~np.isnan(self._family.informative(y, window)[0, :, 0])
         return records if is_informative.all() else records.take(is_informative)
 
     def measure(self, system: System, params: np.ndarray) -> System:
@@ -74,9 +72,6 @@ class FamilyAtSites(AtSites):
 
     def add_adjoint(self, gradient: np.ndarray, score: dict[str, np.ndarray]) -> None:
         gradient[:, self.beta] = np.tensordot(score["obs_intercept"], self._regressors, 2)
-
-    def remainder(self, params: np.ndarray) -> tuple[float, float]:
-        return 0.0, 0.0
 
     def check(self) -> None:
         super().check()
@@ -108,13 +103,13 @@ class FamilyAtSites(AtSites):
         vars(self).pop("_design", None)
         self.data = records = self.informative(records)
         self.reduced = reduce_records(replace(records, z=self.signal_like(records)), self.basis, self.domain)
-        y = self._by_time(records.z, np.nan)
+        self.counts, y = np.array([len(records.z)]), self._by_time(records.z, np.nan)
         arguments = self._by_time(_as_window(len(records.z), records.arguments).covariates[0], 1.0)
         self.rows = Observations(y[None], arguments.mT.reshape(1, len(y), -1), self._labels(y.shape[1]))
 
     def _own_start(self) -> dict[int, float]:
-        starts = self.family.start(self.signal_like(self.data)[None, :, None])[0]
-        return dict(zip(self.family.estimated.values(), starts, strict=True))
+        starts = self._family.start(self.signal_like(self.data)[None, :, None])[0]
+        return dict(zip(self._family.estimated.values(), starts, strict=True))
 
     def readings(
         self, rng: np.random.Generator, signal: np.ndarray, variances: Any, arguments: Any, params: np.ndarray

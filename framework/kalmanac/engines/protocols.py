@@ -94,11 +94,15 @@ class HasSampledScore(Protocol):
     def linear(self) -> np.ndarray:
         """The positions of the parameters on which the information does not depend."""
 
+    @property
+    def differenced(self) -> list[int]:
+        """The positions of those that `information` leaves out, so that their score must be differenced."""
+
     def sampled_score(self, params: np.ndarray, previous: SampledScore | None, client: Any) -> SampledScore:
         """`previous` is the score at nearby parameters."""
 
-    def information(self, at: SampledScore, moves: np.ndarray, client: Any) -> np.ndarray:
-        """(k, k) the information along some small moves (k, p) of the parameters."""
+    def information(self, at: SampledScore, moved: np.ndarray, client: Any) -> np.ndarray:
+        """(k, k) the information along the small moves that lead to the parameters `moved` (k, p)."""
 
     def sampled_loglik(self, params: np.ndarray, previous: SampledScore | None, client: Any) -> np.ndarray:
         """(draws,) independent estimates of the value."""

@@ -33,6 +33,7 @@ class AtSites(ABC):
 
     data: Records
     rows: Observations
+    counts: np.ndarray
     reduced: Reduced
     """Of the values or, under a family, of the signals that suit them."""
 
@@ -43,11 +44,6 @@ class AtSites(ABC):
         reduced, names = self.reduced, ["intercept", *columns.covariates] if columns.covariates else None
         uncorrelated = Rotated(reduced.beta, np.linalg.inv(reduced.triangle) * np.sqrt(reduced.variance or 1.0) / 10)
         self.beta = space.add("beta", names, uncorrelated)
-
-    @property
-    def counts(self) -> np.ndarray:
-        """(1,) how many values there are."""
-        return np.array([len(self.data.z)])
 
     def with_data(self, data: Records) -> Self:
         other = copy.copy(self)
@@ -95,6 +91,17 @@ class AtSites(ABC):
 
     def _labels(self, count: int) -> Labels:
         return Labels(tuple(f"{self.columns.value}.{i + 1}" for i in range(count)), self.data.times)
+
+    @abstractmethod
+    def measure(self, system: System, params: np.ndarray) -> System:
+        """See `Observed`."""
+
+    @abstractmethod
+    def add_adjoint(self, gradient: np.ndarray, score: dict[str, np.ndarray]) -> None:
+        """See `Observed`."""
+
+    def remainder(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(len(params)), np.zeros_like(params)
 
     def signal_like(self, records: Records) -> np.ndarray:
         """A signal that suits each value."""
@@ -186,6 +193,7 @@ class NormalAtSites(AtSites):
         self.data, self.reduced = records, reduce_records(records, self.basis, self.domain)
         steps, count, _ = self.reduced.columns.shape
         y = np.ascontiguousarray(self.reduced.columns[None, ..., -1])
+        self.counts = np.array([len(records.z)])
         self.rows = Observations(y, np.empty((1, steps, 0)), self._labels(count))
 
     def _own_start(self) -> dict[int, float]:

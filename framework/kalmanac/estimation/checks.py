@@ -91,11 +91,7 @@ def statuses(objective: Objective, ends: Searches) -> list[Status]:
 def _diffuse_states_take_all(model: BoundModel, params: np.ndarray, dataset: int) -> str | None:
     """Say so if determining the diffuse states takes every value."""
     count = model.n_obs[dataset]
-    if (
-        not model.dynamics.may_be_diffuse
-        or count > len(model.dynamics.states) * model.replicates
-        or not len(model.space)
-    ):
+    if model.dynamics.is_matrix_free or count > len(model.dynamics.states) * model.replicates or not len(model.space):
         return None
     batch = model.batch(params[None], np.array([dataset]))
     result = model.options.backend.run(with_unit_noise(model.system(batch.params, batch.window)), batch.y, Request())

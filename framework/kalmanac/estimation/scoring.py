@@ -14,9 +14,10 @@ from kalmanac.estimation.quasi_newton import damped
 from kalmanac.estimation.searches import Monitor, Searches
 
 SCORING_TOL, SCORING_MAX_ITER = 0.01, 100
-_STEP = 1e-4  # in coordinates
+_STEP, _LONG_STEP = 1e-4, 0.05  # in coordinates
 _STALE = 0.5  # how far a coordinate may move before the information is measured again
-_SMALLEST_REGION, _OFF_SADDLE = 1e-5, 0.1
+_SMALLEST_REGION, _OFF_SADDLE = 1e-4, 0.1
+_LOOSER = 2.5e-3  # so that what is within a fifth of a standard error of a boundary is put on it
 _LINEAR_REACH = 30.0
 _SHARE_OF_NOISE = 0.1  # a gain below this share of what Monte Carlo error feigns is not worth another step
 
@@ -63,20 +64,20 @@ class SampledSurface:
         """(p, p); NaN where there is no score."""
         if not np.isfinite(point.gradient).all():
             return np.full((len(point.x),) * 2, np.nan)
-        up, down = (self.params(point.x + sign * _STEP * np.eye(len(point.x))) for sign in (1, -1))
-        straight = self._objective.information(point.found, (up - down) / 2, self._client) / _STEP**2
-        return np.asarray(straight + np.diag(np.maximum(self._bends(point), 0.0)))
+        moved = point.x + _STEP * np.eye(len(point.x))
+        information = self._objective.information(point.found, self.params(moved), self._client) / _STEP**2
+        for position in self._objective.differenced:
+            further = self.at(point.x + _LONG_STEP * (np.arange(len(moved)) == position), point)
+            information[position] = information[:, position] = (point.gradient - further.gradient) / _LONG_STEP
+        return np.asarray(information + np.diag(np.maximum(self._bends(point), 0.0)))
 
     def saddles(self, point: Point, information: np.ndarray) -> np.ndarray:
         """(p,) for the coordinates along which the likelihood curves upwards, the sign of the way up; otherwise 0."""
-        curvatures = np.diag(information) + np.minimum(self._bends(point), 0.0)
-        return np.where(curvatures < -1, np.where(point.gradient < 0, -1.0, 1.0), 0.0)
+        return np.sign(point.gradient) * (np.diag(information) + np.minimum(self._bends(point), 0.0) < -1)
 
     def _bends(self, point: Point) -> np.ndarray:
         """On a boundary the map to the parameters folds back, and that bend is all the curvature there is."""
-        moves, gradients = _STEP * np.eye(len(point.x)), np.tile(point.found.gradient, (len(point.x), 1))
-        up, down = (self._space.pull_back(point.x + sign * moves, self._scale, gradients) for sign in (1, -1))
-        return np.diag(down - up) / (2 * _STEP)
+        return np.nan_to_num(-point.gradient * self._space.bends(point.x[None])[0], posinf=0.0, neginf=0.0)
 
 
 def by_scoring(objective: Objective, start: Searches, max_iter: int, tol: float, monitor: Monitor) -> Searches:
@@ -90,7 +91,9 @@ def by_scoring(objective: Objective, start: Searches, max_iter: int, tol: float,
 def _follow(objective: Objective, search: Searches, max_iter: int, tol: float, monitor: Monitor) -> None:
     """Advance one search in place. Until its end, the likelihood is only rough, but its gains are right."""
     space, surface = objective.model.space, SampledSurface(objective, search.scale, monitor.client)
-    here = surface.at(space.release(search.params, search.scale)[0]) if max_iter else None
+    x = space.release(search.params, search.scale)
+    on_boundary = np.abs(space.bends(x)) > 1 / _STEP  # where there is no gradient to show the way off
+    here = surface.at((x + _STEP * on_boundary)[0]) if max_iter else None
     search.loglik[0], search.outcome[0], done = here.found.rough_loglik if here else 0.0, Outcome.MAX_ITER, 0
     monitor("start", search.iterations, search.loglik, lambda: search.params)
     measured_at, region, reach = np.full(len(space), np.inf), 1.0, np.ones(len(space))
@@ -106,7 +109,7 @@ def _follow(objective: Objective, search: Searches, max_iter: int, tol: float, m
             step = region * _OFF_SADDLE * surface.saddles(here, information)
             if not step.any():
                 search.outcome[0] = Outcome.CONVERGED
-                search.params[:] = surface.params(space.snap(here.x[None], np.diag(information)[None]))
+                search.params[:] = surface.params(space.snap(here.x[None], _LOOSER * np.diag(information)[None]))
                 break
         if done == max_iter:
             break
@@ -120,7 +123,7 @@ def _follow(objective: Objective, search: Searches, max_iter: int, tol: float, m
             search.iterations[:] += 1
             monitor("mcem", search.iterations, search.loglik, lambda: search.params)
         elif (region := np.abs(step / reach).max() / 3) < _SMALLEST_REGION:
-            search.outcome[0] = Outcome.NOISY
+            search.outcome[0] = Outcome.CONVERGED if gain < max(tol, noise) else Outcome.NOISY
     rough, search.loglik[0] = search.loglik[0], surface.loglik(search.params, here)
     monitor.shift(done + 1, search.loglik[0] - rough)
     if np.isnan(search.loglik[0]):

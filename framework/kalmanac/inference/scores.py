@@ -26,7 +26,7 @@ def comparison_key(conditional: Conditional) -> str:
     """
     objective = conditional.objective
     data, kind = objective.model.observed.digest(), objective.model.options.likelihood
-    if not conditional.dynamics.may_be_diffuse or not (source := conditional.source).system.diffuse.shape[2]:
+    if conditional.dynamics.is_matrix_free or not (source := conditional.source).system.diffuse.shape[2]:
         return f"{data} proper"
     system = source.system if objective.exact else with_unit_noise(source.system)
     plain, marginal = (

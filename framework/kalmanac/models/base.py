@@ -140,7 +140,7 @@ class Model(ABC):
             The marginal one does not depend on how the diffuse states are scaled.
         draws : int, optional
             Importance draws for a model with a `family`: 1,000 by default, 0 for the Laplace approximation.
-            For pixels with gaps or a family, the draws of Monte Carlo EM: from 4 to 32 by default.
+            For pixels with gaps or a family, the draws of Monte Carlo EM: from 4 to 16 by default.
         checkpoint : path, optional
             A file that keeps the progress. The same call resumes from it, and removes it when done.
         progress : callable, optional

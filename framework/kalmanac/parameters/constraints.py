@@ -46,6 +46,10 @@ class Constraint:
         """A gradient for the values as one for the coordinates."""
         return gradient
 
+    def bends(self, x: np.ndarray) -> np.ndarray:
+        """The second derivative of each value in its coordinate, over the first. It is infinite on a boundary."""
+        return np.zeros_like(x)
+
     def units(self, scale: np.ndarray) -> np.ndarray:
         """Typical sizes, changed so that multiplying the values by them keeps the constraint."""
         return scale if self.scalable else np.ones_like(scale)
@@ -110,6 +114,9 @@ class Square(Constraint):
 
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return 2 * x * gradient
+
+    def bends(self, x: np.ndarray) -> np.ndarray:
+        return 1 / x
 
     def fault(self, values: np.ndarray) -> tuple[int, str] | None:
         return (int(values.argmin()), "must not be negative") if (values < 0).any() else None
@@ -206,6 +213,9 @@ class ClosedInterval(Interval):
 
     def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return self._half * np.cos(x) * gradient
+
+    def bends(self, x: np.ndarray) -> np.ndarray:
+        return -np.tan(x)
 
     def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
         return x + 0.3 * normals

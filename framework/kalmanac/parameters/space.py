@@ -123,6 +123,11 @@ class ParameterSpace:
         scale = np.where((scale > 0) & np.isfinite(scale), scale, 1.0)
         return self._each(scale, lambda block: block.units, scale)
 
+    def bends(self, x: np.ndarray) -> np.ndarray:
+        """See `Constraint.bends`."""
+        with np.errstate(divide="ignore"):
+            return self._each(np.zeros_like(x), lambda block: block.bends, x)
+
     def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Random coordinates around x."""
         return self._each(x + normals, lambda block: block.perturb, x, normals)

@@ -188,4 +188,5 @@ def _map(panel: "canvas.Axes", layer: Layer, plane: Plane, colours: dict[str, An
     if axes is not None and min(map(len, axes)) > 1:
         grid = on_grid(sites, values, axes)
         return panel.pcolormesh(*plane.drawn(axes), grid if plane.is_turned else grid.T, rasterized=True, **colours)
-    return panel.scatter(*plane.drawn(sites.T), c=values, s=np.clip(4000 / max(len(sites), 1), 2, 30), **colours)
+    across, up = plane.drawn(sites.T)
+    return panel.scatter(across, up, c=values, s=np.clip(4000 / max(len(sites), 1), 2, 30), **colours)

@@ -33,6 +33,9 @@ class _MassAndSpread(Logarithmic):
         by_mass = amplitude * gradient[:, 0]
         return np.column_stack([by_mass, 2 * self._unit * x[:, 1] * (gradient[:, 1] - self._power * by_mass / width)])
 
+    def bends(self, x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.zeros(len(x)), SQUARE.bends(x[:, 1])])
+
     def perturb(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
         return np.column_stack([x[:, 0] + 0.2 * normals[:, 0], x[:, 1] * np.exp(0.5 * normals[:, 1])])
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from kalmanac.base import ModelError, check_count, options_of
-from kalmanac.spatial.bases import Basis, lattice_points
+from kalmanac.spatial.bases import Basis, even_points
 from kalmanac_backends import HOST
 
 
@@ -111,7 +111,7 @@ class Lattice:
     @property
     def points(self) -> np.ndarray:
         """(cells, dimensions) centres."""
-        return lattice_points([np.linspace(*ends, count) for ends, count in zip(self.bounds, self.counts, strict=True)])
+        return even_points(self.bounds, self.counts)
 
     @cached_property
     def frequencies(self) -> list[np.ndarray]:

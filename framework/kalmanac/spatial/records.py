@@ -31,7 +31,8 @@ class Records:
 
     def take(self, rows: np.ndarray | slice) -> "Records":
         """Some of the rows, on the same time axis."""
-        return replace(self, **{name: column[rows] for name, column in self._by_row().items()})
+        kept: dict[str, Any] = {name: column[rows] for name, column in self._by_row().items()}
+        return replace(self, **kept)
 
     def between(self, first: int, stop: int) -> "Records":
         """The times from `first` up to, but not including, `stop`."""
@@ -41,7 +42,9 @@ class Records:
     def followed_by(self, later: "Records") -> "Records":
         """These and the records of the times that follow."""
         later = replace(later, step=later.step + len(self.times))
-        joined = {name: np.concatenate([column, getattr(later, name)]) for name, column in self._by_row().items()}
+        joined: dict[str, Any] = {
+            name: np.concatenate([column, getattr(later, name)]) for name, column in self._by_row().items()
+        }
         return replace(self, times=self.times.append(later.times), **joined)
 
     def _by_row(self) -> dict[str, Any]:

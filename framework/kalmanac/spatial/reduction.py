@@ -91,10 +91,15 @@ class Pooled(Reduced):
         return np.asarray(self.columns[..., column].reshape(self.frames) / np.sqrt(self.weights))
 
     @cached_property
+    def seen(self) -> np.ndarray:
+        """(T,) whether a time has any reading."""
+        return np.asarray(self.weights.any(axis=(1, 2)))
+
+    @cached_property
     def common_weight(self) -> float | None:
         """The weight of every cell, if each time has all its cells alike or none of them."""
-        seen, largest = self.weights.any(axis=(1, 2)), float(self.weights.max())
-        return largest if self.weights.min(axis=(1, 2))[seen].min() >= largest * (1 - 1e-12) else None
+        largest = float(self.weights.max())
+        return largest if self.weights.min(axis=(1, 2))[self.seen].min() >= largest * (1 - 1e-12) else None
 
     @cached_property
     def design(self) -> np.ndarray:  # type: ignore[override]

@@ -27,7 +27,7 @@ class Transport(ABC):
 
     def __init__(self, lattice: Lattice, backend: Backend, blur: np.ndarray, offsets: np.ndarray) -> None:
         self._lattice, self._offsets, self._dtype = lattice, offsets, backend.dtype
-        self._device, self.varies = get_device(backend.name), offsets.shape[1] > 1
+        self._device, self.moves, self.varies = get_device(backend.name), bool(offsets.any()), offsets.shape[1] > 1
         self._backend, self._shape = backend, (blur, offsets)
         self._kept = [power_kept(*pair) for pair in zip(offsets, lattice.frequencies, strict=False)]
         self.power = blur**2 * _outer([kept for kept, _, _ in self._kept])

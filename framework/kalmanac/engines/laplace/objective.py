@@ -16,8 +16,6 @@ from kalmanac.engines.laplace.mode import Laplace
 from kalmanac.engines.protocols import Conditional, Evaluation, Objective, in_batches
 from kalmanac.families.density import Density
 
-_STEP = 1e-3
-
 
 class LaplaceObjective:
     """Laplace's approximation, with its exact gradient."""
@@ -105,9 +103,9 @@ class SampledObjective(LaplaceObjective):
     def _correction_gradient(self, params: np.ndarray, dataset: int, here: float) -> np.ndarray:
         """The correction is small and smooth, so forward differences serve; backward ones at a domain's edge."""
         if self.model.space.scaling.sum() > self.model.space.variances.sum():
-            return self._gradient_by_coordinates(params, dataset, _STEP)
+            return self._gradient_by_coordinates(params, dataset, is_singular=True)
         if self.model.observed.is_reduced:  # a kernel's amplitude and width can move far only together
-            return self._gradient_by_coordinates(params, dataset, 1e-14)
+            return self._gradient_by_coordinates(params, dataset, is_singular=False)
         smallest = np.where(self.model.space.variances, 1e-5, 0.1) * self.model.start.scale[dataset]
         slopes = np.zeros(len(params))
         for i, step in enumerate(np.diag(1e-5 * np.maximum(np.abs(params), smallest))):
@@ -116,17 +114,21 @@ class SampledObjective(LaplaceObjective):
                 slopes[i] = (here - self._correction(params - step, dataset)) / step[i]
         return slopes
 
-    def _gradient_by_coordinates(self, params: np.ndarray, dataset: int, flat: float) -> np.ndarray:
+    def _gradient_by_coordinates(self, params: np.ndarray, dataset: int, is_singular: bool) -> np.ndarray:
         """Beside a singular covariance lie matrices that are none, so the steps are taken in the coordinates.
 
-        The draws have a kink where a factor's column vanishes, which central differences pass over. A direction
-        in which the parameters move by less than a share `flat` of the fastest is taken not to move them.
+        The draws have a kink where a factor's column vanishes, which central differences pass over. If the map
+        from the coordinates `is_singular` on a boundary, a direction in which it all but stands still is left out.
         """
-        space, scale, step = self.model.space, self.model.start.scale[dataset, None], _STEP
+        space, scale, step = self.model.space, self.model.start.scale[dataset, None], 1e-3
         x, identity = space.release(params[None], scale), np.eye(len(params))
         up, down = (
             np.array([self._correction(point, dataset) for point in space.constrain(x + sign * step * identity, scale)])
             for sign in (1, -1)
         )
         jacobian = space.pull_back(x.repeat(len(params), axis=0), scale, identity / scale)
-        return np.asarray(np.linalg.lstsq(jacobian.T, np.nan_to_num(up - down) / (2 * step), flat)[0] / scale[0])
+        slopes = np.nan_to_num(up - down) / (2 * step)
+        if is_singular:
+            return np.asarray(np.linalg.lstsq(jacobian.T, slopes, step)[0] / scale[0])
+        sizes = np.linalg.norm(jacobian, axis=1) + np.finfo(float).tiny
+        return np.asarray(np.linalg.lstsq(jacobian.T / sizes, slopes)[0] / sizes / scale[0])

@@ -18,7 +18,7 @@ class CompleteFrames:
     def __init__(self, model: BoundModel, weight: float) -> None:
         self._dynamics, self._observed = cast(HasOperators, model.dynamics), cast(NormalAtSites, model.observed)
         self._backend, self._weight, pooled = model.options.backend, weight, cast(Pooled, self._observed.reduced)
-        self._seen, device = pooled.weights.any(axis=(1, 2)), get_device(self._backend.name)
+        self._seen, device = pooled.seen, get_device(self._backend.name)
         self._count, self._columns = int(self._seen.sum()) * pooled.lattice.size, []
         for column in range(pooled.columns.shape[2]):
             means = np.nan_to_num(pooled.means(column), copy=False)
@@ -32,7 +32,7 @@ class CompleteFrames:
         """At params (p,)."""
         observed, operators = self._observed, self._dynamics.operators(params)
         noise = observed.noise_var(params[None])[0] / self._weight
-        waves = WaveFilter(operators, noise, self._seen.tolist(), self._backend)
+        waves = WaveFilter(operators, noise, self._seen, self._backend)
         *regressors, frames = self._columns
         frames = frames + sum(
             float(k) * each for k, each in zip(observed.combination(params[None])[0], regressors, strict=False)

@@ -44,8 +44,8 @@ class Completion:
 
     def __init__(self, operators: Operators, precision: np.ndarray, backend: Backend) -> None:
         self.operators, self._precision, best = operators, precision, precision.max() or 1.0
-        self._backend, seen = backend, precision.any(axis=(1, 2))
-        self.waves = WaveFilter(operators, 1 / best, seen.tolist(), backend)
+        self._backend, seen = backend, np.asarray(precision.any(axis=(1, 2)))
+        self.waves = WaveFilter(operators, 1 / best, seen, backend)
         self.device, self.noise = self.waves.device, self.waves.noise
         share = np.where(seen[:, None, None] & (precision < best * _ALL), precision / best, 1.0)
         self._cells, self._unknowns = int(seen.sum()) * precision[0].size, int(np.count_nonzero(share < 1))
@@ -175,8 +175,8 @@ class Completion:
 
     @cached_property
     def _lasting_cells(self) -> np.ndarray:
-        cells = ~self._precision.any(axis=0)
-        return cells & (cells.sum() <= MOST_CELLS and self.waves.steps > 1 and all(self.waves.seen))
+        cells = self._precision.max(axis=0) == 0
+        return np.asarray(cells & (cells.sum() <= MOST_CELLS and self.waves.steps > 1 and all(self.waves.seen)))
 
     @cached_property
     def _lasting(self) -> LastingGaps | None:
@@ -191,7 +191,7 @@ class Completion:
     def _passing(self) -> tuple[Array, ErrorChain] | None:
         """The other gaps, and C as if every cell were read alike, and as poorly as the field is known in those."""
         is_other = ~self._lasting_cells | (self._lasting is None)
-        seen = self._precision[np.array(self.waves.seen)]
+        seen = self._precision[self.waves.seen]
         if not (is_other & (seen * self.noise < _ALL)).any():
             return None
         some = (seen[:: 1 + len(seen) // 4] == 0) & is_other

@@ -111,20 +111,19 @@ class PixelConditional:
             return present_flow(self._pixels, self._latest.mode)
 
     def facts(self) -> dict[str, str]:
-        how = "closed form, with a variance for each cosine wave"
-        if self._operators.transport.varies:
-            how += "; these are approximate, as they take the flow to be uniform"
+        transport = self._operators.transport
+        how = "exact but for the variances beside an edge that the flow crosses" if transport.moves else "exact"
+        how = "the filter's variances take the flow to be uniform, an approximation" if transport.varies else how
         if self.objective.exact:
-            return {"Likelihood": how}
+            return {"Likelihood": f"in closed form; {how}"}
         estimates = cast(HasSampledScore, self.objective).sampled_loglik(self.params[0], None, None)
         error = estimates.std(ddof=1) / np.sqrt(len(estimates))
-        how = how.replace("closed form", "by iterative solves")
         sampled = (
             f"{len(estimates)} draws; error {error:.2g} in the log-likelihood, mc_se in the estimates, and up to "
             f"{(2 * self._draws) ** -0.5:.0%} in a standard error of the field"
         )
         laplace = "" if self.objective.model.observed.family is None else "Laplace's approximation, "
-        return {"Likelihood": laplace + how, "Monte Carlo": sampled}
+        return {"Likelihood": f"{laplace}by iterative solves" + f"; {how}" * transport.moves, "Monte Carlo": sampled}
 
     @cached_property
     def _operators(self) -> Operators:

@@ -24,7 +24,7 @@ _VALUES_PER_TASK, _MOST_PER_TASK = 2**18, 16
 
 def default_draws(values: int) -> int:
     """For frames of so many values in all. A large field averages over its own cells, and needs few."""
-    return int(np.clip(2**19 // values, 4, 32))
+    return int(np.clip(2**19 // values, 4, 16))
 
 
 def in_batches_of_stacks(count: int, values: int) -> list[range]:

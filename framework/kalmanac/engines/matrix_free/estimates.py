@@ -99,7 +99,7 @@ class Estimates:
             squares, last, converged = zip(*self._pattern.map(_gap_errors, self._draws), strict=True)
             warn_unless(all(converged))
             self._known.clear()
-            self._known[key] = found = GapErrors(sum(squares) / self._draws, np.concatenate(last))
+            self._known[key] = found = GapErrors(np.sum(squares, axis=0) / self._draws, np.concatenate(last))
         return found
 
 

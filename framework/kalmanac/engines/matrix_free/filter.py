@@ -24,7 +24,7 @@ _FRAME = (1, 2)  # the axes of space in one step of a stack
 class WaveFilter:
     """The variances of a filter over T steps, of which those that are `seen` have a frame."""
 
-    def __init__(self, operators: Operators, noise: float, seen: Sequence[bool], backend: Backend) -> None:
+    def __init__(self, operators: Operators, noise: float, seen: Sequence[bool] | np.ndarray, backend: Backend) -> None:
         self.device, self.dtype, self.steps = get_device(backend.name), backend.dtype, len(seen)
         self.operators, self.transport, self.noise, self.seen = operators, operators.transport, float(noise), seen
         spectra = (operators.transport.power, operators.process, operators.first)
@@ -112,7 +112,7 @@ class WaveFilter:
 
         get = self.get
         offsets = np.array([get(part) for part in by_offsets]) if by_offsets else np.zeros((1, len(zeros), 1))
-        spectra = map(get, (by_power, by_process, by_variance))
+        spectra = get(by_power), get(by_process), get(by_variance)
         return squares, solution, Slopes(get(by_log_blur), offsets, *spectra, get(by_noise).sum(axis=_FRAME))
 
     def simulate(self, normals: Array) -> Array:
@@ -147,7 +147,9 @@ class ErrorChain:
 
     def __init__(self, waves: WaveFilter, noise: float) -> None:
         """Each cell of a step that `waves` has seen is read with this variance."""
-        self._waves, self.carried, self.fresh = waves, [], []
+        self._waves = waves
+        self.carried: list[Array] = []
+        self.fresh: list[Array] = []
         ahead = 0.0  # the precision that later frames give each wave
         for t in range(waves.steps - 1, -1, -1):
             prior, precision = waves.process if t else waves.predicted[0], ahead + float(waves.seen[t]) / noise

@@ -69,13 +69,19 @@ class PixelObjective:
     def linear(self) -> np.ndarray:
         return cast(AtSites, self.model.observed).beta
 
+    @property
+    def differenced(self) -> list[int]:
+        """A family's own arguments, which do not act through the field."""
+        family = self.model.observed.family
+        return [] if family is None else list(family.estimated.values())
+
     def sampled_score(self, params: np.ndarray, previous: SampledScore | None, client: Any) -> SampledScore:
         with self.model.threads():
             return self._partial.score(params, None if previous is None else previous.solved, client)
 
-    def information(self, at: SampledScore, moves: np.ndarray, client: Any) -> np.ndarray:
+    def information(self, at: SampledScore, moved: np.ndarray, client: Any) -> np.ndarray:
         with self.model.threads():
-            return self._partial.information(at, moves, client)
+            return self._partial.information(at, moved, client)
 
     def sampled_loglik(self, params: np.ndarray, previous: SampledScore | None, client: Any) -> np.ndarray:
         with self.model.threads():

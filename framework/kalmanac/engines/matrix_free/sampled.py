@@ -32,7 +32,6 @@ from kalmanac.engines.sites import AtSites, NormalAtSites
 from kalmanac_backends import Array
 
 _INFORMATION_TOLERANCE = 1e-4
-_LONG_STEP = 0.05  # relative, in an argument of the family
 
 
 class Solved(NamedTuple):
@@ -90,38 +89,31 @@ class PartialFrames:
         solved = Solved(mode, [each.errors for each in drawn])
         return SampledScore(by_draw if converged else by_draw * np.nan, rough_loglik, solved)
 
-    def information(self, at: SampledScore, moves: np.ndarray, client: Any = None) -> np.ndarray:
+    def information(self, at: SampledScore, moved: np.ndarray, client: Any) -> np.ndarray:
         """(k, k) the average of the observed and the expected information (Gilmour, Thompson and Cullis 1995).
 
-        It is the products of what each of the small `moves` (k, p) does to the data that the model reproduces,
-        which costs one solve for each. A family's own arguments, which do not act through the field, are differenced.
+        It is the products of what each small move does to the data that the model reproduces, at one solve for each.
         """
         mode: Mode = at.solved.mode
-        pattern, within = Pattern.of(mode, self._options.seed), []
-        batches = in_batches_of_stacks(len(moves), mode.precision.size)
-        here = self._reproduced(mode, mode.params)
+        field, values = self._reproduced(mode, mode.params)
+        within_cells = []  # what the means of the cells leave out, if some have several readings
 
-        def stacks(rows: range) -> tuple[np.ndarray, np.ndarray]:
-            fields, cells = [], []
-            for move in moves[rows]:
-                field, values = (
-                    new - old for new, old in zip(self._reproduced(mode, mode.params + move), here, strict=True)
-                )
-                fields.append(field)
-                cells.append(mode.pooled(mode.curvature * values))
-                if len(values) > np.count_nonzero(mode.precision):  # some cells have several readings
-                    within.append(np.sqrt(mode.curvature) * (values - self.readings.at_records(cells[-1])))
-            return np.stack(cells, axis=1), np.stack(fields, axis=1)
+        def changes(params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            new_field, new_values = self._reproduced(mode, params)
+            means = mode.pooled(mode.curvature * (new_values - values))
+            if len(values) > np.count_nonzero(mode.precision):
+                within_cells.append(np.sqrt(mode.curvature) * (new_values - values - self.readings.at_records(means)))
+            return means, new_field - field
 
-        vectors = np.concatenate(results_in_order(partial(_whitened, pattern), map(stacks, batches), client))
-        parts = [*np.array_split(vectors, 1 + vectors.size // 2**24, axis=1), *([np.array(within)] if within else [])]
-        information = 0.5 * np.sum([wide @ wide.T for wide in (part.astype(float) for part in parts)], axis=0)
-        for position in self._observed.family.estimated.values() if self._observed.family else ():
-            row = int(np.abs(moves[:, position]).argmax())
-            length = _LONG_STEP * mode.params[position] / moves[row, position]
-            moved = self.score(mode.params + length * moves[row], at.solved, client)
-            information[row] = information[:, row] = moves @ (at.gradient - moved.gradient) / length
-        return information
+        batches = in_batches_of_stacks(len(moved), mode.precision.size)
+        stacks = (np.stack([changes(params) for params in moved[rows]], axis=2) for rows in batches)
+        task = partial(_whitened, Pattern.of(mode, self._options.seed))
+        vectors = np.concatenate(results_in_order(task, stacks, client))
+        parts = [
+            *np.array_split(vectors, 1 + vectors.size // 2**24, axis=1),
+            np.reshape(within_cells, (len(moved), -1)),
+        ]
+        return np.asarray(0.5 * sum(wide @ wide.T for wide in (part.astype(float) for part in parts)))
 
     def _reproduced(self, mode: Mode, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance at `params` times the solution at the mode's, plus sqrt(2) trends: frames, and records."""
@@ -203,7 +195,8 @@ def _log_determinants(pattern: Pattern, numbers: range) -> Solution:
     return pattern.completion().log_determinant(pattern.generators(DETERMINANT, numbers))
 
 
-def _whitened(pattern: Pattern, stacks: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _whitened(pattern: Pattern, stacks: np.ndarray) -> np.ndarray:
+    """`stacks` are some data, and the frames from which to fill their gaps."""
     completion, size = pattern.completion(), np.abs(stacks[0]).max(axis=(0, 2, 3), keepdims=True) + 1e-300
     data, start = (completion.put(stack / size) for stack in stacks)
     filled = completion.fill(data, _INFORMATION_TOLERANCE, start)

@@ -21,7 +21,7 @@ from kalmanac.statespace import diffuse_columns
 from kalmanac_backends import HOST, Backend, System
 
 _DETAIL = 5  # cells: the search then measures the root of the width in cells
-_TAIL_RANGE = 3.0  # cells. Waves much longer than this are too few to have a say in the Gaussian part
+_TAIL_RANGE = 6.0  # cells. Waves much longer than this are too few to have a say in the Gaussian part
 _FIRST_TAIL = 0.1  # of the mass
 _MIXED = 40
 _FLOW_UNIT = 0.5  # cells
@@ -31,8 +31,8 @@ class PixelDynamics(Dynamics):
     """It `HasOperators`."""
 
     searches_per_task = 1
-    uses_blas = True
-    may_be_diffuse = follows_every_start = False
+    uses_blas = is_matrix_free = True
+    follows_every_start = False
     differentiates = ("transition", "state_cov", "initial_cov")
 
     def __init__(
@@ -154,8 +154,8 @@ class PixelDynamics(Dynamics):
             pulled, by_offsets = operators.transport.backward_with_slopes(by_moved, waves)
             by_log_blur, by_offsets = (pulled * waves).sum(axis=0)[None], np.sum(by_offsets, axis=1, keepdims=True)
             by_matrices = (score["state_cov"][row, 0], score["initial_cov"][row])
-            by_spectra = ((each @ flat * flat).sum(axis=0).reshape(by_log_blur.shape) for each in by_matrices)
-            slopes = Slopes(by_log_blur, by_offsets, np.zeros_like(by_log_blur), *by_spectra, np.zeros(1))
+            by_process, by_first = ((each @ flat * flat).sum(axis=0).reshape(by_log_blur.shape) for each in by_matrices)
+            slopes = Slopes(by_log_blur, by_offsets, np.zeros_like(by_log_blur), by_process, by_first, np.zeros(1))
             gradients.append(self.pull_back(values, operators, slopes)[0])
         return np.array(gradients)
 

@@ -26,7 +26,7 @@ class Rough(NamedTuple):
 
 def rough_estimates(pooled: Pooled, flow_basis: np.ndarray) -> Rough:
     """`flow_basis` is (cells or 1, functions). The likelihood has a maximum every few cells of offset."""
-    lattice, seen = pooled.lattice, pooled.weights.any(axis=(1, 2))
+    lattice, seen = pooled.lattice, pooled.seen
     paired = np.flatnonzero(seen[:-1] & seen[1:])
     if not len(paired):
         return Rough(
@@ -34,16 +34,14 @@ def rough_estimates(pooled: Pooled, flow_basis: np.ndarray) -> Rough:
         )
     paired = paired[:: -(-len(paired) // max(2, _MOST_VALUES // lattice.size))]
     frames = pooled.means(-1)
-    pairs = _Pairs(
-        lattice, *(lattice.roughly_filled(frames[at]) for at in (paired, paired + 1)), ~np.isnan(frames[paired + 1])
-    )
-    one = np.ones((1, 1))
-    shifts = likely_shifts(*(each.reshape(len(paired), -1) for each in (pairs.before, pairs.after)), lattice.counts)
+    before, after = (lattice.roughly_filled(frames[at]) for at in (paired, paired + 1))
+    pairs, one = _Pairs(lattice, before, after, ~np.isnan(frames[paired + 1])), np.ones((1, 1))
+    shifts = likely_shifts(before.reshape(len(paired), -1), after.reshape(len(paired), -1), lattice.counts)
     flow = min((pairs.refined(shift[:, None], one, _BLURS[3:]) for shift in shifts), key=pairs.roughness)
     if len(flow_basis) > 1:
         uniform = np.linalg.lstsq(flow_basis, np.ones(len(flow_basis)), rcond=1e-3)[0]
         flow = pairs.refined(flow * uniform, flow_basis, _BLURS)
-    moved, after = pairs.moved(flow @ flow_basis.T, 0.7), pairs.after
+    moved = pairs.moved(flow @ flow_basis.T, 0.7)
     mass = float(np.clip(np.vdot(moved, after * pairs.seen) / (np.vdot(moved, moved * pairs.seen) or 1.0), 0.1, 0.99))
     left = after - mass * moved
     misfit = max(float(np.mean(left[pairs.seen] ** 2)), 1e-6 * pooled.variance) or 1.0

@@ -95,8 +95,8 @@ class FieldView:
     def warn(self) -> None:
         if self._is_explosive:
             warn(
-                f"The propagator is explosive (spectral radius {self._estimator.spectral_radius:.3f}): long forecasts grow "
-                "without bound. A pattern that stays in place may need covariates."
+                f"The propagator is explosive (spectral radius {self._estimator.spectral_radius:.3f}): long "
+                "forecasts grow without bound. A pattern that stays in place may need covariates."
             )
         if self._coarseness:
             warn(
@@ -123,7 +123,10 @@ class FieldView:
     def _plot_flow(self) -> Any:
         propagator, params = self._estimator.propagator, self._params[0]
         extent, scale, present = self._domain.extent, self._domain.scale, self._estimator.present_params
-        sites, middle = lattice_points([np.linspace(*ends, 23)[1::2] for ends in extent]), extent.mean(axis=1)
+        sites, middle = (
+            lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in extent]),
+            extent.mean(axis=1),
+        )
         movement, reach = propagator.movement(params, sites)
         around = [np.linspace(centre - reach, centre + reach, 161) for centre in middle]
         kernel = propagator.kernel(params, middle[None], lattice_points(around))[0]
@@ -265,8 +268,9 @@ class FieldView:
         signals = trend + self._estimator.sample(positions, steps, draws, seed)[:, -kept:]
         if noise is None:
             return np.asarray(signals)
-        rng, flat = generator(seed, 8), signals.reshape(draws, -1)
-        return np.stack([self._sites.readings(rng, each, *noise, self._params) for each in flat]).reshape(signals.shape)
+        rng, (variances, arguments) = generator(seed, 8), noise
+        readings = partial(self._sites.readings, rng, variances=variances, arguments=arguments, params=self._params)
+        return np.stack([readings(each.ravel()) for each in signals]).reshape(signals.shape)
 
 
 def _by_time_and_site(table: pd.DataFrame, columns: Columns, index: pd.Index, points: np.ndarray) -> pd.DataFrame:

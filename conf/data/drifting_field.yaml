@@ -1,6 +1,5 @@
 # A rough field of 64 x 64 cells that drifts east, faster in the north. It is simulated, with these parameters.
-defaults:
-  - file
+defaults: [file, _self_]
 
 simulate:
   model:

@@ -8,6 +8,7 @@ import fields
 import fits
 import panels
 import passes
+import pixels
 import seasons
 from timing import SHARED, note
 
@@ -17,15 +18,16 @@ HEADLINE = (
 )
 OTHERS = (
     *(passes.filters, passes.score, passes.growth, passes.cliff),
-    *(fits.classics, fits.objective, fits.counts, fields.radar, fields.large, fields.huge),
+    *(fits.classics, fits.objective, fits.counts, fields.radar, fields.large),
+    *(pixels.nowcasts, pixels.costs, pixels.million, pixels.sea_and_wrens, fields.huge),
 )
 JOBS = {job.__name__: job for job in (*HEADLINE, *OTHERS)}
-NEED_SHARED = {"factors", "patterns", "classics", "marss", "counts", "radar"}
+NEED_SHARED = {"factors", "patterns", "classics", "marss", "counts", "radar", "nowcasts", "costs", "sea_and_wrens"}
 
 
 def main() -> None:
     """Print a Markdown table."""
-    listing = "\n".join(f"  {name:10}{job.__doc__}" for name, job in JOBS.items())
+    listing = "\n".join(f"  {name:15}{job.__doc__}" for name, job in JOBS.items())
     parser = argparse.ArgumentParser(description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("jobs", nargs="*", help="by default all but 'huge'")
     chosen = parser.parse_args().jobs or list(JOBS)[:-1]

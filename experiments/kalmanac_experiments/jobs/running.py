@@ -14,7 +14,7 @@ from kalmanac_experiments.folder import CHECKPOINT, RunFolder, claimed
 from kalmanac_experiments.jobs.inputs import Inputs, describe, hash_data, job_of, model_of, read_inputs
 from kalmanac_experiments.jobs.many import fit_panel
 from kalmanac_experiments.jobs.reuse import is_outdated
-from kalmanac_experiments.jobs.single import SUMMARY, Product, fit_single
+from kalmanac_experiments.jobs.single import SUMMARY, Product, fit_single, has_tasks
 from kalmanac_experiments.tracking.recorder import Recorder
 
 
@@ -79,7 +79,7 @@ def _fit_one(settings: Settings, model: Model, inputs: Inputs, folder: RunFolder
     if checkpoint.exists():
         console.note("Resuming from the checkpoint.")
     with console.progress(f"Fitting {model!r}") as update:
-        if client is not None and not (settings.fit.restarts or settings.fit.bootstrap):
+        if client is not None and not has_tasks(settings, model, inputs):
             [(_, product)] = run_tasks(partial(fit_single, settings, model, inputs), [checkpoint], client)
             return product
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from kalmanac.base import Outcome, Signature, digest, holds_code, write_csv
 from kalmanac.engines.options import FitOptions, Progress
+from kalmanac.engines.protocols import Objective, needs_scoring
 from kalmanac.errors import ModelError
 from kalmanac.estimation.signing import signature_of
 from kalmanac.models.base import Model, describes_series, objective_of
@@ -92,9 +93,19 @@ def fit_single(
 
 def signature_of_job(settings: Settings, model: Model, inputs: Inputs) -> Signature:
     """What the user's code computes for the data, and for the steps that are held out or forecast."""
+    return signature_of(_objective(settings, model, inputs), ahead=settings.fit.holdout + settings.fit.forecast)
+
+
+def has_tasks(settings: Settings, model: Model, inputs: Inputs) -> bool:
+    """Whether the fit is made of tasks that a cluster can share: restarts, replicates, or the draws for a field."""
+    if settings.fit.restarts or settings.fit.bootstrap:
+        return True
+    return not describes_series(model) and needs_scoring(_objective(settings, model, inputs))
+
+
+def _objective(settings: Settings, model: Model, inputs: Inputs) -> Objective:
     options = {name: value for name, value in settings.fit_keywords().items() if name != "start"}
-    objective = objective_of(model, inputs.fitted, FitOptions.of(**options))
-    return signature_of(objective, ahead=settings.fit.holdout + settings.fit.forecast)
+    return objective_of(model, inputs.fitted, FitOptions.of(**options))
 
 
 def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:

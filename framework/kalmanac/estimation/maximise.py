@@ -60,8 +60,7 @@ def estimate_one(objective: Objective, given: Any, supervision: Supervision) -> 
         check_before_fitting(objective)
     else:
         warn_of_unused_options(objective)
-    is_resumed = supervision.checkpoint.get("ascent") is not None
-    if given is None and objective.model.options.max_iter != 0 and not is_resumed:
+    if given is None and objective.model.options.max_iter != 0:
         start = from_pilot(objective, start, supervision)
     estimate = maximise(objective, start, given is None, supervision)
     if np.isnan(estimate.loglik[0]):

@@ -19,6 +19,8 @@ def from_pilot(objective: Objective, start: Start, supervision: Supervision) -> 
     """`start` itself, unless the objective `HasPilot`."""
     if not isinstance(objective, HasPilot) or (pilot := objective.pilot) is None:
         return start
+    if kept := supervision.checkpoint.get("pilot"):
+        return Start(kept[0], start.scale)
     space, first = objective.model.space, Searches.at(start.candidates[:, 0], start.scale, ONLY_DATASET)
     report = supervision.progress
     monitor = Monitor(report and (lambda _, *where: report("pilot", *where)), client=supervision.client)
@@ -28,4 +30,5 @@ def from_pilot(objective: Objective, start: Start, supervision: Supervision) -> 
     default, found = space.release(first.params, start.scale), space.release(end.params, start.scale)
     found = np.where(space.saturating, np.clip(found, default - _FARTHEST, default + _FARTHEST), found)
     found += _OFF_BOUNDARY * (default - found) * space.on_boundary(end.params)
-    return Start(space.constrain(found, start.scale)[None], start.scale)
+    supervision.checkpoint.put("pilot", [candidates := space.constrain(found, start.scale)[None]])
+    return Start(candidates, start.scale)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmanac.plots import canvas
 
-_BLANK = "#dddddd"  # behind a map: where there are no data
+_BLANK = "#c4c4c4"  # behind a map: where there are no data
 _OUTLIERS = 0.001  # the share of the values at each end that may lie beyond the colour scale
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.plots import maps
+from kalmanac.spatial.bases import lattice_points
 from kalmanac.spatial.domain import Domain, longitude_axis
 from kalmanac.spatial.layout import is_near, own_lattice
 from kalmanac.spatial.pixels import Lattice
@@ -59,6 +60,21 @@ class Setting:
         coordinates, scale = self.columns.coordinates, self.domain.scale
         is_turned = len(coordinates) == 2 and bool(longitude_axis(coordinates))
         return maps.Plane(tuple(map(self.label, coordinates)), tuple(scale), is_turned)
+
+    def cells(self) -> np.ndarray:
+        """(cells, dimensions) centres. Where the data have them too they are the data's to the last digit, or else
+        labelled arrays of the two would not align."""
+        assert self.lattice is not None
+        axes = []
+        for along, (lower, upper), count in zip(
+            self.records.sites.T, self.domain.bounds, self.lattice.counts, strict=True
+        ):
+            axis, given = np.linspace(lower, upper, count), pd.unique(along)
+            places = (given - lower) / (axis[1] - lower)
+            if len(given) <= count and np.abs(places - np.clip(places.round(), 0, count - 1)).max() < 0.02:
+                axis[places.round().astype(int)] = given
+            axes.append(axis)
+        return lattice_points(axes)
 
     def has_data(self, sites: np.ndarray) -> np.ndarray:
         """Which of some sites (S, dimensions) lie where there were data at any time."""

@@ -64,6 +64,13 @@ def is_near(points: np.ndarray, sites: np.ndarray, reach: np.ndarray | float = 0
     return np.asarray(tree.query(points)[0] <= max(_REMOTE * spacing, np.max(reach)))
 
 
+def one_in_each_cell(lattice: Lattice, sites: np.ndarray) -> np.ndarray:
+    """The row of one of the sites for each cell that holds any, in the order of the cells."""
+    rows = np.full(lattice.size, -1)
+    rows[lattice.cells_of(sites)] = np.arange(len(sites))
+    return rows[rows >= 0]
+
+
 def _is_held(lattice: Lattice, sites: np.ndarray) -> np.ndarray:
     return np.bincount(lattice.cells_of(sites), minlength=lattice.size) > 0
 

@@ -140,7 +140,7 @@ class Completion:
 
     def _correction(self, residual: Array, cost: np.ndarray, tol: float) -> tuple[Solution, np.ndarray]:
         """B^-1 residual, and by how much it lowers the cost."""
-        limit = MOST_ITERATIONS if self.waves.dtype == "float64" else MOST_ITERATIONS // 8
+        limit = MOST_ITERATIONS if self.waves.dtype == "float64" else 1 + MOST_ITERATIONS // 8
         system = (self._matrix, self._preconditioner, residual.astype(self.waves.dtype))
         return conjugate_gradients(self.device, *system, cost, tol, limit)
 

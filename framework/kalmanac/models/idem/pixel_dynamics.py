@@ -79,7 +79,7 @@ class PixelDynamics(Dynamics):
     def movement(self, params: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, float]:
         """As `GaussianKernel.movement`."""
         movement, reach = self._gaussian.movement(params, sites)
-        return movement, reach + self._tail_range
+        return movement, reach + self._tail_range / 2
 
     def kernel(self, params: np.ndarray, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(sites, points) values, as far as cells can show them. The tail is a mixture of wider Gaussians."""

@@ -21,7 +21,7 @@ from kalmanac.results.field import Field, frames_of
 from kalmanac.results.setting import Setting
 from kalmanac.results.view import View, too_many_covariances
 from kalmanac.spatial.bases import even_points, lattice_points
-from kalmanac.spatial.layout import own_lattice
+from kalmanac.spatial.layout import one_in_each_cell, own_lattice
 from kalmanac.spatial.records import Columns, Records, numbers, read_records, regressors_of
 from kalmanac.statespace import MeanVar, NormalPrediction, Prediction
 
@@ -175,12 +175,12 @@ class FieldView:
         last = records.take(records.at(records.step[-1]))
         needs_more = self._other_covariates or columns.variance or columns.arguments
         if self._estimator.lattice is not None and not needs_more and (own := own_lattice(records.sites)) is not None:
-            return columns.site_table(own.points[np.unique(own.cells_of(records.sites))])
+            return columns.site_table(records.sites[one_in_each_cell(own, records.sites)])
         return columns.table(last).drop(columns=[columns.time, columns.value, *self._other_covariates])
 
     def _all_over(self) -> np.ndarray:
-        if (lattice := self._estimator.lattice) is not None:
-            return even_points(self._domain.bounds, lattice.counts)
+        if self._estimator.lattice is not None:
+            return self._setting.cells()
         extent = np.ptp(self._domain.extent, axis=1)
         longest = _MAP_POINTS * (4 if len(extent) == 1 else 1)
         return even_points(self._domain.bounds, np.maximum(longest * extent / extent.max(), 20))

@@ -40,7 +40,7 @@ def _under_clouds(frames: xarray.DataArray) -> xarray.DataArray:
 
 
 def _window_on_a_torus(side: int, steps: int = 24) -> xarray.DataArray:
-    """A field made without Kalmanac: moved exactly in Fourier space, and cropped, so that news flows in at its edges."""
+    """Made without Kalmanac: moved exactly in Fourier space, and cropped, so that news flows in at its edges."""
     rng, size = np.random.default_rng(side), side + 128
     across, along = 2 * np.pi * np.fft.fftfreq(size)[:, None], 2 * np.pi * np.fft.fftfreq(size)
     squares, phase = across**2 + along**2, across * TRUTH["offset_x"] + along * TRUTH["offset_y"]

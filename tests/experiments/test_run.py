@@ -4,11 +4,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from numpy.testing import assert_allclose
 
 import kalmanac as km
 from kalmanac.readers.bundled import dataset_path
 from kalmanac_experiments.folder import locked
+from support.pixels import rows_of
 
 NILE = ("data=nile", "model=structural")
 
@@ -173,6 +175,15 @@ def test_the_preset_recovers_a_flow_that_varies_and_maps_it(kalmanac, result):
     assert found["holdout_coverage"] > 0.85
     assert "Simulated with" in shown.out
     assert {"field.nc", "field.gif", "flow.png"} <= {path.name for path in Path("out").iterdir()}
+
+
+def test_pixels_are_fitted_from_a_file_and_written_in_its_names(kalmanac, result):
+    rows = rows_of("constant", "complete").rename(columns={"s1": "x", "s2": "y", "z": "rain"})
+    rain = rows.set_index(["time", "y", "x"])["rain"].to_xarray().assign_attrs(units="mm")
+    rain.to_netcdf("rain.nc", engine="h5netcdf")
+    kalmanac("run", "data.path=rain.nc", "model=idem", "model.basis=pixels", "fit.holdout=1", "output=out")
+    assert result("out")["loglik"] == pytest.approx(km.IDEM("pixels").fit(rain[:-1]).loglik) and result("out")["run_id"]
+    assert xarray.load_dataset("out/field.nc")["rain"].units == "mm"
 
 
 def test_counts_are_fitted_with_an_exposure_column(kalmanac, result):

@@ -80,8 +80,19 @@ TAKE_A_FAMILY = {
     "custom": (partial(km.Custom, build_signal, _SIGNAL), {"phi": 0.9, "q": 0.15, "mean": 1.0}, 1),
     "walk": (Walk, {"drift": 0.01, "step_var": 0.05}, 1),
 }
+_SMOOTH = {"kind": "matern", "smoothness": 1.5}
 CASES = EXAMPLES | {
     "walk": (Walk(noise_var=0.5), {"drift": 0.1, "step_var": 1.0}, 1),
+    "idem-pixels": (
+        km.IDEM(km.idem.Pixels(40, heavy_tails=False), bounds=[0, 1], process_noise=_SMOOTH, initial_var=1.0),
+        _FIELD | {"process_var": 1.0, "process_range": 0.08, "beta": 1.0},
+        None,
+    ),
+    "idem-counts": (
+        km.IDEM(km.idem.Cosine(3), bounds=[0, 1], grid=21, initial_var=1.0, family="poisson"),
+        {"amplitude": 2.5, "width": 0.04, "offset_x": 0.1, "process_var": 0.1, "beta": 2.0},
+        None,
+    ),
     "idem-legendre": (replace(EXAMPLES["idem"][0], basis=Legendre(), covariates=()), _FIELD | {"beta": 1.0}, None),
 }
 for kind, (make, params, n) in TAKE_A_FAMILY.items():
@@ -94,7 +105,7 @@ def example(name):
     """A model, a table of its data and covariates, and such a table for the steps that follow."""
     model, params, n = CASES[name]
     if n is None:
-        table = model.simulate(params, 18, sites=30).y
+        table = model.simulate(params, 18, sites=None if name == "idem-pixels" else 30).y
         return model, table[table["time"] <= 15], table[table["time"] > 15]
     rng, index = np.random.default_rng(0), pd.period_range("2001Q1", periods=123, freq="Q", name="quarter")
     covariates = pd.DataFrame({"heat": rng.normal(size=123), "effort": rng.uniform(1, 2, 123)})

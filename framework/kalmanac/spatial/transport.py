@@ -16,7 +16,7 @@ from kalmanac.spatial.pixels import Lattice
 from kalmanac.spatial.splines import Stencil, power_kept, spline_response
 from kalmanac_backends import HOST, Array, Backend, get_device
 
-_LONGEST_DENSE_AXIS = 512  # up to here, one product with a matrix is quicker than two transforms
+_LONGEST_DENSE_AXIS = 160
 
 
 class Transport(ABC):
@@ -89,57 +89,61 @@ def _sparse(cells: np.ndarray, weights: np.ndarray) -> csr_matrix:
     return csr_matrix((weights.ravel(), cells.ravel(), starts), shape=(rows, rows))
 
 
-class _AlongAxis:
-    """A sparse map of the cells along one axis, as a map of their waves."""
-
-    def __init__(self, matrix: csr_matrix, axis: int, device: Any, dtype: Any) -> None:
-        self._axis, self._device, self._is_dense = axis, device, matrix.shape[0] <= _LONGEST_DENSE_AXIS
-        if self._is_dense:
-            self._matrix = device.put(HOST.to_waves(matrix.toarray()), dtype)
-        else:
-            self._matrix = device.put_sparse(matrix, dtype)
-
-    def __call__(self, waves: Array, transposed: bool = False) -> Array:
-        matrix = self._matrix.T if transposed else self._matrix
-        if self._is_dense and self._axis == 0:
-            return matrix @ waves
-        if self._is_dense:
-            return (waves.reshape(-1, waves.shape[2]) @ matrix.T).reshape(waves.shape)
-        values = self._device.from_waves(waves.swapaxes(0, 1 + self._axis), (0,))
-        moved = (matrix @ values.reshape(len(values), -1)).reshape(values.shape)
-        return self._device.to_waves(moved, (0,)).swapaxes(0, 1 + self._axis)
-
-
 class _Shift(Transport):
-    """One offset everywhere, so that the axes separate."""
+    """One offset everywhere, so that the axes separate.
+
+    On a small grid the move along an axis is a matrix that acts on the waves. On a large one that would cost more
+    than to transform them to cells, where the matrix is sparse.
+    """
 
     @cached_property
-    def _moves(self) -> list[_AlongAxis]:
-        return self._along_each_axis("weights")
+    def _in_cells(self) -> bool:
+        return max(self._lattice.counts) > _LONGEST_DENSE_AXIS
 
     @cached_property
-    def _slopes(self) -> list[_AlongAxis]:
-        return self._along_each_axis("slopes")
+    def _moves(self) -> list[Any]:
+        return self._matrices("weights")
 
-    def _along_each_axis(self, part: str) -> list[_AlongAxis]:
+    @cached_property
+    def _slopes(self) -> list[Any]:
+        return self._matrices("slopes")
+
+    def _matrices(self, part: str) -> list[Any]:
         pairs = zip(self._offsets, self._lattice.counts, strict=True)
         stencils = (Stencil.at(np.arange(count) + offset, count) for offset, count in pairs)
         matrices = (_sparse(stencil.cells, getattr(stencil, part)) for stencil in stencils)
-        return [_AlongAxis(matrix, axis, self._device, self._dtype) for axis, matrix in enumerate(matrices)]
+        if self._in_cells:
+            return [self._device.put_sparse(matrix, self._dtype) for matrix in matrices]
+        return [self._device.put(HOST.to_waves(matrix.toarray()), self._dtype) for matrix in matrices]
+
+    def _along(self, axis: int, matrix: Any, fields: Array) -> Array:
+        if self._in_cells:
+            turned = fields.swapaxes(0, 1 + axis)
+            return (matrix @ turned.reshape(len(turned), -1)).reshape(turned.shape).swapaxes(0, 1 + axis)
+        return (fields.reshape(-1, len(matrix)) @ matrix.T).reshape(fields.shape) if axis else matrix @ fields
+
+    def _entering(self, waves: Array) -> Array:
+        return self._device.from_waves(waves) if self._in_cells else waves
+
+    def _leaving(self, fields: Array) -> Array:
+        return self._device.to_waves(fields) if self._in_cells else fields
 
     def _move(self, coefficients: Array) -> Array:
-        for move in self._moves:
-            coefficients = move(coefficients)
-        return coefficients
+        fields = self._entering(coefficients)
+        for axis, matrix in enumerate(self._moves):
+            fields = self._along(axis, matrix, fields)
+        return self._leaving(fields)
 
     def _move_back(self, waves: Array, coefficients: Array | None) -> tuple[Array, list[Array]]:
+        fields, source = self._entering(waves), None if coefficients is None else self._entering(coefficients)
         gradients = []
-        for axis, move in enumerate(self._moves):
-            if coefficients is not None:
-                partly_moved = self._moves[1](coefficients) if axis + 1 < len(self._moves) else coefficients
-                gradients.append((waves * self._slopes[axis](partly_moved)).sum(axis=(1, 2))[:, None])
-            waves = move(waves, transposed=True)
-        return waves, gradients
+        for axis, matrix in enumerate(self._moves):
+            if source is not None:
+                partly_moved = self._along(1, self._moves[1], source) if axis + 1 < len(self._moves) else source
+                sloped = self._along(axis, self._slopes[axis], partly_moved)
+                gradients.append((fields * sloped).sum(axis=(1, 2))[:, None])
+            fields = self._along(axis, matrix.T, fields)
+        return self._leaving(fields), gradients
 
 
 class _Warp(Transport):

@@ -50,7 +50,7 @@ def test_the_operators_are_those_of_the_definition(flow):
         assert_close(found, expected, 1e-12)
 
 
-@pytest.mark.parametrize("side", [48, 600])  # by matrices, and by transforms
+@pytest.mark.parametrize("side", [48, 200])  # by matrices, and by transforms
 def test_the_transition_is_the_integral_of_the_kernel_and_does_not_wrap_around(side):
     line = km.IDEM(km.idem.Pixels(side), bounds=[0, side - 1], process_noise="scalar", initial_var=1.0)
     params = {"amplitude": 0.4, "width": 1.5, "offset_x": -3.4, "process_var": 1, "obs_var": 1, "beta": 0}
@@ -118,7 +118,7 @@ def test_the_closed_form_score_is_exact_on_both_back_ends(variant, stand_in, mon
         "covariate": {"covariates": ["s2", "wind"]},
         "coarse": {"basis": km.idem.Pixels((6, 5)), "bounds": None},
     }
-    monkeypatch.setattr("kalmanac.spatial.transport._LONGEST_DENSE_AXIS", 4 if variant == "long axis" else 512)
+    monkeypatch.setattr("kalmanac.spatial.transport._LONGEST_DENSE_AXIS", 4 if variant == "long axis" else 160)
     rows = rows_of(flow, "time missing").assign(wind=lambda table: np.cos(table["time"] * table["s1"]))
     model = replace(model_with(flow), **options.get(variant, {}))
     point = model.fit(rows, max_iter=0).params * 1.1 + 0.01

@@ -149,11 +149,12 @@ def plane():
 def test_maps_put_each_value_at_its_place_on_one_scale(plane, kind, column):
     field, drawn = plane.predict().to_xarray()[column], panels(plane.plot(kind))
     for time in (1, 2, 3):
-        [mesh] = drawn[f"time {time}"].collections
+        [mesh] = drawn[f"time {time}" + ": fit" * (kind == "maps")].collections
         corners = np.asarray(mesh.get_coordinates())
-        assert_close(np.asarray(mesh.get_array()), field.sel(time=time).transpose("s2", "s1"))
+        shown = field.where(field["has_data"]).sel(time=time).transpose("s2", "s1")
+        np.testing.assert_allclose(mesh.get_array().filled(np.nan), shown)
         assert_close((corners[0, 1:, 0] + corners[0, :-1, 0]) / 2, field["s1"])
-        assert mesh.get_clim() == pytest.approx((float(field.min()), float(field.max())))
+        assert mesh.get_clim() == pytest.approx(field.where(field["has_data"]).quantile([0.001, 0.999]).values)
 
 
 def test_scattered_sites_are_dots(plane):

@@ -7,7 +7,6 @@ simulate:
     basis: {kind: pixels, shape: 64}
     offset_basis: {kind: cosine, per_axis: 2}
     bounds: [[0, 63], [0, 63]]
-    initial_var: {first: 9.0, range: 8.0}
   params:
     amplitude: 0.6
     width: 0.5

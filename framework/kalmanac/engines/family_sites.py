@@ -55,6 +55,8 @@ class FamilyAtSites(AtSites):
         return float(self.density(records.z, records.arguments, params).total(signal[None, :, None, None])[0, 0])
 
     def derivatives(self, records: Records, signal: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not len(signal):
+            return signal, signal
         slope, curvature = self.density(records.z, records.arguments, params).derivatives(signal[None, :, None])
         return slope.ravel(), curvature.ravel()
 

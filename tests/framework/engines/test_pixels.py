@@ -109,11 +109,14 @@ def test_the_estimates_are_near_the_maximum_of_the_dense_likelihood(flow, layout
     assert fit.converged and 0.5 * by_params @ fit.cov_params().loc[known, known] @ by_params < 0.4
 
 
-@pytest.mark.parametrize("variant", ["constant", "varying", "earlier", "line", "long axis", "covariate", "coarse"])
+@pytest.mark.parametrize(
+    "variant", ["constant", "varying", "earlier", "estimated start", "line", "long axis", "covariate", "coarse"]
+)
 def test_the_closed_form_score_is_exact_on_both_back_ends(variant, stand_in, monkeypatch):
     flow = "varying" if variant in ("varying", "line") else "constant"
     options = {
         "earlier": {"initial_var": 0.7, "process_noise": lambda distance: np.exp(-2 * distance)},
+        "estimated start": {"initial_var": None},
         "line": {"basis": "pixels", "coordinates": "s1", "bounds": None},
         "covariate": {"covariates": ["s2", "wind"]},
         "coarse": {"basis": km.idem.Pixels((6, 5)), "bounds": None},

@@ -94,7 +94,11 @@ def test_a_normal_family_is_the_normal_model(model):
 def test_a_new_count_has_the_moments_and_quantiles_of_its_mixture():
     model = replace(SMOOTH, family={"kind": "poisson", "exposure": "effort"})
     sites = pd.DataFrame({"s1": [0.1, 0.5, 0.9], "s2": [0.2, 1.9, 1.0], "effort": [1.0, 40.0, 0.0]})
-    fit = held(model, model.simulate(KERNEL | {"beta": 1.0}, 5, sites=sites).y, KERNEL | {"beta": 1.0})
+    fit = held(
+        model,
+        pd.concat([model.simulate(KERNEL | {"beta": 1.0}, 5, sites=sites).y, sites[2:].assign(time=2, z=0)]),
+        KERNEL | {"beta": 1.0},
+    )
     forecast = fit.forecast(1, sites[:2])
     signal, spread, effort = forecast.signal_mean.iloc[0], forecast.signal_se.iloc[0], sites["effort"][:2].to_numpy()
     mean = effort * np.exp(signal + spread**2 / 2)
@@ -210,7 +214,12 @@ def test_a_function_of_distance_is_passed_in_again_on_loading(tmp_path):
         (lambda: km.IDEM(offset_basis="pixels"), "for the field alone"),
         (lambda: ON_PIXELS.fit(ROWS, method="em"), "no exact EM"),
         (lambda: ON_PIXELS.fit(ROWS, draws=0), "two draws or more"),
-        (lambda: replace(ON_PIXELS, family="student_t").fit(ROWS), "concave"),
+        (
+            lambda: replace(ON_PIXELS, family={"kind": "student_t", "df": 1, "scale": 0.01}).fit(
+                pd.concat([ROWS, ROWS.assign(z=9.0)])
+            ),
+            "concave",
+        ),
         (lambda: km.IDEM(process_noise=[[1, 2], [2, 1]]), "positive semidefinite"),
         (lambda: replace(SMOOTH, process_noise=np.eye(2)).fit(ROWS), "2 rows, but the basis has 9"),
         (lambda: km.IDEM(process_noise={"kind": "matern", "range": -1}), "positive numbers"),

@@ -12,7 +12,7 @@ from support.pixels import model_with, rows_of
 
 KERNEL = {"amplitude": 0.29, "width": 1.0, "offset_x": -6.3, "offset_y": 2.4}
 TRUTH = KERNEL | {"process_var": 1.0, "process_range": 3.0, "process_smoothness": 1.0, "obs_var": 0.2, "beta": 5.0}
-FIELD = km.IDEM(km.idem.Pixels((48, 40)), bounds=[[0, 47], [0, 39]], initial_var={"first": 5.0, "range": 6.0})
+FIELD = km.IDEM(km.idem.Pixels((48, 40)), bounds=[[0, 47], [0, 39]])
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.3])
@@ -24,6 +24,16 @@ def test_a_fast_flow_is_found_from_the_pilot_and_the_truth_is_within_the_errors(
     assert ((fit.params - pd.Series(TRUTH)) / fit.std_errors()).abs().max() < 3.5
     assert fit.forecast_score(rows[rows["time"] > 12])["coverage"] == pytest.approx(0.95, abs=0.02)
     assert ("mc_se" in fit.summary().params) == ("Monte Carlo" in str(fit.summary())) == bool(missing)
+
+
+def test_a_blob_that_is_nothing_like_the_process_noise_does_not_bias_the_kernel():
+    x, y, t = np.arange(40)[:, None], np.arange(32), np.arange(8)[:, None, None]
+    spread = 30 + 0.8 * t
+    blob = 300 / spread * 0.97**t * np.exp(-((x - 10 - 2.5 * t) ** 2 + (y - 20 + t) ** 2) / spread)
+    noisy = blob + np.random.default_rng(0).normal(0, 0.1, blob.shape)
+    fit = km.IDEM("pixels").fit(xarray.DataArray(noisy, {"time": range(8), "x": range(40), "y": range(32)}))
+    found = [*fit.params[["offset_x", "offset_y", "width"]], fit.params["amplitude"] * np.pi * fit.params["width"]]
+    assert fit.converged and found == pytest.approx([-2.5, 1, 0.8, 0.97], abs=0.06)
 
 
 def test_other_units_give_the_same_fit():

@@ -37,6 +37,7 @@ def present_flow(dynamics: HasOperators, mode: Mode) -> PresentFlow | None:
     def cost(change: np.ndarray, window: slice) -> tuple[float, np.ndarray]:
         moved = filter_at(change, memory)
         squares, _, slopes = moved.solve_with_slopes(frames[window], with_determinant=True)
+        slopes = slopes._replace(by_first=np.zeros_like(slopes.by_first))  # which is held
         [gradient] = dynamics.pull_back(mode.params + change @ changes, moved.operators, slopes)
         deviance = squares[0] + moved.log_determinant() + len(change) * change @ change
         return 0.5 * deviance / cells, (len(change) * change - changes @ gradient) / cells

@@ -68,6 +68,7 @@ class IDEM(Model):
     initial_var : float, {"first": float} or "flat", optional
         A number is the variance of alpha_0, a step before the data; "first" and "flat" give the prior of alpha_1
         itself. The default is a wide "first", which lets the first field lie anywhere, whatever the kernel.
+        For pixels it is the long-run field plus a smooth one, whose variance `first_var` is estimated.
     process_noise : {"scalar", "diagonal", "gram", "matern"}, dict, callable or array_like
         Var eta is process_var times the identity, a free diagonal, or process_var times Gram^-1 or a given matrix.
         Or eta is a field whose covariance is process_var times a given function of distance, or Matern's with a
@@ -180,8 +181,9 @@ class IDEM(Model):
             table = self._columns.site_table(sites)
             table = pd.concat([table] * steps, ignore_index=True)
         table = table.assign(**{self.time: np.arange(1, steps + 1).repeat(len(table) // steps)})
-        table[self.value] = 0.0 if self.family is None else 1.0  # which every family can give
-        model: IDEM = self if self.initial_var is not None else replace(self, initial_var=0.0)
+        table[self.value] = float(self.family is not None and not self.family.discrete)  # which any family can give
+        keeps_prior = self.initial_var is not None or isinstance(self.basis, Pixels)
+        model: IDEM = self if keeps_prior else replace(self, initial_var=0.0)
         return simulation(model._view_at(table, None, params, FitOptions.of(**options)), seed, anchored=False)
 
     def dynamics(self, series: tuple[str, ...] = ()) -> FieldDynamics | PixelDynamics:

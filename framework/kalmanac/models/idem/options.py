@@ -63,7 +63,7 @@ def checked(options: dict[str, Any]) -> dict[str, Any]:
 
 def _checked_prior(given: Any, on_pixels: bool) -> Any:
     given = "flat" if given == math.inf else given
-    is_first = isinstance(given, dict) and set(given) - ({"range"} if on_pixels else set()) == {"first"}
+    is_first = isinstance(given, dict) and set(given) in [{"first"}, *[{"first", "range"}, {"range"}] * on_pixels]
     numbers = given.values() if is_first else [given]
     if not all(isinstance(each, int | float) and 0 <= each < math.inf for each in numbers) and given not in (
         None,
@@ -89,7 +89,7 @@ def _check_for_pixels(options: dict[str, Any]) -> None:
         "width_basis": not isinstance(options["width_basis"], Constant | None),
         "grid or rule, since they need no integration grid (see Pixels(shape=))": options["grid"] is not None
         or options["rule"] != "auto",
-        "initial_var='flat'; the default is all but that": options["initial_var"] == "flat",
+        "initial_var='flat'; the default lets the first field lie anywhere": options["initial_var"] == "flat",
         "process_noise but 'matern', 'scalar' or a function of distance": not is_stationary(noise)
         and not (isinstance(noise, str) and noise == "scalar"),
     }

@@ -12,7 +12,8 @@ from kalmanac.engines.matrix_free.operators import Operators, Slopes
 from kalmanac.models.idem.pixel_start import rough_estimates
 from kalmanac.parameters.space import SQUARE
 from kalmanac.spatial.bases import Basis, Constant
-from kalmanac.spatial.covariances import Stationary, matern_spectrum
+from kalmanac.spatial.covariances import Stationary
+from kalmanac.spatial.first_field import FirstField
 from kalmanac.spatial.gaussian_kernel import GaussianKernel
 from kalmanac.spatial.pixels import Lattice, Pixels
 from kalmanac.spatial.reduction import Pooled, Reduced
@@ -49,7 +50,7 @@ class PixelDynamics(Dynamics):
         self._tail_range = _TAIL_RANGE * float(lattice.steps.min())
         self._noise = Stationary(_white if process_noise == "scalar" else process_noise, self.space)
         self._offsets, self._levels = np.array(self._gaussian.offsets), list(self._gaussian.levels.values())
-        self._initial_var, self._starts_earlier = initial_var, isinstance(initial_var, int | float)
+        self._first = FirstField(initial_var, lattice, self.space)
         self._spectrum = partial(self._noise.spectrum, lattice=lattice)
 
     @cached_property
@@ -97,13 +98,12 @@ class PixelDynamics(Dynamics):
         blur = self._masses(params) * np.exp(-0.25 * params[self._levels[1]] * self.lattice.wave_numbers_squared)
         transport = Transport.of(self.lattice, backend or self._backend, blur, offsets)
         process = params[self._noise.variance] * self._spectrum(params)
-        first = self._initial_var * transport.power + process if self._starts_earlier else self._first
-        return Operators(transport, process, first)
+        return Operators(transport, process, self._first.at(params, process, transport.power).spectrum)
 
     def pull_back(self, params: np.ndarray, operators: Operators, slopes: Slopes) -> np.ndarray:
-        by_power, by_process, transport = slopes.by_power, slopes.by_process, operators.transport
-        if self._starts_earlier:
-            by_power, by_process = by_power + self._initial_var * slopes.by_first, by_process + slopes.by_first
+        transport, first = operators.transport, self._first.at(params, operators.process, operators.transport.power)
+        by_power = slopes.by_power + first.by_power * slopes.by_first
+        by_process = slopes.by_process + first.by_process * slopes.by_first
         by_log_power = by_power * transport.power
         by_log_blur = (slopes.by_log_blur + 2 * by_log_power).reshape(len(by_power), -1)
         by_masses, (amplitude, width) = by_log_blur / self._masses(params).ravel(), params[self._levels]
@@ -114,6 +114,8 @@ class PixelDynamics(Dynamics):
         gradient[:, self._levels[1]] = by_log_mass * len(self.lattice.counts) / (2 * width) + by_spread
         if self._tail is not None:
             gradient[:, self._tail] = by_masses @ self._tail_spectrum.ravel()
+        if self._first.position is not None:
+            gradient[:, self._first.position] = (slopes.by_first * self._first.excess).sum(axis=(1, 2))
         by_offsets = slopes.by_offsets + transport.offsets_through_power(by_log_power)
         for positions, by_cell, step in zip(self._offsets, by_offsets, self.lattice.steps, strict=True):
             gradient[:, positions] = by_cell @ self._flow / step
@@ -130,6 +132,8 @@ class PixelDynamics(Dynamics):
         if self._tail is not None:
             candidates[0, self._tail] = scale[self._tail] = _FIRST_TAIL * rough.mass
             candidates[0, self._levels[0]] *= 1 - _FIRST_TAIL
+        if self._first.position is not None:
+            candidates[0, self._first.position] = scale[self._first.position] = 0.5 * (data.variance or 1.0)
         self._noise.start(candidates, rough.reach)
         candidates[0, self._noise.variance] = rough.misfit / self._spectrum(candidates[0]).mean()
         scale[self._noise.variance] = candidates[0, self._noise.variance]
@@ -173,11 +177,6 @@ class PixelDynamics(Dynamics):
     @cached_property
     def _tail_spectrum(self) -> np.ndarray:
         return np.asarray(1 / (1 + self._tail_range**2 * self.lattice.wave_numbers_squared))
-
-    @cached_property
-    def _first(self) -> np.ndarray:
-        variance, reach = self._initial_var["first"], self._initial_var.get("range", 0.0)
-        return np.asarray(variance * matern_spectrum(self.lattice, reach, 0.5))
 
     def _waves_of_each_cell(self) -> np.ndarray:
         m = self.lattice.size

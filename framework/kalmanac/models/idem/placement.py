@@ -10,6 +10,7 @@ from kalmanac.base import DataError, ModelError, check_count, require_memory, wa
 from kalmanac.readers.roles import find_coordinates
 from kalmanac.spatial.bases import Basis, Bisquare, stretched
 from kalmanac.spatial.domain import Domain, is_latitude, is_longitude, side_by_side
+from kalmanac.spatial.first_field import range_like
 from kalmanac.spatial.grid import default_grid
 from kalmanac.spatial.layout import lattice_for, range_of
 from kalmanac.spatial.pixels import Lattice, Pixels
@@ -19,6 +20,7 @@ SHAPE_BASES = ("offset_basis", "amplitude_basis", "width_basis")
 MOST_FUNCTIONS = 130
 _WIDE = 10  # times the variance of the data
 _BYTES_PER_VALUE, _BYTES_PER_VALUE_WITH_GAPS = 250.0, 700.0
+_VALUES_FOR_A_RANGE = 2**18
 _MANY_CELLS = 64**2  # from here on a varying flow has five functions along each axis by default, and not three
 
 
@@ -119,26 +121,10 @@ def _on_pixels(model: Any, domain: Domain, records: Records, signal: np.ndarray)
     require_room_for_pixels(lattice, len(records.times), has_gaps)
     initial_var = model.initial_var
     if initial_var is None:
-        initial_var = (
-            _prior_like(signal, records.step, positions, lattice) if has_gaps else {"first": _WIDE * signal.var()}
-        )
+        some = (records.step - records.step[0]) % (1 + len(per_time) * lattice.size // _VALUES_FOR_A_RANGE) == 0
+        steps = np.unique(records.step[some], return_inverse=True)[1]
+        frames = np.full((steps.max() + 1, lattice.size), np.nan)
+        frames[steps, lattice.cells_of(positions[some])] = signal[some]
+        initial_var = {"range": range_like(frames.reshape(-1, *lattice.shape), lattice)}
     basis = replace(model.basis, shape=lattice.counts)
     return {"basis": basis, "bounds": lattice.bounds / domain.scale[:, None], "initial_var": initial_var}
-
-
-def _prior_like(signal: np.ndarray, step: np.ndarray, positions: np.ndarray, lattice: Lattice) -> dict[str, float]:
-    """An exponential covariance that is somewhat wider and rougher than the data, for a first field with gaps to fill.
-
-    Its variogram starts as steeply as the steepest chord of theirs.
-    """
-    frames = np.full((step.max() + 1, lattice.size), np.nan)
-    frames[step, lattice.cells_of(positions)] = signal
-    frames, variance = frames.reshape(-1, *lattice.shape)[:: 1 + frames.size // 2**22], float(signal.var()) or 1.0
-    steepest = variance / np.ptp(lattice.bounds, axis=1).max()
-    for axis, (count, side) in enumerate(zip(lattice.counts, lattice.steps, strict=True)):
-        along = frames.swapaxes(1, 1 + axis)
-        for lag in 2 ** np.arange(int(np.log2(count))):
-            changes = along[:, lag:] - along[:, :-lag]
-            if len(changes := changes[~np.isnan(changes)]):
-                steepest = max(steepest, 0.5 * float(np.mean(changes**2)) / (lag * side))
-    return {"first": 1.5 * variance, "range": float(variance / steepest)}

@@ -16,7 +16,7 @@ FIRST = {"first": 3.0, "range": 1.5}
 PARAMS = {
     "amplitude": 1.2,
     "width": 0.2,
-    "tail_mass": 0.1,
+    "tail_share": 0.4,
     "process_var": 1.0,
     "process_range": 0.7,
     "process_smoothness": 0.9,
@@ -58,7 +58,8 @@ def matrices(params):
         spectrum = (1 + reach**2 * squares) ** -(smoothness + 1)
         return waves * (variance * spectrum / spectrum.mean()) @ waves.T
 
-    mass = params["amplitude"] * np.pi * params["width"] + params["tail_mass"] / (1 + (6 * STEP.min()) ** 2 * squares)
+    mass = params["amplitude"] * np.pi * params["width"]
+    mass = mass + params["tail_share"] * (1 - mass) / (1 + (6 * STEP.min()) ** 2 * squares)
     blur = waves * (mass * np.exp(-params["width"] * squares / 4)) @ waves.T
     basis = km.idem.Cosine(2).matrix(POINTS, BOUNDS)[:, : np.size(params["offset_x"])]
     offsets = basis @ np.reshape([params["offset_x"], params["offset_y"]], (2, -1)).T

@@ -158,6 +158,15 @@ class NormalAtSites(AtSites):
         precisions = 1 / self.noise_of(records, params)
         return (records.z - signal) * precisions, precisions
 
+    def check(self) -> None:
+        super().check()
+        reduced, has_cells = self.reduced, isinstance(self.basis, Pixels) and self.noise is not None
+        if has_cells and reduced.rest_count and reduced.rest[-1, -1] <= 1e-20 * reduced.rest_count * reduced.variance:
+            raise DataError(
+                "Wherever a cell has several readings at one time they are equal, so the likelihood is unbounded. "
+                "Drop the duplicate rows."
+            )
+
     def combination(self, params: np.ndarray) -> np.ndarray:
         """(B, columns) the multiples of the reduced [regressors | z] whose sum is z less its trend."""
         shift = (self.reduced.beta - params[:, self.beta]) @ self.reduced.triangle.T

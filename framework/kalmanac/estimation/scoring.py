@@ -126,6 +126,8 @@ def _follow(objective: Objective, search: Searches, max_iter: int, tol: float, m
             search.outcome[0] = Outcome.CONVERGED if gain < max(tol, noise) else Outcome.NOISY
     rough, search.loglik[0] = search.loglik[0], surface.loglik(search.params, here)
     monitor.shift(done + 1, search.loglik[0] - rough)
+    if monitor.progress is not None:
+        monitor.progress("likelihood", int(search.iterations[0]), float(search.loglik[0]))
     if np.isnan(search.loglik[0]):
         search.outcome[0] = Outcome.BAD_START if not done else Outcome.STALLED
 

@@ -9,6 +9,8 @@ from kalmanac.base import DataError, require_memory, warn
 from kalmanac.data import without_fill_values
 from kalmanac.readers.formats.netcdf import describe
 from kalmanac.readers.reader import read_table
+from kalmanac.readers.roles import find_coordinates
+from kalmanac.readers.time_column import is_time_name
 
 _BYTES_PER_VALUE = 100.0  # as a table, and as records
 
@@ -33,8 +35,14 @@ def _flattened(data: Any, value: str) -> pd.DataFrame:
     require_memory(
         _BYTES_PER_VALUE * math.prod(dataset.sizes.values()), f"A field of {size} values", "Coarsen it first."
     )
-    name = next(iter(dataset.data_vars)) if len(dataset.data_vars) == 1 else value
+    is_meant = len(dataset.data_vars) == 1 and (dataset is not data or value == "z")  # which is the default
+    name = next(iter(dataset.data_vars)) if is_meant else value
     table = without_fill_values(dataset, warn).to_dataframe(dim_order=None if dataset is data else data.dims)
     table = table.rename(columns={name: value})
     table.attrs = {"netcdf": describe(dataset, name)}
+    dims = list(map(str, dataset.dims))
+    if len(clocks := [dim for dim in dims if is_time_name(dim)]) == 1 and not find_coordinates(
+        list(map(str, dataset.variables))
+    ):
+        table.attrs["coordinates"] = [dim for dim in dims if dim not in clocks and dim in dataset.coords]
     return table

@@ -14,6 +14,7 @@ from kalmanac.data.times import comparable
 from kalmanac.plots import maps
 from kalmanac.plots.canvas import plain
 from kalmanac.results.setting import Setting, grid_axes
+from kalmanac.spatial.layout import own_lattice
 from kalmanac.statespace import Forecast, MeanVar, NormalPrediction, Prediction
 
 if TYPE_CHECKING:
@@ -111,7 +112,9 @@ class Field(Forecast):
         import xarray
 
         setting, time, sites = self._setting, self._times.name, self._sites.to_numpy()
-        axes = grid_axes(sites, must_be_full=setting.lattice is None)
+        axes = grid_axes(sites, must_be_full=True)
+        if axes is None and setting.lattice is not None and own_lattice(setting.domain.turned(sites)) is not None:
+            axes = [np.unique(along) for along in sites.T]
         space = ["site"] if axes is None else list(self._sites)
         coords: dict[Any, Any] = {
             time: self._times.to_timestamp() if isinstance(self._times, pd.PeriodIndex) else self._times
@@ -236,7 +239,10 @@ class Field(Forecast):
 
     def _positions_of(self, times: Any) -> list[int]:
         wanted = pd.Index(np.atleast_1d(times))
-        positions = self._times.get_indexer(comparable(wanted, self._times))
+        try:
+            positions = self._times.get_indexer(comparable(wanted, self._times))
+        except DataError:  # times of another type
+            positions = np.full(len(wanted), -1)
         if not len(positions) or (positions < 0).any():
             missing = wanted[positions < 0][0] if len(positions) else "given"
             raise DataError(

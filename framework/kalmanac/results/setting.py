@@ -12,7 +12,7 @@ import pandas as pd
 from kalmanac.plots import maps
 from kalmanac.spatial.bases import lattice_points
 from kalmanac.spatial.domain import Domain, longitude_axis
-from kalmanac.spatial.layout import is_near, own_lattice
+from kalmanac.spatial.layout import OFF_LATTICE, is_near, own_lattice
 from kalmanac.spatial.pixels import Lattice
 from kalmanac.spatial.records import Columns, Records
 
@@ -66,14 +66,10 @@ class Setting:
         labelled arrays of the two would not align."""
         assert self.lattice is not None
         axes = []
-        for along, (lower, upper), count in zip(
-            self.records.sites.T, self.domain.bounds, self.lattice.counts, strict=True
-        ):
-            axis, given = np.linspace(lower, upper, count), pd.unique(along)
-            places = (given - lower) / (axis[1] - lower)
-            if len(given) <= count and np.abs(places - np.clip(places.round(), 0, count - 1)).max() < 0.02:
-                axis[places.round().astype(int)] = given
-            axes.append(axis)
+        for axis, (ends, count) in enumerate(zip(self.domain.bounds, self.lattice.counts, strict=True)):
+            given = pd.unique(self.records.sites[:, axis])
+            turned = self.domain.turned(given[:, None].repeat(len(self.lattice.counts), axis=1))[:, axis]
+            axes.append(_through(np.linspace(ends[0], ends[1], count), given, turned))
         return lattice_points(axes)
 
     def has_data(self, sites: np.ndarray) -> np.ndarray:
@@ -100,4 +96,13 @@ def grid_axes(sites: np.ndarray, must_be_full: bool) -> list[np.ndarray] | None:
     if must_be_full or (lattice := own_lattice(sites)) is None:
         return None
     pairs = zip(axes, lattice.counts, strict=True)
-    return [values if len(values) == count else np.linspace(values[0], values[-1], count) for values, count in pairs]
+    return [_through(np.linspace(values[0], values[-1], count), values, values) for values, count in pairs]
+
+
+def _through(axis: np.ndarray, given: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """An even axis with the `given` values in place of its own, if all their `places` are on it."""
+    steps = (places - axis[0]) / (axis[1] - axis[0])
+    nearest = np.clip(steps.round(), 0, len(axis) - 1).astype(int)
+    if len(given) <= len(axis) and np.abs(steps - nearest).max() <= OFF_LATTICE:
+        axis[nearest] = given
+    return axis

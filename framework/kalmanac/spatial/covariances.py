@@ -82,7 +82,10 @@ class Stationary:
         """The function, without process_var."""
         if self._function is None:
             return matern(distances, *self._shape(params))
-        values = np.asarray(self._function(distances), float)
+        try:
+            values = np.asarray(self._function(distances), float)
+        except TypeError as error:
+            raise ModelError(f"A function for process_noise must take an array, as np.exp does ({error}).") from error
         if values.shape != distances.shape or not np.isfinite(values).all():
             raise ModelError("A function for process_noise must give a finite covariance at each of its distances.")
         return values

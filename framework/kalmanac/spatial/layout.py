@@ -8,7 +8,9 @@ from scipy.spatial import KDTree
 
 from kalmanac.spatial.pixels import Lattice, Pixels, shape_in
 
-_OFF_LATTICE = 0.02  # of a step: coordinates are often rounded in files
+OFF_LATTICE = 0.15
+"""How far a site may lie from the centre of its cell, in steps: coordinates are often rounded in files."""
+
 _LEAST_FILLED = 0.02  # a lattice that its sites fill less than this is only the rounding of scattered coordinates
 _REMOTE = 2.0  # times the distance within which nine in ten sites have a neighbour
 _CELLS_PER_SITE, _MOST_CELLS_FOR_FEW_SITES = 16, 4096
@@ -81,5 +83,5 @@ def _cells_along(values: np.ndarray) -> int:
         return 0
     gaps = np.diff(values)
     positions = np.r_[0, np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).cumsum()]
-    is_even = np.abs((values - values[0]) / np.ptp(values) * positions[-1] - positions).max() <= _OFF_LATTICE
+    is_even = np.abs((values - values[0]) / np.ptp(values) * positions[-1] - positions).max() <= OFF_LATTICE
     return int(positions[-1]) + 1 if is_even else 0

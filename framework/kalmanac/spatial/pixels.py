@@ -17,7 +17,8 @@ from kalmanac_backends import HOST
 class Pixels(Basis):
     """The field itself, on a grid. No array is then states by states, so a field may have a million cells.
 
-    A reading belongs to the cell that holds its site. The model's `bounds` are the centres of the outermost cells.
+    A reading belongs to the cell that holds its site, and what varies within a cell counts as noise. The model's
+    `bounds` are the centres of the outermost cells.
 
     Parameters
     ----------
@@ -25,9 +26,9 @@ class Pixels(Basis):
         Cells along each coordinate. By default the data's own grid or, for scattered sites, about 16 cells for
         each site of one time.
     heavy_tails : bool
-        Whether the Gaussian kernel has a tail added, which reaches a few cells further and has the integral
-        `tail_mass`. Among so many cells the smallest features decide the Gaussian, which alone may forget the
-        largest far too soon. A `tail_mass` that is not given is 0.
+        Whether the Gaussian kernel has a tail added, which reaches some cells further. Its integral is the
+        `tail_share` of what the Gaussian's lacks of 1. Among so many cells the smallest features decide the
+        Gaussian, which alone may forget the largest far too soon. A `tail_share` that is not given is 0.
     flow_memory : int
         A flow that varies in space may drift in time too, as a storm's does. Forecasts then take it from so many of
         the latest frames, provided that this would have forecast the last frame better. 0 keeps the fitted flow.

@@ -110,11 +110,11 @@ def read_records(table: pd.DataFrame, columns: Columns, after: pd.Index | None =
     row_times = table[columns.time]
     index, step = times.lattice(row_times) if after is None else times.following(after, pd.Index(row_times))
     seen = table[columns.value].notna().to_numpy()
-    if not seen.any():
+    if not seen.any() and after is None:
         raise DataError(f"Column {columns.value!r} has no observed value.")
     table, step = table if seen.all() else table[seen], step[seen]
     variances = None if columns.variance is None else numbers(table, [columns.variance], "the variances")[:, 0]
-    if variances is not None and variances.min() <= 0:
+    if variances is not None and (variances <= 0).any():
         raise DataError(
             f"Column {columns.variance!r} has a variance that is not positive at row {table.index[variances.argmin()]}."
         )

@@ -1,5 +1,6 @@
 """What every IDEM offers, on a smooth basis and on pixels: noise, counts, geography, hindcasts, maps and files."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -189,6 +190,29 @@ def test_maps_are_labelled_centred_and_blank_over_land(sea, basis):
         fit.plot(times="1999-03-01")
 
 
+def test_a_rounded_grid_across_the_date_line_comes_back_as_it_was_given(sea):
+    frames = sea.assign_coords(lon=((179.5 + np.arange(12) / 12 + 180) % 360 - 180).round(2))
+    fit = km.IDEM("pixels", geographic=True).fit(frames, max_iter=0)
+    assert "12 x 9 pixels" in fit._view.facts()["Basis"]
+    assert (fit.predict().to_xarray()["mean"] - frames).count() == frames.count()
+    assert (fit.forecast(1).to_xarray()["mean"][0] - frames[0].drop_vars("time")).count() == frames[0].count()
+
+
+def test_an_outage_can_be_appended_and_the_forecast_goes_on_from_before_it(sea):
+    longer = xarray.concat([sea] * 3, "time").assign_coords(time=pd.date_range("2001", periods=18, freq="MS"))
+    fit = km.IDEM("pixels", geographic=True).fit(longer[:10], max_iter=0)
+    after, before = fit.append(longer[10:] * np.nan).forecast(1), fit.forecast(9)
+    gap = (after.mean - before.mean[-1:]) / after.se
+    assert np.sqrt((gap**2).mean(axis=None)) < 0.02 < (before.mean[-1:] / after.se).std(axis=1).item()
+
+
+def test_a_line_needs_no_name_and_a_covariate_that_stays_is_kept(sea):
+    line = sea.isel(lat=-1, drop=True).to_dataset().assign(depth=("lon", np.cos(np.arange(12))))
+    fit = km.IDEM("pixels", value="sst", covariates=["depth"]).fit(line, max_iter=0)
+    forecast = fit.forecast(1)
+    assert_close(np.diff(forecast.mean - forecast.process), [fit.params["beta.depth"] * np.diff(line["depth"])])
+
+
 def test_new_options_leave_the_hashes_of_stored_work_alone():
     assert fingerprint(km.IDEM()) == "ae7d36703c13b460c32a9021a89cff0a3e45c71b20481db6a1ecaebc52083c4c"  # in 0.1
     assert km.IDEM().process_noise == "scalar" and replace(km.IDEM(), basis="pixels").process_noise == "matern"
@@ -213,6 +237,9 @@ def test_a_function_of_distance_is_passed_in_again_on_loading(tmp_path):
         (lambda: km.IDEM("pixels", process_noise="gram"), "Pixels take no process_noise but"),
         (lambda: km.IDEM(offset_basis="pixels"), "for the field alone"),
         (lambda: ON_PIXELS.fit(ROWS, method="em"), "no exact EM"),
+        (lambda: km.IDEM(Pixels(60)).fit(pd.concat([ROWS[:30]] * 2)), "duplicate rows"),
+        (lambda: km.IDEM(value="b").fit(ROWS.set_index(["time", "s1", "s2"])[:9].to_xarray()), "no column 'b'"),
+        (lambda: replace(ON_PIXELS, process_noise=math.exp).fit(ROWS), "must take an array"),
         (lambda: ON_PIXELS.fit(ROWS, draws=0), "two draws or more"),
         (
             lambda: replace(ON_PIXELS, family={"kind": "student_t", "df": 1, "scale": 0.01}).fit(

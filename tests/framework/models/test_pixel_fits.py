@@ -36,6 +36,15 @@ def test_a_blob_that_is_nothing_like_the_process_noise_does_not_bias_the_kernel(
     assert fit.converged and found == pytest.approx([-2.5, 1, 0.8, 0.97], abs=0.06)
 
 
+def test_one_gap_changes_a_fit_by_little_and_simulations_look_like_the_data():
+    rows = FIELD.simulate(TRUTH, 5).y
+    whole = km.IDEM("pixels").fit(rows)
+    holed = km.IDEM("pixels").fit(rows.drop(4000), start=whole.params)
+    assert holed.converged and 0 < holed.loglik - whole.loglik < 4
+    assert ((holed.params - whole.params) / whole.std_errors()).abs().max() < 0.3
+    assert whole.simulate().y.query("time == 1")["z"].std() == pytest.approx(rows["z"].std(), rel=0.3)
+
+
 def test_other_units_give_the_same_fit():
     rows = FIELD.simulate(TRUTH, 5).y
     plain = km.IDEM("pixels").fit(rows)

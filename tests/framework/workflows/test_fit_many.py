@@ -197,3 +197,9 @@ def test_a_folder_of_other_results_is_refused(long, tmp_path):
 def test_bad_input_is_named(panel, options, message):
     with pytest.raises(km.KalmanacError, match=message):
         km.fit_many(LEVEL, panel, **options)
+
+
+def test_a_short_series_gets_the_same_bits_beside_a_very_long_one():
+    short, long = (np.random.default_rng(0).normal(size=(2, steps)).cumsum(axis=1)[0] for steps in (40, 4200))
+    together, alone = (km.fit_many(km.Structural(), panel).table for panel in ({"a": short, "b": long}, {"a": short}))
+    pd.testing.assert_series_equal(together.loc["a"], alone.loc["a"], check_exact=True)

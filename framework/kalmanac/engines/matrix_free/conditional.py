@@ -80,7 +80,7 @@ class PixelConditional:
             return self._whole.hindcast(lead)
         rows = [self._estimates(0, 1, unseen=True).ahead(lead - 1, self._operators)] if lead else []
         for stop in range(1, self._steps - lead + 1):
-            window = self._estimates(max(0, stop - self._memory), stop)
+            window = self._estimates(self._start_of(self._memory, stop), stop)
             rows.append(MeanVar(*(part[-1:] for part in window.ahead(lead, self._operators))))
         return MeanVar(*(np.concatenate(part)[: self._steps] for part in zip(*rows, strict=True)))
 
@@ -145,7 +145,8 @@ class PixelConditional:
     def _latest(self) -> Estimates:
         """From enough of the last frames."""
         length = self._steps if self.objective.exact else max(self._memory, self._pixels.flow_memory + 1)
-        return self._whole if length >= self._steps else self._estimates(self._steps - length, self._steps)
+        first = self._start_of(length, self._steps)
+        return self._estimates(first, self._steps) if first else self._whole
 
     @cached_property
     def _memory(self) -> int:
@@ -153,13 +154,22 @@ class PixelConditional:
         counts = self._readings.totals(np.ones(len(self._readings.cells)))
         matters = counts.any(axis=0) if (counts > 0).mean() > 0.5 else np.ones(counts.shape[1:], bool)
         length, negligible = _SHORTEST_MEMORY, _FORGOTTEN**2 * self._operators.process.mean()
-        last = self._mode(self._steps - length, self._steps).field[-1] if 2 * length < self._steps else None
-        while last is not None and 2 * length < self._steps:
-            shorter, last = last, self._mode(self._steps - 2 * length, self._steps).field[-1]
-            if ((last - shorter)[matters] ** 2).mean() < negligible:
-                return length
+        last = None
+        while length < len(self._times_seen) and len(self._times_seen) > 2 * _SHORTEST_MEMORY:
+            shorter, last = last, self._mode(self._start_of(length, self._steps), self._steps).field[-1]
+            if shorter is not None and ((last - shorter)[matters] ** 2).mean() < negligible:
+                return length // 2
             length *= 2
         return self._steps
+
+    @cached_property
+    def _times_seen(self) -> np.ndarray:
+        return np.flatnonzero(np.bincount(self._readings.records.step))
+
+    def _start_of(self, length: int, stop: int) -> int:
+        """The step from which so many times before `stop` have data."""
+        earlier = self._times_seen[self._times_seen < stop]
+        return int(earlier[-length]) if length < len(earlier) else 0
 
     def _estimates(self, first: int, stop: int, unseen: bool = False) -> Estimates:
         return Estimates(self._mode(first, stop, unseen), self._draws, self._options.seed, self._known_gaps)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 _SITES_PER_FUNCTION = 2  # with fewer, a finer basis has nothing to resolve
 _TIMES, _MOST_PAIRS = 6, 5000  # that are looked at, and at each
-_LEAST_CORRELATION, _LEAST_STANDARD_ERRORS = 0.3, 6
+_LEAST_CORRELATION, _LEAST_STANDARD_ERRORS = 0.1, 6
 
 
 def neighbour_correlation(

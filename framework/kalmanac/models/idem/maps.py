@@ -151,7 +151,7 @@ class PixelEstimator:
 
     @property
     def spectral_radius(self) -> float:
-        return self._dynamics.mass(self.conditional.params[0])
+        return self._dynamics.spectral_radius(self.conditional.params[0])
 
     @property
     def present_params(self) -> np.ndarray | None:

@@ -10,7 +10,7 @@ from kalmanac.data import Window
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.matrix_free.operators import Operators, Slopes
 from kalmanac.models.idem.pixel_start import rough_estimates
-from kalmanac.parameters.space import SQUARE
+from kalmanac.parameters.constraints import ClosedInterval
 from kalmanac.spatial.bases import Basis, Constant
 from kalmanac.spatial.covariances import Stationary
 from kalmanac.spatial.first_field import FirstField
@@ -23,7 +23,7 @@ from kalmanac_backends import HOST, Backend, System
 
 _DETAIL = 5  # cells: the search then measures the root of the width in cells
 _TAIL_RANGE = 6.0  # cells. Waves much longer than this are too few to have a say in the Gaussian part
-_FIRST_TAIL = 0.1  # of the mass
+_FIRST_TAIL = 0.3
 _MIXED = 40
 _FLOW_UNIT = 0.5  # cells
 
@@ -46,7 +46,9 @@ class PixelDynamics(Dynamics):
         bases = {"amplitude": None, "width": None, "offset": offset_basis}
         self._gaussian = GaussianKernel(bases, points, lattice.bounds, _DETAIL * float(lattice.steps.min()))
         self.space, self._flow = self._gaussian.space, self._gaussian.on_grid["offset"]
-        self._tail = int(self.space.add("tail_mass", None, SQUARE, default=0.0)[0]) if pixels.heavy_tails else None
+        self._tail = None
+        if pixels.heavy_tails:
+            self._tail = int(self.space.add("tail_share", None, ClosedInterval(0.0, 1.0), default=0.0)[0])
         self._tail_range = _TAIL_RANGE * float(lattice.steps.min())
         self._noise = Stationary(_white if process_noise == "scalar" else process_noise, self.space)
         self._offsets, self._levels = np.array(self._gaussian.offsets), list(self._gaussian.levels.values())
@@ -73,9 +75,9 @@ class PixelDynamics(Dynamics):
     def move_to(self, backend: Backend) -> None:
         self._backend = backend
 
-    def mass(self, params: np.ndarray) -> float:
-        """The integral of the kernel: the factor by which a uniform field grows in a step."""
-        return self._gaussian_mass(params) + self._tail_mass(params)
+    def spectral_radius(self, params: np.ndarray) -> float:
+        """The largest factor by which the blur lets a wave grow in a step."""
+        return float(self._blur(params).max())
 
     def movement(self, params: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, float]:
         """As `GaussianKernel.movement`."""
@@ -95,8 +97,7 @@ class PixelDynamics(Dynamics):
 
     def operators(self, params: np.ndarray, backend: Backend | None = None) -> Operators:
         offsets = np.nan_to_num(params[self._offsets] @ self._flow.T / self.lattice.steps[:, None], posinf=0, neginf=0)
-        blur = self._masses(params) * np.exp(-0.25 * params[self._levels[1]] * self.lattice.wave_numbers_squared)
-        transport = Transport.of(self.lattice, backend or self._backend, blur, offsets)
+        transport = Transport.of(self.lattice, backend or self._backend, self._blur(params), offsets)
         process = params[self._noise.variance] * self._spectrum(params)
         return Operators(transport, process, self._first.at(params, process, transport.power).spectrum)
 
@@ -107,13 +108,14 @@ class PixelDynamics(Dynamics):
         by_log_power = by_power * transport.power
         by_log_blur = (slopes.by_log_blur + 2 * by_log_power).reshape(len(by_power), -1)
         by_masses, (amplitude, width) = by_log_blur / self._masses(params).ravel(), params[self._levels]
-        by_log_mass = by_masses.sum(axis=1) * self._gaussian_mass(params)
+        mass, by_tail_mass = self._gaussian_mass(params), by_masses @ self._tail_spectrum.ravel()
+        by_log_mass = mass * (by_masses.sum(axis=1) - self._tail_share(params) * by_tail_mass)
         by_spread = -0.25 * by_log_blur @ self.lattice.wave_numbers_squared.ravel()
         gradient = np.zeros((len(by_power), len(params)))
         gradient[:, self._levels[0]] = by_log_mass / amplitude
         gradient[:, self._levels[1]] = by_log_mass * len(self.lattice.counts) / (2 * width) + by_spread
         if self._tail is not None:
-            gradient[:, self._tail] = by_masses @ self._tail_spectrum.ravel()
+            gradient[:, self._tail] = (1 - mass) * by_tail_mass
         if self._first.position is not None:
             gradient[:, self._first.position] = (slopes.by_first * self._first.excess).sum(axis=(1, 2))
         by_offsets = slopes.by_offsets + transport.offsets_through_power(by_log_power)
@@ -130,8 +132,7 @@ class PixelDynamics(Dynamics):
         candidates[0, self._offsets] = rough.flow * lattice.steps[:, None]
         scale[self._offsets] = _FLOW_UNIT * lattice.steps[:, None]
         if self._tail is not None:
-            candidates[0, self._tail] = scale[self._tail] = _FIRST_TAIL * rough.mass
-            candidates[0, self._levels[0]] *= 1 - _FIRST_TAIL
+            candidates[0, self._tail] = _FIRST_TAIL
         if self._first.position is not None:
             candidates[0, self._first.position] = scale[self._first.position] = 0.5 * (data.variance or 1.0)
         self._noise.start(candidates, rough.reach)
@@ -163,8 +164,14 @@ class PixelDynamics(Dynamics):
             gradients.append(self.pull_back(values, operators, slopes)[0])
         return np.array(gradients)
 
-    def _tail_mass(self, params: np.ndarray) -> float:
+    def _tail_share(self, params: np.ndarray) -> float:
         return 0.0 if self._tail is None else float(params[self._tail])
+
+    def _tail_mass(self, params: np.ndarray) -> float:
+        return self._tail_share(params) * (1 - self._gaussian_mass(params))
+
+    def _blur(self, params: np.ndarray) -> np.ndarray:
+        return self._masses(params) * np.exp(-0.25 * params[self._levels[1]] * self.lattice.wave_numbers_squared)
 
     def _gaussian_mass(self, params: np.ndarray) -> float:
         amplitude, width = params[self._levels]

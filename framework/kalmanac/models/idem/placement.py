@@ -46,7 +46,7 @@ def _find_coordinates(table: pd.DataFrame, taken: set[str]) -> list[str]:
     columns = [str(name) for name in table]
     found = list(table.attrs.get("coordinates") or ())
     found = found if found and set(found) <= set(columns) else find_coordinates(columns)
-    if not found or (len(found) == 1 and set(columns) - taken - set(found)):
+    if len(found) not in (1, 2) or (len(found) == 1 and set(columns) - taken - set(found)):
         raise DataError(f"Say which of the columns {columns} are the coordinates, with coordinates=[...].")
     return found
 

@@ -45,7 +45,8 @@ class FieldView:
         return self._field([self._estimator.ahead(steps)], index, sites, noisy=True, steps=steps)
 
     def held_out(self, y: Any, covariates: Any) -> tuple[Prediction, np.ndarray]:
-        later = self._later(y)
+        if not len((later := self._later(y)).z):
+            raise DataError("The held-out data have no observed value.")
         signal = self._at_records(self._estimator.ahead(len(later.times)), later)
         return self._readings(signal, later.variances, later.arguments), later.z
 
@@ -157,8 +158,7 @@ class FieldView:
 
     @property
     def _is_explosive(self) -> bool:
-        """On pixels the radius belongs to the mean over the domain, of which the data have only one at each time."""
-        return self._estimator.spectral_radius > (1.0 if self._estimator.lattice is None else 1.005)
+        return self._estimator.spectral_radius > 1 + 1e-9
 
     @cached_property
     def _margin(self) -> float:
@@ -173,10 +173,19 @@ class FieldView:
         """Those of the last time that has data. On pixels, a cell of a grid that is clouded then counts too."""
         records, columns = self._records, self._columns
         last = records.take(records.at(records.step[-1]))
+        turned = self._domain.turned(records.sites)
         needs_more = self._other_covariates or columns.variance or columns.arguments
-        if self._estimator.lattice is not None and not needs_more and (own := own_lattice(records.sites)) is not None:
-            return columns.site_table(records.sites[one_in_each_cell(own, records.sites)])
-        return columns.table(last).drop(columns=[columns.time, columns.value, *self._other_covariates])
+        if self._estimator.lattice is not None and not needs_more and (own := own_lattice(turned)) is not None:
+            return columns.site_table(records.sites[one_in_each_cell(own, turned)])
+        return columns.table(last).drop(columns=[columns.time, columns.value, *self._changing_covariates()])
+
+    def _changing_covariates(self) -> list[str]:
+        """Those that are not known to stay as they are at each site."""
+        if not self._other_covariates:
+            return []
+        by_site = self._columns.table(self._records).groupby(list(self._columns.coordinates))
+        sites_repeat = 2 * by_site.ngroups <= len(self._records.z)
+        return [name for name in self._other_covariates if not (sites_repeat and by_site[name].nunique().max() == 1)]
 
     def _all_over(self) -> np.ndarray:
         if self._estimator.lattice is not None:
@@ -191,7 +200,7 @@ class FieldView:
             table = table.rename(columns={found[0]: columns.value})
         later = read_records(table, columns, after=self._records.times)
         self._domain.require_inside(later.sites, self._margin)
-        return self._sites.informative(later) if isinstance(self._sites, FamilyAtSites) else later
+        return self._sites.informative(later) if isinstance(self._sites, FamilyAtSites) and len(later.z) else later
 
     def _residuals(self, kind: str, standardize: bool) -> np.ndarray:
         if kind not in ("innovations", "smoothed"):

@@ -15,6 +15,7 @@ from kalmanac.inference.scores import criteria
 from kalmanac.readers.panels.panel import Member, Piece
 from kalmanac.workflows.many.forecasts import forecasts, holdout_scores
 from kalmanac.workflows.many.recipe import Recipe, by_length, fitted_steps
+from kalmanac_backends.compiled.across.driver import MOST_STEPS
 
 STATISTICS = ["loglik", "converged", "status", "iterations", "n_obs"]
 CRITERIA = ["aic", "aicc", "bic"]
@@ -75,8 +76,13 @@ def batches(recipe: Recipe, members: dict[int, Observations]) -> Iterator[tuple[
 
 
 def _feels_padding(recipe: Recipe, objective: Objective) -> bool:
-    """EM averages over the empty steps too, a family draws for them, and covariates' sums round otherwise."""
+    """EM averages over the empty steps too, a family draws for them, and covariates' sums round otherwise.
+
+    And a short series that is padded beyond what the side-by-side kernel takes would get another kernel.
+    """
     method = recipe.settings.method
+    if objective.model.observed.rows.steps + objective.model.dynamics.lead > MOST_STEPS:
+        return True
     if not objective.exact or recipe.model.covariate_names or method == "em":
         return True
     return method == "auto" and m_step_of(objective, complete=False) is not None

@@ -19,7 +19,7 @@ _INTERRUPTED = 130
 _GROUPS = """\
 choices:
   model=     marss (default), dfa, structural, arima, custom, idem
-  data=      nile, sunspots, us_macro (bundled) or rotating_field (simulated), in place of data.path
+  data=      nile, sunspots, us_macro (bundled) or rotating_field, drifting_field (simulated), in place of data.path
   backend=   numpy (default), cupy
   cluster=   threads (default), local, remote, slurm, cuda
   tracking=  mlflow (default), none
@@ -45,7 +45,7 @@ examples:
   kalmanac sweep data=nile model=structural,arima fit.holdout=10
   kalmanac sweep experiment=marss_structures data.path=seals.csv
 
-presets: experiment=marss_structures, dfa_trends, idem_bases
+presets: experiment=marss_structures, dfa_trends, idem_bases, idem_pixels
 
 The same command again runs only the jobs that have not finished."""
 

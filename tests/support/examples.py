@@ -78,6 +78,11 @@ TAKE_A_FAMILY = {
     "dfa": (km.DFA, {"Z": [0.2, -0.15]}, 2),
     "structural": (km.Structural, {"level_var": 0.05}, 1),
     "custom": (partial(km.Custom, build_signal, _SIGNAL), {"phi": 0.9, "q": 0.15, "mean": 1.0}, 1),
+    "idem": (
+        partial(km.IDEM, km.idem.Cosine(4), bounds=[0, 1], grid=21, rule="trapezoid", initial_var=1.0),
+        {"amplitude": 2.3, "width": 0.05, "offset_x": 0.1, "process_var": 0.3, "beta": 0.5},
+        None,
+    ),
     "walk": (Walk, {"drift": 0.01, "step_var": 0.05}, 1),
 }
 _SMOOTH = {"kind": "matern", "smoothness": 1.5}
@@ -86,11 +91,6 @@ CASES = EXAMPLES | {
     "idem-pixels": (
         km.IDEM(km.idem.Pixels(40, heavy_tails=False), bounds=[0, 1], process_noise=_SMOOTH, initial_var=1.0),
         _FIELD | {"process_var": 1.0, "process_range": 0.08, "beta": 1.0},
-        None,
-    ),
-    "idem-counts": (
-        km.IDEM(km.idem.Cosine(3), bounds=[0, 1], grid=21, initial_var=1.0, family="poisson"),
-        {"amplitude": 2.5, "width": 0.04, "offset_x": 0.1, "process_var": 0.1, "beta": 2.0},
         None,
     ),
     "idem-legendre": (replace(EXAMPLES["idem"][0], basis=Legendre(), covariates=()), _FIELD | {"beta": 1.0}, None),

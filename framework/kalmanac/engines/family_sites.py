@@ -19,6 +19,8 @@ from kalmanac.spatial.records import Columns, Records
 from kalmanac.spatial.reduction import reduce_records
 from kalmanac_backends import System
 
+_NEWTON_STEPS, _PULL = 8, 0.5
+
 
 class _BySite(Assignment):
     """One family for all the sites. The covariates of a step are each named column in turn, over the sites."""
@@ -49,7 +51,7 @@ class FamilyAtSites(AtSites):
         return self._family.density(z[None, :, None], _as_window(len(z), arguments), params)
 
     def signal_like(self, records: Records) -> np.ndarray:
-        return self.density(records.z, records.arguments, None).guess()[0, :, 0]
+        return _suited(self.density(records.z, records.arguments, None))
 
     def log_density(self, records: Records, signal: np.ndarray, params: np.ndarray) -> float:
         return float(self.density(records.z, records.arguments, params).total(signal[None, :, None, None])[0, 0])
@@ -125,8 +127,17 @@ def signal_like(family: Family, records: Records, columns: Columns) -> np.ndarra
     y, window = records.z[None, :, None], _as_window(len(records.z), records.arguments)
     assignment.check(y, window, Labels((columns.value,), records.times[records.step]))
     with np.errstate(divide="ignore"):
-        guess = assignment.density(y, window).guess().ravel()
+        guess = _suited(assignment.density(y, window))
     return np.where(np.isfinite(guess), guess, np.median(guess[np.isfinite(guess)]))  # for an exposure of zero
+
+
+def _suited(density: Density) -> np.ndarray:
+    """The family's guess. One that has none to offer says the same of every value: cautious Newton steps do better."""
+    guess = signal = density.guess()
+    for _ in range(_NEWTON_STEPS if guess.size and (guess == guess.flat[0]).all() else 0):
+        slope, curvature = density.derivatives(signal)
+        signal = signal + np.clip((slope - _PULL * (signal - guess)) / (np.abs(curvature) + _PULL), -1, 1)
+    return signal.ravel()
 
 
 def _as_window(rows: int, arguments: np.ndarray | None) -> Window:

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -80,11 +80,13 @@ class AtSites(ABC):
 
     def simulated(self, rng: np.random.Generator, rows: np.ndarray, states: np.ndarray, params: np.ndarray) -> Records:
         records, positions = self.data, self.domain.positions(self.data.sites)
-        signal = self.trend(records.regressors, params)
+        trend, field = self.trend(records.regressors, params), np.empty(len(positions))
         for step, state in enumerate(states[0]):
             own = records.at(step)
-            signal[own] += field_at(self.basis, self.domain.extent, positions[own], state)
-        return replace(records, z=self.readings(rng, signal, records.variances, records.arguments, params))
+            field[own] = field_at(self.basis, self.domain.extent, positions[own], state)
+        readings = partial(self.readings, rng, variances=records.variances, arguments=records.arguments, params=params)
+        # Normal noise is added before the field, so that a seed gives every digit that it gave in release 0.1.
+        return replace(records, z=readings(trend) + field if self.family is None else readings(trend + field))
 
     def batched(self, copies: list[Records]) -> list[Records]:
         return copies

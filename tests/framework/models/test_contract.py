@@ -54,6 +54,7 @@ def test_the_score_matches_finite_differences(name):
 
 def test_the_stand_in_for_cupy_gives_the_same_score(name, stand_in):
     model, y, _, fit = fitted(name)
+    y = y[y["time"] <= 4] if is_field(model) else y[:20]  # the stand-in takes its time over each step
     on_host, on_device = (model.score(y, fit.params * 0.9, backend=each, draws=20) for each in ("numpy", "cupy"))
     assert_close(on_device, on_host, 1e-6)
     assert stand_in["syncs"]
@@ -108,7 +109,9 @@ def test_forecast_scores_are_those_of_the_forecast(name):
 
 
 def test_bootstrap_errors_are_of_the_size_of_the_asymptotic_ones(name):
-    fit = fitted(name)[3]
+    model, y, _, fit = fitted(name)
+    if name not in EXAMPLES and getattr(model, "family", None):  # one example of sampled refits is enough
+        fit = model.fit(y, start=fit.params, draws=0)
     result = fit.bootstrap(8, seed=1)
     assert 0.3 < (result.std_errors() / fit.std_errors()).median() < 3
     assert result.aic > -2 * fit.loglik and list(result.intervals().index) == list(fit.params.index)

@@ -163,6 +163,14 @@ def test_a_forecast_from_the_last_frames_alone_is_that_from_all():
     assert rms((fit.forecast(1, POINTS).mean - dense.mean[-1]) / dense.se[-1]) < 0.01
 
 
+def test_a_lasting_field_is_remembered_under_a_cloud_that_outlasts_the_shortest_memory():
+    params = STILL | {"amplitude": 0.999 / (np.pi * 1e-4), "width": 1e-4, "process_var": 0.01, "process_range": 0.1}
+    model = model_with("none", initial_var={"first": 3.0})
+    rows = model.simulate(params, 20).y.query("time < 3 or s1 > 4.2")
+    errors = model.fit(rows, start=params, max_iter=0).forecast(1, POINTS).signal_se
+    assert errors.max(axis=None) < 0.8
+
+
 @pytest.mark.parametrize("layout", ["complete", "clouds"])
 def test_joint_draws_have_the_dense_covariance(layout):
     rows = rows_of("constant", layout)

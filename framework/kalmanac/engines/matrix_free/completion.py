@@ -72,7 +72,7 @@ class Completion:
             return Filled(data, 0 * dot(data, data), 0, True)
         xp, share, gap, noise = self.device.xp, self._share, self._gap, self.noise
         x = (-(1 - share) * data if start is None else start - data) * gap / xp.maximum(gap * gap, 1e-12)
-        iterations, solver = 0, self._in_float32 or self
+        iterations, solver = 0, self._in_float32 or self  # the residual is always found in float64
         while True:
             solved = self.solve(frames := data + gap * x)
             cost = self.waves.get(noise * dot(frames, solved) + dot(x, share * x)).ravel()
@@ -112,9 +112,8 @@ class Completion:
             return Solution(np.full(len(rngs), of_complete), 0, True)
         xp, signs = self.device.xp, self.normals(rngs)
         signs, lasting = signs / xp.abs(signs), self._lasting
-        unknowns = self._unknowns - (
-            0 if lasting is None else _LASTING_DISCOUNT * self.waves.steps * self._lasting_cells.sum()
-        )
+        preconditioned = 0 if lasting is None else self.waves.steps * self._lasting_cells.sum()
+        unknowns = self._unknowns - _LASTING_DISCOUNT * preconditioned
         tol = _LOG_TOLERANCE * min(self._known, unknowns) ** 0.5
 
         def on_the_gaps(stack: Array) -> Array:

@@ -1,5 +1,6 @@
 """A field of pixels at fixed parameters, with its data. Results are (steps, cells) on the host."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -52,11 +53,8 @@ class PixelConditional:
         return smooth(self.gaussian_form)
 
     def states(self) -> StateVariances:
-        return StateVariances(
-            MeanVar(*(part[None] for part in self.smoothed)),
-            self.objective.model.observed.rows.labels,
-            self.dynamics.states,
-        )
+        moments = MeanVar(*(part[None] for part in self.smoothed))
+        return StateVariances(moments, self.objective.model.observed.rows.labels, self.dynamics.states)
 
     def with_records(self, records: Records) -> "PixelConditional":
         """The same parameters given a longer record. What was learned of the gaps still holds."""
@@ -151,13 +149,16 @@ class PixelConditional:
     @cached_property
     def _memory(self) -> int:
         """How many frames have an effect on the last field: where there are data or, if those are few, anywhere."""
-        counts = self._readings.totals(np.ones(len(self._readings.cells)))
-        matters = counts.any(axis=0) if (counts > 0).mean() > 0.5 else np.ones(counts.shape[1:], bool)
-        length, negligible = _SHORTEST_MEMORY, _FORGOTTEN**2 * self._operators.process.mean()
-        last = None
+        has_data = self._readings.totals(np.ones(len(self._readings.cells))) > 0
+        ever, lasting = has_data.any(axis=0), min(float(self._operators.transport.power.max()), 1.0)
+        matters = ever if has_data.mean() > 0.5 else np.ones(ever.shape, bool)
+        length, negligible, last = _SHORTEST_MEMORY, _FORGOTTEN**2 * self._operators.process.mean(), None
         while length < len(self._times_seen) and len(self._times_seen) > 2 * _SHORTEST_MEMORY:
-            shorter, last = last, self._mode(self._start_of(length, self._steps), self._steps).field[-1]
-            if shorter is not None and ((last - shorter)[matters] ** 2).mean() < negligible:
+            first = self._start_of(length, self._steps)
+            shorter, last = last, self._mode(first, self._steps).field[-1]
+            # Two stretches also agree on a cell that neither has seen, although an earlier frame did.
+            overlooked = np.mean(ever & ~has_data[first:].any(axis=0)) * lasting**length
+            if shorter is not None and ((last - shorter)[matters] ** 2).mean() < negligible and overlooked < _FORGOTTEN:
                 return length // 2
             length *= 2
         return self._steps
@@ -178,13 +179,10 @@ class PixelConditional:
         """Of some times alone or, if `unseen`, without any data. A later start has the field's long-run spectrum."""
         readings, operators = self._readings.between(first, stop), self._operators
         if unseen:
-            readings = Readings(
-                readings.observed, readings.records.take(slice(0)), readings.cells[:0], readings.lattice
-            )
+            readings = replace(readings, records=readings.records.take(slice(0)), cells=readings.cells[:0])
         if first:
             long_run = operators.process / np.maximum(1 - operators.transport.power, 1e-12)
-            operators = operators._replace(
-                first=np.minimum(long_run, np.maximum(operators.first, 1e3 * operators.process))
-            )
+            widest = np.maximum(operators.first, 1e3 * operators.process)  # for a field that has no long run
+            operators = operators._replace(first=np.minimum(long_run, widest))
         with self.objective.model.threads(), np.errstate(all="ignore"):
             return Mode(readings, self.params[0], operators, self._options.backend, _TOLERANCE)

@@ -94,7 +94,7 @@ class Estimates:
     def _gaps(self) -> GapErrors | None:
         if self.mode.completion.is_complete:
             return None
-        key = digest(self.mode.precision) + digest(self.mode.operators.first)
+        key = f"{digest(self.mode.precision)} {digest(self.mode.operators.first)} {self._draws}"
         if (found := self._known.get(key)) is None:
             squares, last, converged = zip(*self._pattern.map(_gap_errors, self._draws), strict=True)
             warn_unless(all(converged))

@@ -17,7 +17,7 @@ from kalmanac.families.assignment import columns_of
 from kalmanac.models.base import Model, Search
 from kalmanac.models.idem import placement
 from kalmanac.models.idem.dynamics import FieldDynamics
-from kalmanac.models.idem.maps import BasisEstimator, PixelEstimator
+from kalmanac.models.idem.estimators import BasisEstimator, PixelEstimator
 from kalmanac.models.idem.options import BY_BASIS, checked
 from kalmanac.models.idem.pixel_dynamics import PixelDynamics
 from kalmanac.models.idem.view import FieldView

@@ -12,21 +12,19 @@ from kalmanac.base import DataError, ModelError, generator, require_memory, warn
 from kalmanac.data import times
 from kalmanac.engines.family_sites import FamilyAtSites
 from kalmanac.engines.sites import AtSites, NormalAtSites
+from kalmanac.models.idem import places
 from kalmanac.models.idem.coarseness import neighbour_correlation
-from kalmanac.models.idem.maps import Estimator, Maps
+from kalmanac.models.idem.estimators import Estimator, Maps
 from kalmanac.plots import maps
 from kalmanac.readers.sites import as_table
 from kalmanac.results.family_prediction import FamilyPrediction
 from kalmanac.results.field import Field, frames_of
 from kalmanac.results.setting import Setting
 from kalmanac.results.view import View, too_many_covariances
-from kalmanac.spatial.bases import even_points, lattice_points
-from kalmanac.spatial.layout import one_in_each_cell, own_lattice
-from kalmanac.spatial.records import Columns, Records, numbers, read_records, regressors_of
+from kalmanac.spatial.bases import lattice_points
+from kalmanac.spatial.records import Records, numbers, read_records, regressors_of
 from kalmanac.statespace import MeanVar, NormalPrediction, Prediction
 
-_MAP_POINTS = 60
-_LEAST_MARGIN = 0.05
 _MOST_TABULATED = 500_000  # values of a field of pixels; NetCDF is the place for more
 
 
@@ -37,10 +35,12 @@ class FieldView:
         self.conditional, self._estimator, self._params = estimator.conditional, estimator, estimator.conditional.params
         self._sites = cast(AtSites, self.conditional.objective.model.observed)
         self._records, self._columns, self._domain = self._sites.data, self._sites.columns, self._sites.domain
+        self._setting = Setting(self._records, self._columns, self._domain, estimator.lattice)
+        self._other_covariates = places.other_covariates(self._columns)
 
     def forecast(self, steps: int, covariates: Any) -> Field:
         """At the sites of the table `covariates`, or else at the usual ones."""
-        sites = self._usual_sites() if covariates is None else covariates
+        sites = places.usual_sites(self._setting) if covariates is None else covariates
         index = times.extend(self._records.times, steps)
         return self._field([self._estimator.ahead(steps)], index, sites, noisy=True, steps=steps)
 
@@ -58,7 +58,7 @@ class FieldView:
         parts = [past, *([self._estimator.ahead(steps)] if steps else [])]
         index = self._records.times.append(times.extend(self._records.times, steps))
         has_trend = sites is not None or noise or not self._other_covariates  # which are unknown all over the domain
-        sites = self._all_over() if sites is None else sites
+        sites = places.all_over(self._setting) if sites is None else sites
         return self._field(parts, index, sites, noise, steps if lead is None else None, has_trend)
 
     def residuals(self, kind: str, standardize: bool) -> pd.DataFrame:
@@ -78,9 +78,8 @@ class FieldView:
         return self._columns.table(data)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        if (lattice := self._estimator.lattice) is not None and lattice.size * len(
-            self._records.times
-        ) > _MOST_TABULATED:
+        lattice, steps = self._estimator.lattice, len(self._records.times)
+        if lattice is not None and steps * lattice.size > _MOST_TABULATED:
             return {}
         return {"states": self.conditional.states().to_frame(), "field": self.predict(None, 0, False, None).to_frame()}
 
@@ -124,10 +123,8 @@ class FieldView:
     def _plot_flow(self) -> Any:
         propagator, params = self._estimator.propagator, self._params[0]
         extent, scale, present = self._domain.extent, self._domain.scale, self._estimator.present_params
-        sites, middle = (
-            lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in extent]),
-            extent.mean(axis=1),
-        )
+        sites = lattice_points([np.linspace(lower, upper, 23)[1::2] for lower, upper in extent])
+        middle = extent.mean(axis=1)
         movement, reach = propagator.movement(params, sites)
         around = [np.linspace(centre - reach, centre + reach, 161) for centre in middle]
         kernel = propagator.kernel(params, middle[None], lattice_points(around))[0]
@@ -136,10 +133,6 @@ class FieldView:
         return maps.flow(
             self._setting.plane, self._domain.bounds, sites / scale, np.array(movements) / scale, around, kernel
         )
-
-    @cached_property
-    def _setting(self) -> Setting:
-        return Setting(self._records, self._columns, self._domain, self._estimator.lattice)
 
     @cached_property
     def _coarseness(self) -> float:
@@ -160,46 +153,12 @@ class FieldView:
     def _is_explosive(self) -> bool:
         return self._estimator.spectral_radius > 1 + 1e-9
 
-    @cached_property
-    def _margin(self) -> float:
-        """How far outside the bounds a site may lie, as a share of their extent: as far as sites lie apart."""
-        return max(_LEAST_MARGIN, float(np.bincount(self._records.step).max() ** (-1 / len(self._domain.bounds))))
-
-    @property
-    def _other_covariates(self) -> set[str]:
-        return set(self._columns.covariates) - set(self._columns.coordinates)
-
-    def _usual_sites(self) -> pd.DataFrame:
-        """Those of the last time that has data. On pixels, a cell of a grid that is clouded then counts too."""
-        records, columns = self._records, self._columns
-        last = records.take(records.at(records.step[-1]))
-        turned = self._domain.turned(records.sites)
-        needs_more = self._other_covariates or columns.variance or columns.arguments
-        if self._estimator.lattice is not None and not needs_more and (own := own_lattice(turned)) is not None:
-            return columns.site_table(records.sites[one_in_each_cell(own, turned)])
-        return columns.table(last).drop(columns=[columns.time, columns.value, *self._changing_covariates()])
-
-    def _changing_covariates(self) -> list[str]:
-        """Those that are not known to stay as they are at each site."""
-        if not self._other_covariates:
-            return []
-        by_site = self._columns.table(self._records).groupby(list(self._columns.coordinates))
-        sites_repeat = 2 * by_site.ngroups <= len(self._records.z)
-        return [name for name in self._other_covariates if not (sites_repeat and by_site[name].nunique().max() == 1)]
-
-    def _all_over(self) -> np.ndarray:
-        if self._estimator.lattice is not None:
-            return self._setting.cells()
-        extent = np.ptp(self._domain.extent, axis=1)
-        longest = _MAP_POINTS * (4 if len(extent) == 1 else 1)
-        return even_points(self._domain.bounds, np.maximum(longest * extent / extent.max(), 20))
-
     def _later(self, y: Any) -> Records:
         table, columns = as_table(y, self._columns.value), self._columns
         if columns.value not in table and len(found := table.attrs.get("series", ())) == 1:
             table = table.rename(columns={found[0]: columns.value})
         later = read_records(table, columns, after=self._records.times)
-        self._domain.require_inside(later.sites, self._margin)
+        places.require_near(self._setting, later.sites)
         return self._sites.informative(later) if isinstance(self._sites, FamilyAtSites) and len(later.z) else later
 
     def _residuals(self, kind: str, standardize: bool) -> np.ndarray:
@@ -223,12 +182,9 @@ class FieldView:
         if isinstance(sites := self._sites, FamilyAtSites):
             density = sites.density(np.zeros(signal.mean.size), arguments, self._params)
             return FamilyPrediction(signal, density, self.conditional.objective.model.options.seed)
-        noise = (
-            cast(NormalAtSites, sites).noise_var(self._params)
-            if variances is None
-            else variances.reshape(signal.var.shape)
-        )
-        return NormalPrediction(MeanVar(signal.mean, signal.var + noise), signal)
+        if variances is None:
+            variances = cast(NormalAtSites, sites).noise_var(self._params).repeat(signal.var.size)
+        return NormalPrediction(MeanVar(signal.mean, signal.var + variances.reshape(signal.var.shape)), signal)
 
     def _field(
         self, parts: list[Maps], index: pd.Index, sites: Any, noisy: bool, steps: int | None, has_trend: bool = True
@@ -242,8 +198,12 @@ class FieldView:
         if columns.time in table:
             points = pd.DataFrame(points).drop_duplicates().to_numpy()
             needs_each_time = self._other_covariates or (noisy and (columns.variance or columns.arguments))
-            table = _by_time_and_site(table, columns, index, points) if needs_each_time else columns.site_table(points)
-        self._domain.require_inside(points, self._margin)
+            table = (
+                places.by_time_and_site(table, columns, index, points)
+                if needs_each_time
+                else columns.site_table(points)
+            )
+        places.require_near(self._setting, points)
         require_memory(80.0 * len(index) * len(points), f"A field of {len(points):,} sites at {len(index):,} times")
 
         def at_each_time(names: Any, role: str) -> np.ndarray | None:
@@ -280,13 +240,3 @@ class FieldView:
         rng, (variances, arguments) = generator(seed, 8), noise
         readings = partial(self._sites.readings, rng, variances=variances, arguments=arguments, params=self._params)
         return np.stack([readings(each.ravel()) for each in signals]).reshape(signals.shape)
-
-
-def _by_time_and_site(table: pd.DataFrame, columns: Columns, index: pd.Index, points: np.ndarray) -> pd.DataFrame:
-    keys = [columns.time, *columns.coordinates]
-    wanted = columns.site_table(np.tile(points, (len(index), 1))).assign(**{columns.time: index.repeat(len(points))})
-    given = table.assign(**{columns.time: times.comparable(pd.Index(table[columns.time]), index)}).drop_duplicates(keys)
-    found = wanted.merge(given, "left", keys, indicator=True)
-    if (absent := found["_merge"] == "left_only").any():
-        raise DataError(f"The table of sites has no covariates for {found.loc[absent, keys].iloc[0].to_dict()}.")
-    return found

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from kalmanac.estimation.surface import Surface, newton_metric
+from kalmanac.estimation.surface import Curvature, Surface, newton_metric
 
 
 class Newton(NamedTuple):
@@ -49,16 +49,28 @@ class DenseMetric:
     """A renewal costs a gradient for each parameter."""
 
     steps, is_exact = 8, True
+    _measured: tuple[np.ndarray, Curvature, np.ndarray] | None = None  # where, and what `newton_metric` found
 
     def renew(
         self, surface: Surface, x: np.ndarray, rows: np.ndarray, gradient: np.ndarray, negligible: np.ndarray
     ) -> Newton:
-        (roots, directions, sizes), whitening = newton_metric(surface, x, rows, gradient)
+        if not self._still_proves(surface, x, gradient, negligible):
+            self._measured = x.copy(), *newton_metric(surface, x, rows, gradient)
+        assert self._measured is not None
+        _, (roots, directions, sizes), whitening = self._measured
         self._inverse, self.steps = whitening @ whitening.mT, max(8, x.shape[1])
         white, least = (gradient[:, None] @ whitening)[:, 0], roots[:, :1]
         gain = np.where(np.isnan(least[:, 0]), np.inf, 0.5 * np.vecdot(white, white))
         upward = directions[:, :, 0] / np.sqrt(np.where(least < -least_upward(surface), -least, np.inf))
         return Newton((whitening @ white[..., None])[..., 0], gain, sizes, upward)
+
+    def _still_proves(self, surface: Surface, x: np.ndarray, gradient: np.ndarray, negligible: np.ndarray) -> bool:
+        """Whether a lone search has nothing left to gain by the curvature that was measured close by."""
+        if self._measured is None or len(x) > 1 or len(self._measured[0]) > 1:
+            return False
+        where, curvature, whitening = self._measured
+        is_close = np.abs(x - where).max() < surface.steady_within and curvature.roots[0, 0] > -least_upward(surface)
+        return bool(is_close and 0.5 * np.sum((gradient @ whitening[0]) ** 2) < negligible[0])
 
     def step(self, gradient: np.ndarray) -> np.ndarray:
         return (self._inverse @ gradient[..., None])[..., 0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engines.protocols import Objective
+from kalmanac.engines.protocols import HasPilot, Objective
 from kalmanac_backends import diagonal, symmetric
 
 Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -16,6 +16,7 @@ Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.n
 RESOLVED = 1e-5  # curvature, relative to the diagonal, that one round of differences can tell from none
 _LARGEST_ERROR, _LARGEST_NOISE = 1e-8, 2.5e-6  # that a unit root excuses: relative, and in log-likelihood
 _ROUNDS = 3
+_STEADY = 0.05  # for data so many that they have a pilot, whose likelihood is all but quadratic over far more
 _FLAT = 1e8  # a standard error, in typical sizes, beyond which a direction is simply flat
 
 
@@ -28,6 +29,7 @@ class Surface:
     relative_error: float  # of values and gradients, by rounding
     approximation: Function | None = None  # a cheap function of like curvature, to difference instead
     autoregressive: np.ndarray | None = None  # coordinates whose tanh is a partial autocorrelation
+    steady_within: float = 0.0  # how far coordinates may move while a measured curvature still proves a maximum
 
     @classmethod
     def of(cls, objective: Objective, scale: np.ndarray, datasets: np.ndarray) -> "Surface":
@@ -41,7 +43,8 @@ class Surface:
 
         cheap = None if objective.approximation is None else partial(evaluate, objective.approximation)
         lags = space.autoregressive if len(space.autoregressive) else None
-        return cls(partial(evaluate, objective), space.saturating, objective.relative_error, cheap, lags)
+        steady_within = _STEADY if isinstance(objective, HasPilot) and objective.pilot is not None else 0.0
+        return cls(partial(evaluate, objective), space.saturating, objective.relative_error, cheap, lags, steady_within)
 
     def error_at(self, x: np.ndarray) -> np.ndarray | float:
         """(B,) the relative error. Near a unit root it grows as the variance of the autoregression does."""

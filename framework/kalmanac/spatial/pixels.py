@@ -47,7 +47,7 @@ class Pixels(Basis):
 
     shape: Any = None
     heavy_tails: bool = True
-    flow_memory: int = 4
+    flow_memory: int = 3
 
     def __post_init__(self) -> None:
         if self.flow_memory != 0:

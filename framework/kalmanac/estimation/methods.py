@@ -32,9 +32,8 @@ def search(
     options, method = objective.model.options, objective.model.options.method
     if needs_scoring(objective):
         max_iter, tol = options.stopping_rule(SCORING_MAX_ITER, SCORING_TOL)
-        return by_scoring(
-            objective, start, max_iter if short_run is None else min(max_iter, _SHORT_SCORING), tol, monitor
-        )
+        max_iter = max_iter if short_run is None else min(max_iter, _SHORT_SCORING)
+        return by_scoring(objective, start, max_iter, tol, monitor)
     if callable(method) and short_run is None and options.max_iter != 0:
         return _by_optimiser(objective, start, method, monitor)
     if method == "em" and short_run is None and (m_step := _m_step(objective)) is not None:

@@ -32,17 +32,14 @@ def _flattened(data: Any, value: str) -> pd.DataFrame:
     """A lone variable becomes the column `value`."""
     dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or value)
     size = " x ".join(f"{count:,}" for count in dataset.sizes.values())
-    require_memory(
-        _BYTES_PER_VALUE * math.prod(dataset.sizes.values()), f"A field of {size} values", "Coarsen it first."
-    )
+    needed = _BYTES_PER_VALUE * math.prod(dataset.sizes.values())
+    require_memory(needed, f"A field of {size} values", "Coarsen it first.")
     is_meant = len(dataset.data_vars) == 1 and (dataset is not data or value == "z")  # which is the default
     name = next(iter(dataset.data_vars)) if is_meant else value
     table = without_fill_values(dataset, warn).to_dataframe(dim_order=None if dataset is data else data.dims)
     table = table.rename(columns={name: value})
     table.attrs = {"netcdf": describe(dataset, name)}
-    dims = list(map(str, dataset.dims))
-    if len(clocks := [dim for dim in dims if is_time_name(dim)]) == 1 and not find_coordinates(
-        list(map(str, dataset.variables))
-    ):
-        table.attrs["coordinates"] = [dim for dim in dims if dim not in clocks and dim in dataset.coords]
+    across = [str(dim) for dim in dataset.dims if not is_time_name(str(dim))]
+    if len(across) + 1 == len(dataset.dims) and not find_coordinates(list(map(str, dataset.variables))):
+        table.attrs["coordinates"] = [dim for dim in across if dim in dataset.coords]
     return table

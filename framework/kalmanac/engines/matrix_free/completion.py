@@ -35,7 +35,6 @@ class Filled(NamedTuple):
 
     frames: Array
     further_squares: Array  # (1, batch, 1, 1) of the further noise: with y' Sigma^-1 y, the data's sum of squares
-    iterations: int
     converged: bool
 
 
@@ -69,7 +68,7 @@ class Completion:
     def fill(self, data: Array, tol: float, start: Array | None = None) -> Filled:
         """Solve from the frames `start`, until the sum of squares is within a share `tol` of its least."""
         if self.is_complete:
-            return Filled(data, 0 * dot(data, data), 0, True)
+            return Filled(data, 0 * dot(data, data), True)
         xp, share, gap, noise = self.device.xp, self._share, self._gap, self.noise
         x = (-(1 - share) * data if start is None else start - data) * gap / xp.maximum(gap * gap, 1e-12)
         iterations, solver = 0, self._in_float32 or self  # the residual is always found in float64
@@ -84,7 +83,7 @@ class Completion:
                 continue
             x += found.x
             if solver is self or (_FLOAT32_RESOLVES * lowered <= tol * np.abs(cost - lowered)).all():
-                return Filled(data + gap * x, dot(x, share * x) / noise, iterations, found.converged)
+                return Filled(data + gap * x, dot(x, share * x) / noise, found.converged)
             solver = solver if iterations < MOST_ITERATIONS // 4 else self
 
     def simulate(self, rngs: list[np.random.Generator]) -> tuple[Array, Array]:

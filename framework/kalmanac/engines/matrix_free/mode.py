@@ -87,6 +87,9 @@ class Mode:
         Frames of the inverse covariance of the field times `field`.
     """
 
+    field: np.ndarray
+    solved: np.ndarray
+
     def __init__(
         self,
         readings: Readings,
@@ -101,7 +104,7 @@ class Mode:
         self._trend = observed.trend(records.regressors, params[None])
         self.signal = observed.signal_like(records) if start is None else start.signal
         frames = None if start is None else start.frames - readings.trend_frames(params)
-        self.iterations, self.converged, self.value = 0, False, -np.inf
+        self.converged, self.value = False, -np.inf
         for _ in range(_MOST_NEWTON_STEPS):
             change = self._step(frames, tol)
             if observed.family is None or not change > max(tol * len(records.z), 1e-4) or not self.filled.converged:
@@ -137,13 +140,10 @@ class Mode:
         self.precision = readings.totals(self.curvature)
         self.data = self.pooled(self.curvature * (self.signal - self._trend) + slope)
         self.completion = completion = Completion(self.operators, self.precision, self.backend)
-        self.filled = completion.fill(
-            completion.put(self.data), tol, None if frames is None else completion.put(frames)
-        )
-        self.iterations += self.filled.iterations
-        field, solved = (
-            completion.waves.get(f(self.filled.frames))[:, 0] for f in (completion.smoothed, completion.solve)
-        )
+        start = None if frames is None else completion.put(frames)
+        self.filled = completion.fill(completion.put(self.data), tol, start)
+        field = completion.waves.get(completion.smoothed(self.filled.frames))[:, 0]
+        solved = completion.waves.get(completion.solve(self.filled.frames))[:, 0]
         for _ in range(_MOST_HALVINGS):
             signal = self._trend + readings.at_records(field)
             value = self.log_density(signal, self.params) - 0.5 * float(np.vdot(field, solved))
@@ -151,7 +151,5 @@ class Mode:
             if value > self.value or change < 0.01 * len(signal) or self.value == -np.inf:
                 break
             field, solved = (field + self.field) / 2, (solved + self.solved) / 2
-        self.field: np.ndarray = field
-        self.solved: np.ndarray = solved
-        self.signal, self.value = signal, value
+        self.field, self.solved, self.signal, self.value = field, solved, signal, value
         return change

@@ -93,6 +93,8 @@ class FieldView:
         return facts
 
     def warn(self) -> None:
+        if self._estimator.lattice is None and not self.conditional.objective.exact:
+            self.conditional.states()  # sampling them warns of unreliable weights
         if self._is_explosive:
             warn(
                 f"The propagator is explosive (spectral radius {self._estimator.spectral_radius:.3f}): long "

@@ -45,7 +45,9 @@ def uncertainty(conditional: Conditional, scale: np.ndarray, method: str) -> Unc
             sampled = (scoring := SampledSurface(objective, scale)).at(x[0])
             information = scoring.information(sampled)[None]
         elif method == "observed":
-            information = exact_curvature(surface, x, ONLY_DATASET)
+            # The sampled gradient of a field is differenced itself, and too rough to be differenced again.
+            smooth = (objective.approximation or objective) if objective.model.observed.is_reduced else objective
+            information = exact_curvature(Surface.of(smooth, scale, ONLY_DATASET), x, ONLY_DATASET)
         else:
             information = harvey_information(objective.model, x, scale)[None]
         gradient = surface.function(x, ONLY_DATASET)[1][0] if sampled is None else sampled.gradient

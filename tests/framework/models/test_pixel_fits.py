@@ -98,6 +98,7 @@ def test_the_radar_is_forecast_far_better_than_by_its_last_frame(shared):
 def test_wrens_are_fitted_as_counts_and_forecast_better_than_by_their_mean(shared):
     counts = pd.read_csv(shared / "data" / "carolina_wren.csv")
     early, late = counts[counts["time"] <= 2011], counts[counts["time"] > 2011]
-    fit = km.IDEM(family="negative_binomial", geographic=True).fit(early, draws=0)
+    fit = km.IDEM(family="negative_binomial", geographic=True).fit(early, draws=200)
+    assert (fit.std_errors().drop(["amplitude", "width"]) > 0).all()
     score = fit.forecast_score(late)
     assert fit.converged and score["rmse"] < 0.8 * late["z"].std() and 0.9 < score["coverage"] < 0.99

@@ -19,7 +19,7 @@ from kalmanac.spatial.records import Records
 SHAPE_BASES = ("offset_basis", "amplitude_basis", "width_basis")
 MOST_FUNCTIONS = 130
 _WIDE = 10  # times the variance of the data
-_BYTES_PER_VALUE, _BYTES_PER_VALUE_WITH_GAPS = 250.0, 700.0
+_BYTES_PER_VALUE, _BYTES_PER_VALUE_WITH_GAPS = 150.0, 600.0
 _VALUES_FOR_A_RANGE = 2**18
 _MANY_CELLS = 64**2  # from here on a varying flow has five functions along each axis by default, and not three
 

@@ -141,8 +141,8 @@ class PixelConditional:
 
     @cached_property
     def _latest(self) -> Estimates:
-        """From enough of the last frames."""
-        length = self._steps if self.objective.exact else max(self._memory, self._pixels.flow_memory + 1)
+        """From enough of the last frames. Over several steps the flow brings in cells that `_memory` does not judge."""
+        length = self._steps if self.objective.exact else max(2 * self._memory, self._pixels.flow_memory + 1)
         first = self._start_of(length, self._steps)
         return self._estimates(first, self._steps) if first else self._whole
 

@@ -7,7 +7,6 @@ from kalmanac.engines.kalman.differenced import DifferencedObjective, can_be_dif
 from kalmanac.engines.kalman.objective import KalmanObjective
 from kalmanac.engines.laplace.objective import LaplaceObjective, SampledObjective
 from kalmanac.engines.matrix_free.objective import PixelObjective
-from kalmanac.engines.matrix_free.operators import HasOperators
 from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Objective
@@ -17,7 +16,7 @@ from kalmanac_backends import Backend
 def objective_for(dynamics: Dynamics, observed: Observed, options: FitOptions, pooled: bool) -> Objective:
     """The likelihood of dynamics times observations. Options that its engine cannot honour are refused."""
     model, rows = BoundModel(dynamics, observed, options, pooled), observed.rows
-    if isinstance(dynamics, HasOperators):
+    if dynamics.is_matrix_free:
         return _matrix_free(model)
     steps, n, m, p = rows.steps, rows.y.shape[2], len(dynamics.states), len(model.space)
     what = f"A model of {m:,} states and {p:,} parameters for {steps:,} steps of {n:,} series"

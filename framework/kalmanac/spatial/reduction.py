@@ -19,6 +19,11 @@ def reduce_records(records: Records, basis: Basis, domain: Domain) -> "Reduced":
     return (Pooled if isinstance(basis, Pixels) else _Rotated)(records, basis, domain)
 
 
+def cell_totals(cells: np.ndarray, values: np.ndarray, frames: tuple[int, ...]) -> np.ndarray:
+    """Frames of sums over the records of each cell, from their places in the frames laid end to end."""
+    return np.bincount(cells, values, int(np.prod(frames))).astype(float, copy=False).reshape(frames)
+
+
 class Reduced(ABC):
     """All that the likelihood needs of the records, in a size that does not grow with their number.
 
@@ -73,18 +78,14 @@ class Pooled(Reduced):
         self.cells = records.step * self.lattice.size + self.lattice.cells_of(positions)
         """For each record, its place in the frames laid end to end."""
         self.frames = (len(records.times), *self.lattice.shape)
-        self.weights = self.totals(weights**2)
+        self.weights = cell_totals(self.cells, weights**2, self.frames)
         roots = np.sqrt(np.where(self.weights > 0, self.weights, np.nan))
-        pooled = np.stack([self.totals(weights * column) / roots for column in columns.T], axis=-1)
+        pooled = np.stack([cell_totals(self.cells, weights * each, self.frames) / roots for each in columns.T], axis=-1)
         self.columns, self.rest = pooled.reshape(len(pooled), self.lattice.size, -1), np.zeros((columns.shape[1],) * 2)
         if np.count_nonzero(self.weights) < len(weights):
             shares = weights / roots.ravel()[self.cells]
             deviations = columns - shares[:, None] * pooled.reshape(-1, columns.shape[1])[self.cells]
             self.rest = deviations.T @ deviations
-
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """(T, across, along) sums over the records of each cell."""
-        return np.bincount(self.cells, values, int(np.prod(self.frames))).reshape(self.frames)
 
     def means(self, column: int) -> np.ndarray:
         """(T, across, along) means of a column in each cell; NaN where there is no reading."""

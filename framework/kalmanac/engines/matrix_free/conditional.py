@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from kalmanac.base import ModelError, require_memory
-from kalmanac.engines.matrix_free.draws import default_draws
+from kalmanac.engines.matrix_free.draws import draws_for
 from kalmanac.engines.matrix_free.drift import PresentFlow, present_flow
 from kalmanac.engines.matrix_free.estimates import Estimates, GapErrors
 from kalmanac.engines.matrix_free.mode import Mode, Readings
@@ -133,7 +133,7 @@ class PixelConditional:
 
     @property
     def _draws(self) -> int:
-        return _DRAWS_FOR_VARIANCES * (self._options.draws or default_draws(int(np.prod(self._readings.frames))))
+        return _DRAWS_FOR_VARIANCES * draws_for(self._options, self._readings.frames)
 
     @cached_property
     def _whole(self) -> Estimates:

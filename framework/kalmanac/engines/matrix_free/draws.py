@@ -12,6 +12,7 @@ from kalmanac.engines.matrix_free.completion import Completion, Filled
 from kalmanac.engines.matrix_free.filter import ErrorChain
 from kalmanac.engines.matrix_free.mode import Mode
 from kalmanac.engines.matrix_free.operators import Operators
+from kalmanac.engines.options import FitOptions
 from kalmanac_backends import Array, Backend
 
 TOLERANCE = 1e-6
@@ -22,9 +23,9 @@ SCORE, DETERMINANT, VARIANCE, PATH = range(3, 7)  # streams of random numbers
 _VALUES_PER_TASK, _MOST_PER_TASK = 2**18, 16
 
 
-def default_draws(values: int) -> int:
-    """For frames of so many values in all. A large field averages over its own cells, and needs few."""
-    return int(np.clip(2**19 // values, 4, 16))
+def draws_for(options: FitOptions, frames: tuple[int, ...]) -> int:
+    """As many as the user asked for. Otherwise a large field, which averages over its own cells, gets few."""
+    return options.draws or int(np.clip(2**19 // np.prod(frames), 4, 16))
 
 
 def in_batches_of_stacks(count: int, values: int) -> list[range]:

@@ -12,7 +12,7 @@ from kalmanac.engines.matrix_free.operators import Operators
 from kalmanac.engines.sites import AtSites
 from kalmanac.spatial.pixels import Lattice
 from kalmanac.spatial.records import Records
-from kalmanac.spatial.reduction import Pooled
+from kalmanac.spatial.reduction import Pooled, cell_totals
 from kalmanac_backends import Backend
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 60, 30
@@ -45,7 +45,7 @@ class Readings:
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Frames of sums over the records of each cell."""
-        return np.bincount(self.cells, values, int(np.prod(self.frames))).astype(float).reshape(self.frames)
+        return cell_totals(self.cells, values, self.frames)
 
     def at_records(self, frames: np.ndarray) -> np.ndarray:
         """The value of each record's cell."""

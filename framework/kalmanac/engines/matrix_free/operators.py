@@ -1,6 +1,6 @@
 """What the matrix-free engine asks of dynamics."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,9 +27,8 @@ class Slopes(NamedTuple):
     by_noise: np.ndarray  # (batch,) for the variance of a cell's reading
 
 
-@runtime_checkable
 class HasOperators(Protocol):
-    """Dynamics that can be applied without their matrices."""
+    """What dynamics that say `is_matrix_free` offer in place of their matrices."""
 
     lattice: Lattice
 

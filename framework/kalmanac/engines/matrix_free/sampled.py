@@ -21,7 +21,7 @@ from kalmanac.engines.matrix_free.draws import (
     Drawn,
     Pattern,
     chain_variances,
-    default_draws,
+    draws_for,
     in_batches_of_stacks,
 )
 from kalmanac.engines.matrix_free.krylov import Solution
@@ -54,7 +54,7 @@ class PartialFrames:
     def __init__(self, model: BoundModel) -> None:
         self._dynamics, self._observed = cast(HasOperators, model.dynamics), cast(AtSites, model.observed)
         self._options, self.readings = model.options, Readings.of(self._observed)
-        self.draws = model.options.draws or default_draws(int(np.prod(self.readings.frames)))
+        self.draws = draws_for(model.options, self.readings.frames)
 
     def mode(self, params: np.ndarray, start: Guess | None = None) -> Mode:
         """At params (p,)."""

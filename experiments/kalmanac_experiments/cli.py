@@ -2,7 +2,6 @@
 
 import gc
 import os
-import signal
 import sys
 import traceback
 import warnings
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from kalmanac_experiments import console
+from kalmanac_experiments.interrupts import stopping_on_signals
 
 _INTERRUPTED = 130
 _GROUPS = """\
@@ -44,6 +44,9 @@ examples:
   kalmanac sweep model=dfa model.trends=1,2,3 cluster=local
   kalmanac sweep data=nile model=structural,arima fit.holdout=10
   kalmanac sweep experiment=marss_structures data.path=seals.csv
+  kalmanac sweep 'data.path=sites/*.csv' model=dfa model.trends=1,2
+  kalmanac sweep hydra/sweeper=optuna data=sunspots model=arima 'model.order.0=range(1,12)'
+  kalmanac sweep --config-name my.yaml cluster=slurm --submit
 
 presets: experiment=marss_structures, dfa_trends, idem_bases, idem_pixels
 
@@ -81,11 +84,15 @@ def build_parser() -> ArgumentParser:
     store = "[tracking.uri=URI]"
     run = command("run", "[KEY=VALUE ...]", "fit a model", f"{_RUN_EXAMPLES}\n\n{_GROUPS}")
     run.add_argument("--show-config", action="store_true", help="print the resolved config and stop")
+    run.add_argument("--multirun", "-m", action="store_true", help="the same as `kalmanac sweep`")
     sweep = command(
         "sweep", "[KEY=A,B ...]", "fit every combination and rank the fits", f"{_SWEEP_EXAMPLES}\n\n{_GROUPS}"
     )
     for fitting in (run, sweep):
-        fitting.add_argument("--config-dir", type=Path, metavar="DIR", help="your own configs, as DIR/GROUP/NAME.yaml")
+        fitting.add_argument("--config-name", "--config", "-cn", metavar="FILE", help="a YAML file of your settings")
+        folder = "--config-dir", "--config-path", "-cd", "-cp"
+        fitting.add_argument(*folder, type=Path, metavar="DIR", help="your own configs, as DIR/GROUP/NAME.yaml")
+        fitting.add_argument("--submit", action="store_true", help="with cluster=slurm, run this command as a job too")
     runs = command("runs", f"{store} [tracking.experiment=NAME]", "list and rank the tracked runs")
     runs.add_argument("--sweep", metavar="RUN_ID", help="only the jobs of this sweep")
     runs.add_argument("--limit", type=int, default=100, metavar="N", help="the latest N runs (default 100)")
@@ -115,22 +122,33 @@ def main() -> int:
 def execute(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit code."""
     parser = build_parser()
+    arguments = _with_multirun_as_sweep(list(arguments))
     options, settings = parser.parse_known_args(arguments)
     if unknown := [word for word in settings if word.startswith("-") or options.command == "info"]:
         parser.error(f"unknown argument {unknown[0]}")
     if options.command is None:
         parser.print_help()
         return 0
-    options.settings = settings
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+    options.settings, options.command_line = settings, _without("--submit", arguments)
+    with stopping_on_signals(), warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
             return _dispatch(options)
-    except KeyboardInterrupt:
-        _leave_interrupted(options.command)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+        except KeyboardInterrupt:
+            _leave_interrupted(options.command)
+
+
+def _with_multirun_as_sweep(arguments: list[str]) -> list[str]:
+    """Hydra's users ask for a sweep with a flag, after `run` or without any command."""
+    rest = _without("--multirun", [word for word in arguments if word not in ("-m", "hydra.mode=MULTIRUN")])
+    if len(rest) == len(arguments):
+        return arguments
+    return ["sweep", *(rest[1:] if rest[:1] in (["run"], ["sweep"]) else rest)]
+
+
+def _without(flag: str, arguments: list[str]) -> list[str]:
+    """The parser takes the first letters of a flag as well."""
+    return [word for word in arguments if len(word) <= len("--") or not flag.startswith(word)]
 
 
 def _dispatch(options: Any) -> int:

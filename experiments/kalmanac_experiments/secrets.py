@@ -12,6 +12,8 @@ _SECRET_OPTION = re.compile(r"(?i)([?&;][\w.-]*(?:pass|pwd|secret|token|key|sig|
 
 def redact(text: str) -> str:
     """`text` with the user, password and tokens of every URI in it masked."""
+    if "@" not in text and "=" not in text:
+        return text
     text = _USER_INFO.sub("***@", _LONE_USER_INFO.sub(r"\1***@", text))
     return _SECRET_OPTION.sub(r"\1***", text)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, fields
+from functools import cache
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from kalmanac.base import suggest
@@ -20,6 +21,9 @@ _TYPE_WORDS = {
 }
 
 
+_hints = cache(get_type_hints)
+
+
 def refuse_unknown(values: Mapping[str, Any], known: Collection[str], prefix: str) -> None:
     """Raise for the first key of `values` that is not `known`."""
     for key in values:
@@ -30,7 +34,7 @@ def refuse_unknown(values: Mapping[str, Any], known: Collection[str], prefix: st
 
 def build_group(kind: type[Group], values: Mapping[str, Any], prefix: str) -> Group:
     """An instance of the dataclass `kind`, whose numbers are all counts or sizes and so never negative."""
-    hints = get_type_hints(kind)
+    hints = _hints(kind)  # type: ignore[arg-type]
     refuse_unknown(values, hints, prefix)
     for field in fields(kind):  # type: ignore[arg-type]
         if field.name not in values and field.default is MISSING:

@@ -20,7 +20,7 @@ import pandas as pd
 import psutil
 
 from kalmanac.base.tasks import run_tasks
-from kalmanac_experiments.clusters import Local
+from kalmanac_experiments.clusters.local import Local
 
 SERIES_PER_FILE = 2000
 EMPTY_TASKS = 3000
@@ -64,7 +64,9 @@ def run_command(folder: Path, data: Path, workers: int) -> dict[str, float]:
 
 def cost_per_task() -> float:
     """Seconds of processor time that the driver, which holds the scheduler, spends on a task that does nothing."""
-    with Local("local", 2, None, 0).open() as client:
+    with Local("local", 2, None, 0).open() as workers:
+        workers.wait()
+        client = workers.client
         list(run_tasks(abs, range(20), client))
         began = time.process_time()
         list(run_tasks(abs, range(EMPTY_TASKS), client))

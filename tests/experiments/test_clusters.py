@@ -1,6 +1,4 @@
 import os
-import re
-import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -56,35 +54,15 @@ def test_an_absent_scheduler_is_named(kalmanac):
 
 
 def test_threads_open_no_port():
-    with cluster().open() as client:
-        assert (client, listening()) == (None, set())
+    with cluster().open() as workers:
+        assert (workers.client, listening()) == (None, set())
 
 
 def test_local_workers_stay_on_loopback_with_a_thread_and_a_gpu_each():
-    with cluster("cluster=cuda", "cluster.devices=[3,5]").open() as client:
+    with cluster("cluster=cuda", "cluster.devices=[3,5]").open() as workers:
+        workers.wait()
+        client = workers.client
         assert listening() == {LOOPBACK}
         assert list(client.nthreads().values()) == [1, 1]
         assert sorted(client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["3", "5"]
         assert set(client.run(os.getenv, "OPENBLAS_NUM_THREADS").values()) == {"1"}
-
-
-def test_the_slurm_job_script(here):
-    settings = "cores=4", "memory=8GiB", "walltime=02:30:00", "queue=short", "account=lab", "directives=[--gres=gpu:1]"
-    slurm = cluster("cluster=slurm", "cluster.prologue=[module load cuda]", *(f"cluster.{s}" for s in settings))
-    with slurm.build(str(here), []) as built:
-        script = built.job_script()
-        assert listening() == {LOOPBACK}
-    directives = set(re.findall(r"#SBATCH (.*)", script))
-    assert directives >= {"--cpus-per-task=4", "--mem=8G", "-t 02:30:00", "-p short", "-A lab", "--gres=gpu:1"}
-    for part in ("module load cuda\n", "export OPENBLAS_NUM_THREADS=1", "--nthreads 1", "--nworkers 4", "--tls-key"):
-        assert part in script
-    assert f"tls://{LOOPBACK}:" in script
-    subprocess.run(["bash", "-n"], input=script, text=True, check=True)
-
-
-def test_a_job_that_slurm_refuses_is_reported(kalmanac, here, monkeypatch):
-    Path("sbatch").write_text("#!/bin/sh\necho 'invalid partition specified' >&2\nexit 1\n")
-    Path("sbatch").chmod(0o755)
-    monkeypatch.setenv("PATH", f"{here}{os.pathsep}{os.environ['PATH']}")
-    assert "Slurm refused the job: invalid partition" in kalmanac("run", "cluster=slurm", code=1).err
-    assert not list(here.glob(".*"))

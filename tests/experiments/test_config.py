@@ -7,8 +7,9 @@ import yaml
 
 from kalmanac.models.base import MODELS
 from kalmanac_experiments import cli
-from kalmanac_experiments.config.arguments import GROUPS, parse_arguments
+from kalmanac_experiments.config.arguments import parse_arguments
 from kalmanac_experiments.config.composition import compose_settings, config_folder
+from kalmanac_experiments.config.own_file import GROUPS
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.names import distinct, file_name, mlflow_key
 from kalmanac_experiments.secrets import redact

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import kalmanac as km
-from kalmanac_experiments.ranking import Entry, rank
+from kalmanac_experiments.rankings.ordering import Entry, rank
 
 
 def test_a_sweep_is_ranked_reported_and_tracked_despite_a_failure(kalmanac, tracked):

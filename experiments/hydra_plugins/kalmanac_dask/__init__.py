@@ -1,1 +1,1 @@
-"""The Hydra launcher behind `kalmanac sweep`."""
+"""The Hydra launcher and sweeper behind `kalmanac sweep`."""

@@ -1,7 +1,6 @@
-"""Hydra's sweeper expands the overrides; this launcher composes the jobs and runs them on Dask.
+"""The launcher behind `kalmanac sweep`, which takes a sweeper's batch as a whole.
 
-Hydra imports this module in every program of the environment, so it imports Kalmanac only when it launches.
-Jobs are composed and resolved on the driver: workers get plain values and need none of Hydra's state.
+Hydra imports this module in every program of the environment, so it does not import Kalmanac.
 """
 
 from collections.abc import Sequence
@@ -14,22 +13,16 @@ from omegaconf import DictConfig
 
 
 class DaskLauncher(Launcher):
-    """Runs a batch as one sweep. The task function turns a job's config into its settings."""
+    """The task function gets the overrides of a batch, runs the jobs on Dask, and returns a score for each."""
 
     def setup(self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig) -> None:
-        self._loader = hydra_context.config_loader
-        self._to_settings = task_function
-        self._config = config
+        self._run_batch = task_function
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> Sequence[JobReturn]:
-        """Return each job's `Entry`. A failure is in the entry, since the sweeper would stop at a raised one."""
-        from kalmanac_experiments.sweeps.sweep import run_sweep
-
-        configs = [self._loader.load_sweep_config(self._config, list(job)) for job in job_overrides]
-        entries = run_sweep([self._to_settings(config) for config in configs], job_overrides)
+        """A failed job has a score too, since the sweeper would stop at a raised failure."""
         return [
-            JobReturn(overrides, config, status=JobStatus.COMPLETED, _return_value=entry)
-            for overrides, config, entry in zip(job_overrides, configs, entries, strict=True)
+            JobReturn(overrides, status=JobStatus.COMPLETED, _return_value=score)
+            for overrides, score in zip(job_overrides, self._run_batch(job_overrides), strict=True)
         ]
 
 

@@ -16,9 +16,9 @@ def main(options: Namespace) -> int:
         raise StorageError(f"{options.folder} is not the folder of a run or a sweep.")
     tracking = tracking_settings(options.settings)
     recorder = Recorder(replace(tracking, experiment=tracking.experiment or folder.config["tracking"]["experiment"]))
-    with locked(folder.path):
+    with locked(folder.path) as folder:
         for member in (folder, *folder.jobs):
-            if member.ledger.state == "running":  # yet nobody holds the lock
+            if member.is_open:  # yet nobody holds the lock
                 member.update(state="interrupted")
             recorder.mirror(member, None if member is folder else folder)
     console.show(f"Logged as run {recorder.describe(folder)}")

@@ -16,7 +16,7 @@ from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.errors import ConfigError, TrackingError
 from kalmanac_experiments.jobs.job import version_tags
 from kalmanac_experiments.jobs.running import run_job
-from kalmanac_experiments.tracking.history import MOST_RUNS, History, is_sweep
+from kalmanac_experiments.tracking.history import History, is_sweep
 from kalmanac_experiments.tracking.store import Store
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def main(options: Namespace) -> int:
     local = compose_settings(parse_arguments(options.settings))
     history = History(Store.named(local.tracking.uri))
     run = history.find(options.run_id)
-    candidates = history.latest(MOST_RUNS, parent=run) if is_sweep(run) else [run]
+    candidates = history.latest(None, parent=run) if is_sweep(run) else [run]
     runs = [candidate for candidate in candidates if candidate.info.status == "FINISHED"]
     if not runs:
         raise TrackingError(f"Run {run.info.run_id} did not finish, so there is no result to compare with.")
@@ -47,6 +47,8 @@ def _reproduce(run: "Run", history: History, local: Settings) -> bool:
     """Print the comparison, and return whether the data and the result match."""
     config, logged = history.config_and_result(run)
     settings = Settings.from_dict(config)
+    if "refit" in logged:
+        settings = settings.starting_from(logged["refit"]["start"])
     with tempfile.TemporaryDirectory() as scratch:
         settings = replace(
             settings,

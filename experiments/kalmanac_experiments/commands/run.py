@@ -5,16 +5,23 @@ from argparse import Namespace
 import yaml
 
 from kalmanac_experiments import console
+from kalmanac_experiments.commands.submitting import submit
 from kalmanac_experiments.config.arguments import parse_arguments
 from kalmanac_experiments.config.composition import compose_settings
-from kalmanac_experiments.jobs.running import run_job
+from kalmanac_experiments.jobs.running import prepared, run_job
 
 
 def main(options: Namespace) -> int:
-    settings = compose_settings(parse_arguments(options.settings, config_dir=options.config_dir))
+    settings = compose_settings(
+        parse_arguments(options.settings, config_dir=options.config_dir, config_name=options.config_name)
+    )
     if options.show_config:
         console.show(yaml.safe_dump(settings.to_dict(), sort_keys=False, allow_unicode=True))
         return 0
+    if options.submit:
+        with prepared(settings):  # what would be refused in the job is refused now
+            pass
+        return submit(settings, options.command_line)
     finished = run_job(settings)
     folder, result = finished.folder, finished.folder.result
     console.show()

@@ -8,16 +8,17 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from kalmanac_experiments.config.own_file import GROUPS, find_own_file, keys_set_in, read_own_file
+from kalmanac_experiments.config.plugins import plugins_of
 from kalmanac_experiments.config.typed_names import protect_names
 from kalmanac_experiments.config.unused import overruled_keys
 from kalmanac_experiments.errors import ConfigError
-
-GROUPS = ("data", "model", "fit", "backend", "cluster", "tracking", "experiment")
 
 _PATH_KEYS = {"output", "data.path", "cluster.tls_ca", "cluster.tls_cert", "cluster.tls_key"}
 _SYMBOL_KEYS = {"data.separator", "data.decimal", "data.date_format", "cluster.walltime"}
@@ -35,9 +36,12 @@ class Request:
     tracking_uri: str | None
     plugins: list[str]
     warnings: list[str]  # of keys that others overrule
+    primary: dict[str, Any] | None  # from a config file of the user's
 
 
-def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir: Path | None = None) -> Request:
+def parse_arguments(
+    arguments: Sequence[str], *, sweep: bool = False, config_dir: Path | None = None, config_name: str | None = None
+) -> Request:
     """Read `key=value` arguments. Only in a sweep does a comma outside brackets make alternatives."""
     overrides, typed, tracking_uri, plugins = {}, {}, None, []
     for argument in arguments:
@@ -56,17 +60,28 @@ def parse_arguments(arguments: Sequence[str], *, sweep: bool = False, config_dir
             overrides[key] = f"plugins=[{','.join(map(quote, plugins))}]"
         elif key in GROUPS:
             overrides[key] = f"{key}={_names(value)}"
-        elif key.startswith(("hydra.", "hydra/")):
+        elif key.startswith("hydra/"):
             overrides[key] = f"{key}={_readable(value)}"
+        elif key.startswith("hydra."):
+            overrides[key] = f"{argument.partition('=')[0]}={_readable(value)}"
         else:
             overrides[key] = f"++{key}={protect_names(key, _value(key, value, sweep))}"
-    if config_dir is not None:
-        if not config_dir.is_dir():
-            raise ConfigError(f"--config-dir: there is no folder {config_dir}.")
-        overrides["hydra.searchpath"] = f"hydra.searchpath=[{quote(f'file://{config_dir.resolve()}')}]"
+    if config_dir is None and config_name is not None and Path(config_name).is_dir():
+        config_dir, config_name = Path(config_name), None  # --config is also short for --config-dir
+    if config_dir is not None and not config_dir.is_dir():
+        raise ConfigError(f"--config-dir: there is no folder {config_dir}.")
+    folders, primary, keys = [config_dir] if config_dir else [], None, set(overrides)
+    if config_name is not None:
+        file = find_own_file(config_name, folders)
+        primary = read_own_file(file, typed)
+        folders, keys = [*folders, file.parent], keys | keys_set_in(primary)
+        plugins = plugins or plugins_of(primary.get("plugins"))
+    if folders:
+        places = dict.fromkeys(quote(f"file://{folder.resolve()}") for folder in folders)
+        overrides["hydra.searchpath"] = f"hydra.searchpath=[{','.join(places)}]"
     if not sweep:
         _refuse_alternatives(list(overrides.values()))
-    return Request((*_default_data(set(overrides)), *overrides.values()), tracking_uri, plugins, overruled_keys(typed))
+    return Request((*_default_data(keys), *overrides.values()), tracking_uri, plugins, overruled_keys(typed), primary)
 
 
 def _default_data(keys: set[str]) -> list[str]:
@@ -81,7 +96,7 @@ def _value(key: str, value: str, sweep: bool) -> str:
     if value == "null" or re.fullmatch(rf"(?:{_QUOTED})(?:,(?:{_QUOTED}))*", value):
         return value
     if key == "data.path" and sweep and not Path(value).expanduser().exists():
-        return _names(value)
+        return _names(value[5:-1] if re.fullmatch(r"glob\(.*\)", value) else value)
     return quote(value) if key in _PATH_KEYS | _SYMBOL_KEYS else _readable(value)
 
 
@@ -123,6 +138,6 @@ def _refuse_alternatives(overrides: list[str]) -> None:
     for override in OverridesParser.create().parse_overrides(overrides):
         if override.is_sweep_override():
             raise ConfigError(
-                f"{override.key_or_group} has several values. Use `kalmanac sweep` to try each, "
+                f"{override.key_or_group} has several values. Use `kalmanac sweep` or --multirun to try each, "
                 "or write [a,b] for a list."
             )

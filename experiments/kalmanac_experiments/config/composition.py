@@ -17,12 +17,13 @@ from kalmanac.base import is_outside
 from kalmanac.models.base import MODELS
 from kalmanac_experiments import console
 from kalmanac_experiments.config.arguments import Request, parse_arguments
+from kalmanac_experiments.config.own_file import ROOT_CONFIG
 from kalmanac_experiments.config.plugins import import_plugins, plugins_of
 from kalmanac_experiments.config.settings import Settings, TrackingSettings
 from kalmanac_experiments.config.typed_names import restore_names
 from kalmanac_experiments.errors import ConfigError
 
-CONFIG_NAME = "config"
+_OWN_CONFIG = "kalmanac_own_file"
 
 
 def config_folder() -> Path:
@@ -32,27 +33,29 @@ def config_folder() -> Path:
 
 
 @contextmanager
-def hydra_session(request: Request) -> Iterator[None]:
-    """Set Hydra up for the block, with a choice of `model` for each kind of the user's, and shorten its errors."""
+def hydra_session(request: Request) -> Iterator[str]:
+    """Set Hydra up for the block, and shorten its errors. Yields the name of the primary config."""
     for warning in request.warnings:
         console.warn(warning)
     import_plugins(request.plugins)
     for kind in (kind for kind, model in MODELS.items() if is_outside(model)):
         ConfigStore.instance().store(kind, {"kind": kind}, group="model")
+    if request.primary is not None:
+        ConfigStore.instance().store(_OWN_CONFIG, request.primary)
     try:
         with initialize_config_dir(str(config_folder()), job_name="kalmanac", version_base="1.3"):
-            yield
+            yield ROOT_CONFIG if request.primary is None else _OWN_CONFIG
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise ConfigError(_shorten(error)) from error
 
 
 def compose_settings(request: Request) -> Settings:
     """The settings of a single run."""
-    with hydra_session(request):
-        config = compose(CONFIG_NAME, list(request.overrides), return_hydra_config=True)
+    with hydra_session(request) as config_name:
+        config = compose(config_name, list(request.overrides), return_hydra_config=True)
         if config.hydra.sweeper.params:
-            raise ConfigError("This preset is a sweep. Start it with `kalmanac sweep`.")
-        return to_settings(config, request)
+            raise ConfigError("This config is a sweep. Start it with `kalmanac sweep`, or add --multirun.")
+        return to_settings(unresolved(config), request)
 
 
 def tracking_settings(arguments: Sequence[str]) -> TrackingSettings:
@@ -65,11 +68,23 @@ def tracking_settings(arguments: Sequence[str]) -> TrackingSettings:
     return compose_settings(parse_arguments(arguments)).tracking
 
 
-def to_settings(config: DictConfig, request: Request) -> Settings:
-    """Resolve and check a composed config."""
-    groups = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    import_plugins(plugins_of(config.get("plugins")))  # the options of a user's own model are read as they come
-    values: Any = restore_names(OmegaConf.to_container(groups, resolve=True, throw_on_missing=True))
+def unresolved(config: DictConfig) -> dict[str, Any]:
+    """A composed config as plain values, without Hydra's own."""
+    groups: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]))
+    return groups
+
+
+def to_settings(groups: Any, request: Request, resolved_before: DictConfig | None = None) -> Settings:
+    """Resolve and check a config. A `${now:...}` keeps the value that it has in the config `resolved_before`."""
+    if re.search(r"\$\{|'\?\?\?'", repr(groups)):  # OmegaConf takes longer than a small fit, so only where needed
+        config = OmegaConf.create(groups)
+        if resolved_before is not None:
+            OmegaConf.copy_cache(resolved_before, config)
+        groups = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        if resolved_before is not None:
+            OmegaConf.copy_cache(config, resolved_before)
+    import_plugins(plugins_of(groups.get("plugins")))  # the options of a user's own model are read as they come
+    values = restore_names(groups)
     if request.tracking_uri is not None:
         values["tracking"]["uri"] = request.tracking_uri
     return Settings.from_dict(values)

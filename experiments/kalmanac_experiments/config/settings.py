@@ -1,6 +1,6 @@
 """The resolved configuration as checked, picklable values. The defaults live in `conf/`."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,9 @@ from kalmanac.base.codec import as_first_release, from_first_release, without_un
 from kalmanac.models.base import MODELS
 from kalmanac.readers.bundled import dataset_path
 from kalmanac.readers.options import Options
-from kalmanac_experiments.clusters import Cluster, cluster_from_dict
+from kalmanac_experiments.clusters.kinds import Cluster, cluster_from_dict
 from kalmanac_experiments.config.plugins import plugins_of
+from kalmanac_experiments.console import short_path
 from kalmanac_experiments.errors import ConfigError
 from kalmanac_experiments.secrets import redact_values
 from kalmanac_experiments.validation import build_group, refuse_unknown
@@ -38,7 +39,7 @@ class DataSettings:
         return build_group(cls, {**own, "reader": reader}, "data.")
 
     def to_dict(self) -> dict[str, Any]:
-        values = asdict(self)
+        values = dict(vars(self))
         reader = values.pop("reader")
         return values | reader
 
@@ -59,6 +60,11 @@ class DataSettings:
     @property
     def name(self) -> str:
         return "simulated data" if self.simulation else Path(self.path or self.dataset or "").stem
+
+    @property
+    def source(self) -> str:
+        """Which data these are, in words that tell apart those of one sweep."""
+        return short_path(Path(self.path)) if self.path is not None else self.name
 
     @property
     def many(self) -> bool:
@@ -163,7 +169,12 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """The resolved config, safe to save and to show."""
-        return redact_values(asdict(self) | {"data": self.data.to_dict()})
+        groups = {name: vars(group) if is_dataclass(group) else group for name, group in vars(self).items()}
+        return redact_values(groups | {"data": self.data.to_dict()})
+
+    def starting_from(self, start: dict[str, float]) -> "Settings":
+        """The same job with other start values."""
+        return replace(self, fit=replace(self.fit, start=start))
 
     def defining(self) -> dict[str, Any]:
         """The part of the config that decides the result: not where it runs or where it goes."""

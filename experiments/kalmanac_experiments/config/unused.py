@@ -16,6 +16,8 @@ def overruled_keys(typed: Mapping[str, str]) -> list[str]:
     """Warnings for a command line by key. A preset's data are there to be replaced, so only typed keys count."""
     given = {".".join(key.split(".")[:2]) for key, value in typed.items() if value != "null"}
     reasons = {key: "output= names the folder" for key in typed if key.startswith(_HYDRA_FOLDER_KEYS)}
+    if typed.get("hydra/launcher", "kalmanac_dask") != "kalmanac_dask":
+        reasons["hydra/launcher"] = "cluster= says where the jobs run"
     sources: list[str] = [
         key for key in ("data.path", "data.simulate", "data.dataset") if key in given
     ]  # the first wins

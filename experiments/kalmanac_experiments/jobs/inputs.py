@@ -1,5 +1,6 @@
 """From settings to a model, a job's identity, and the tables that are fitted."""
 
+import glob
 import hashlib
 import inspect
 import sysconfig
@@ -26,7 +27,7 @@ from kalmanac_experiments.config.settings import DataSettings, Settings
 from kalmanac_experiments.config.typed_names import TEXT_KEYS, as_text, with_text_names
 from kalmanac_experiments.config.unused import unused_by_layout
 from kalmanac_experiments.errors import ConfigError
-from kalmanac_experiments.jobs.job import Job, digest
+from kalmanac_experiments.jobs.job import digest
 from kalmanac_experiments.validation import refuse_unknown
 
 
@@ -48,19 +49,27 @@ def model_of(settings: Settings) -> Model:
     return model
 
 
-def job_of(settings: Settings, model: Model, data_hash: str, label: str | None = None) -> Job:
+def hash_code(model: Model) -> str:
     """An edit to the user's own code makes it another job, as an edit to the data does."""
     sources = [Path(str(module.__file__)).read_bytes() for module in _own_modules(model)]
-    return Job(settings, data_hash, digest([hashlib.sha256(s).hexdigest() for s in sources]) if sources else "", label)
+    return digest([hashlib.sha256(source).hexdigest() for source in sources]) if sources else ""
 
 
-def hash_data(data: DataSettings, client: Any) -> str:
+def hash_data(data: DataSettings) -> str:
     """The hash of the data's bytes, or of the recipe that simulates them."""
     if data.simulation:
         return digest(data.simulation)
     if not data.file.exists():
         read_table(data.file)  # it knows how to say what is missing
-    return content_hash(data.file, client)
+    return content_hash(data.file)
+
+
+def matching_files(data: DataSettings) -> list[str] | None:
+    """If `data.path` is a pattern such as sites/*.csv, and no file has that very name, the paths that match it."""
+    if data.path is None or not set(data.source) & set("*?[") or Path(data.path).exists():
+        return None
+    # The source is relative to the working folder, whose own name may hold brackets.
+    return sorted(glob.glob(data.source, recursive=True)) or None
 
 
 def reader_options(data: DataSettings, model: Model) -> dict[str, Any]:

@@ -4,12 +4,13 @@ import hashlib
 import json
 import platform
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
 
+from kalmanac_experiments.config.differences import off_their_defaults
 from kalmanac_experiments.config.settings import Settings
-from kalmanac_experiments.folder import Ledger
+from kalmanac_experiments.folder import CHECKPOINT, Ledger
 from kalmanac_experiments.names import file_name
 
 # The packages on which the numbers depend.
@@ -31,9 +32,11 @@ class Job:
 
     @property
     def name(self) -> str:
-        return self.label or self.settings.tracking.name or self.subject
+        if given := self.label or self.settings.tracking.name:
+            return given
+        return f"{self.subject}: {', '.join(off_their_defaults(self.settings))}".removesuffix(": ")
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Equal for jobs that give the same result, wherever their files lie and wherever they run."""
         config = self.settings.defining()
@@ -42,13 +45,15 @@ class Job:
 
     def folder_name(self, number: int = 1) -> str:
         """It ends with the key, by which a sweep finds its jobs."""
-        return f"{file_name(self.name)}-{self.key}" if number == 1 else f"{file_name(self.name)}-{number}-{self.key}"
+        stem = file_name(self.label or self.settings.tracking.name or self.subject)
+        return f"{stem}-{self.key}" if number == 1 else f"{stem}-{number}-{self.key}"
 
     def ledger(self) -> Ledger:
         """The ledger of this job before it has run."""
         tags = {"subject": self.subject, "data_hash": self.data_hash, "seed": str(self.settings.fit.seed)}
-        tags |= version_tags()
-        return Ledger(self.key, self.name, tags | ({"code_hash": self.code_hash} if self.code_hash else {}))
+        tags |= {"data": self.settings.data.source, **version_tags()}
+        tags |= {"code_hash": self.code_hash} if self.code_hash else {}
+        return Ledger(self.key, self.name, tags, files=[] if self.settings.data.many else [CHECKPOINT])
 
 
 def digest(value: object) -> str:

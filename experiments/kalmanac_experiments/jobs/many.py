@@ -24,22 +24,23 @@ from kalmanac_experiments.jobs.single import SUMMARY, Product, table_files
 _SHOWN_PROBLEMS = 5
 
 
-def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any) -> Product:
+def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any, update: console.Update) -> Product:
     """Fit the series that the folder does not hold yet, and sum up all of them."""
     settings, fit = job.settings, job.settings.fit
+    update("Listing the series")
     panel = panel_of(settings, model, client)
     for line in describe(panel.roles, settings.data, model):
         console.note(line)
     folder.reserve(SERIES, overwrite=settings.overwrite)
-    with console.progress(f"Fitting {len(panel.keys):,} series") as update:
-        calls = itertools.count()
+    console.note(f"Fitting {len(panel.keys):,} series ...")
+    calls = itertools.count()
 
-        def progress(done: int, total: int) -> None:
-            if next(calls) == 0 and done:
-                console.note(f"Resuming: {done:,} of them are done.")
-            update(f"{done:,} of {total:,} series", done, total)
+    def progress(done: int, total: int) -> None:
+        if next(calls) == 0 and done:
+            console.note(f"Resuming: {done:,} of them are done.")
+        update(f"{done:,} of {total:,} series", done, total)
 
-        fits = fit_into(folder, settings, model, panel, client, progress)
+    fits = fit_into(folder, settings, model, panel, client, progress)
     if fits.table["loglik"].isna().all():
         raise ModelError(f"No series could be fitted. The first {fits.table['status'].iloc[0]}.")
     summary = _summary(fits)

@@ -3,8 +3,6 @@
 The key holds the source of the user's own modules, but not what those import or read.
 """
 
-from typing import Any
-
 import kalmanac as km
 from kalmanac.base import ChangedModelError, holds_code
 from kalmanac.errors import KalmanacError, StorageError
@@ -16,15 +14,15 @@ from kalmanac_experiments.jobs.many import fit_into, panel_of
 from kalmanac_experiments.jobs.single import FIT, signature_of_job
 
 
-def is_outdated(folder: RunFolder, job: Job, model: Model, client: Any) -> bool:
+def is_outdated(folder: RunFolder, job: Job, model: Model) -> bool:
     """Whether the folder holds a finished run of this job, whose code now computes other numbers.
 
-    Unfinished work is checked by the fit that resumes it.
+    This is asked before any cluster starts. Unfinished work is checked by the fit that resumes it.
     """
     if not (holds_code(model) and folder.finished and folder.holds(job.key)):
         return False
     if job.settings.data.many:
-        return not _series_hold(folder, job, model, client)
+        return not _series_hold(folder, job, model)
     return not _fit_holds(folder, job, model)
 
 
@@ -44,7 +42,7 @@ def _fit_holds(folder: RunFolder, job: Job, model: Model) -> bool:
     return True
 
 
-def _series_hold(folder: RunFolder, job: Job, model: Model, client: Any) -> bool:
+def _series_hold(folder: RunFolder, job: Job, model: Model) -> bool:
     """`fit_many` checks the stored series, and must find none left to fit."""
 
     def require_all(done: int, total: int) -> None:
@@ -52,7 +50,7 @@ def _series_hold(folder: RunFolder, job: Job, model: Model, client: Any) -> bool
             raise ChangedModelError(folder.path / SERIES)
 
     try:
-        fit_into(folder, job.settings, model, panel_of(job.settings, model, client), client, require_all)
+        fit_into(folder, job.settings, model, panel_of(job.settings, model, None), None, require_all)
     except StorageError:
         return False
     return True

@@ -12,14 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.base import Outcome, Signature, digest, holds_code, write_csv
+from kalmanac.base import Outcome, Signature, collecting_warnings, csv_bytes, digest, holds_code
 from kalmanac.engines.options import FitOptions, Progress
 from kalmanac.engines.protocols import Objective, needs_scoring
 from kalmanac.errors import ModelError
 from kalmanac.estimation.signing import signature_of
 from kalmanac.models.base import Model, describes_series, objective_of
 from kalmanac.results.fit import Fit, parts_of
-from kalmanac.results.summary import Summary
+from kalmanac.results.summary import Summary, notes_of
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.config.typed_names import as_text
 from kalmanac_experiments.folder import SIGNATURE
@@ -54,13 +54,26 @@ def fit_single(
     settings: Settings,
     model: Model,
     inputs: Inputs,
-    checkpoint: Path,
+    checkpoint: Path | None,
     client: Any = None,
     progress: Progress | None = None,
 ) -> Product:
     """Fit, and do all else that `settings.fit` asks. A worker that cannot see the folder keeps no checkpoint."""
     options: dict[str, Any] = settings.fit_keywords() | {"client": client, "progress": progress}
-    options["checkpoint"] = checkpoint if checkpoint.parent.is_dir() else None
+    options["checkpoint"] = checkpoint if checkpoint is not None and checkpoint.parent.is_dir() else None
+    files = {}
+    with collecting_warnings(silently=False) as warnings:
+        found = _find(settings, model, inputs, options)
+        if holds_code(model):
+            files[SIGNATURE] = json.dumps(signature_of_job(settings, model, inputs).to_json()).encode()
+        with _PRESENTING:
+            summary = _summary(found, settings.data.reader.get("transform"))
+            files |= {SUMMARY: f"{summary}\n".encode(), **_files(found, settings.fit.figures)}
+    result = _result(found.fit) | found.result | {"warnings": list(dict.fromkeys([*warnings, *notes_of(summary)]))}
+    return Product(result, files, summary)
+
+
+def _find(settings: Settings, model: Model, inputs: Inputs, options: dict[str, Any]) -> _Findings:
     if settings.fit.treated:
         found = _counterfactual(model, inputs.fitted, settings.fit.treatment, options)
     else:
@@ -76,34 +89,29 @@ def fit_single(
         found.plotted["forecast"] = forecast = seen.forecast(settings.fit.forecast, inputs.future)
         found.tables["forecast"] = forecast.to_frame()
     if settings.fit.bootstrap:
-        bootstrap = fit.bootstrap(settings.fit.bootstrap, settings.fit.seed, client=client)
+        bootstrap = fit.bootstrap(settings.fit.bootstrap, settings.fit.seed, client=options["client"])
         found.tables["bootstrap"] = bootstrap.intervals().assign(se=bootstrap.std_errors())
     if settings.data.simulation:
         with suppress(ModelError):  # a model other than the simulated one has other parameters
             values = dynamics.space.read(settings.data.simulation["params"])
             found.result["true_params"] = dynamics.space.label(values, "true").to_dict()
-    files = {}
-    if holds_code(model):
-        files[SIGNATURE] = json.dumps(signature_of_job(settings, model, inputs).to_json()).encode()
-    with _PRESENTING:
-        summary = _summary(found, settings.data.reader.get("transform"))
-        files |= {SUMMARY: f"{summary}\n".encode(), **_files(found, settings.fit.figures)}
-        return Product(_result(fit) | found.result, files, summary)
+    return found
 
 
 def signature_of_job(settings: Settings, model: Model, inputs: Inputs) -> Signature:
     """What the user's code computes for the data, and for the steps that are held out or forecast."""
-    return signature_of(_objective(settings, model, inputs), ahead=settings.fit.holdout + settings.fit.forecast)
+    return signature_of(objective_of_job(settings, model, inputs), ahead=settings.fit.holdout + settings.fit.forecast)
 
 
 def has_tasks(settings: Settings, model: Model, inputs: Inputs) -> bool:
     """Whether the fit is made of tasks that a cluster can share: restarts, replicates, or the draws for a field."""
     if settings.fit.restarts or settings.fit.bootstrap:
         return True
-    return not describes_series(model) and needs_scoring(_objective(settings, model, inputs))
+    return not describes_series(model) and needs_scoring(objective_of_job(settings, model, inputs))
 
 
-def _objective(settings: Settings, model: Model, inputs: Inputs) -> Objective:
+def objective_of_job(settings: Settings, model: Model, inputs: Inputs) -> Objective:
+    """The likelihood that the job maximises."""
     options = {name: value for name, value in settings.fit_keywords().items() if name != "start"}
     return objective_of(model, inputs.fitted, FitOptions.of(**options))
 
@@ -111,11 +119,9 @@ def _objective(settings: Settings, model: Model, inputs: Inputs) -> Objective:
 def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:
     """Tables as CSV files. A bare row number is left out."""
     files = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, stem in distinct(tables, file_name).items():
-            table, path = tables[name], Path(scratch, f"{stem}.csv")
-            write_csv(table, path, index=table.index.name is not None or table.index.dtype.kind != "i")
-            files[path.name] = path.read_bytes()
+    for name, stem in distinct(tables, file_name).items():
+        index = tables[name].index
+        files[f"{stem}.csv"] = csv_bytes(tables[name], index=index.name is not None or index.dtype.kind != "i")
     return files
 
 

@@ -6,218 +6,223 @@ driver, and its chunks are the tasks. Only the driver writes files and talks to 
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import Any
 
-from kalmanac.base import run_tasks
-from kalmanac.models.base import Model
+from kalmanac.base import collecting_warnings, run_tasks
 from kalmanac_experiments import console
-from kalmanac_experiments.config.settings import Settings
-from kalmanac_experiments.config.typed_names import without_marks
-from kalmanac_experiments.config.unused import unused_keys
-from kalmanac_experiments.errors import ConfigError, cause_of
+from kalmanac_experiments.clusters.local import Threads
+from kalmanac_experiments.errors import cause_of
 from kalmanac_experiments.folder import CHECKPOINT, JOBS, Ledger, RunFolder, claimed
-from kalmanac_experiments.jobs.inputs import describe, hash_data, job_of, model_of, read_inputs
-from kalmanac_experiments.jobs.job import Job, digest, version_tags
+from kalmanac_experiments.jobs.inputs import describe
+from kalmanac_experiments.jobs.job import version_tags
 from kalmanac_experiments.jobs.many import fit_panel
 from kalmanac_experiments.jobs.reuse import is_outdated
-from kalmanac_experiments.jobs.running import deliver
 from kalmanac_experiments.jobs.single import Product, fit_single, table_files
-from kalmanac_experiments.ranking import Entry, rank, show_rankings
-from kalmanac_experiments.sweeps.report import ranking_table, render_report
+from kalmanac_experiments.jobs.starting import started
+from kalmanac_experiments.rankings.ordering import Entry, Ranking, rank
+from kalmanac_experiments.rankings.report import ranking_table, render_report
+from kalmanac_experiments.rankings.terminal import show_rankings
+from kalmanac_experiments.sweeps.earlier import entry_of, require_related, with_earlier
+from kalmanac_experiments.sweeps.nested import refit_those_below_nested
+from kalmanac_experiments.sweeps.plans import Plan, Planner, attempt, check_plans, what_it_reads
 from kalmanac_experiments.tracking.recorder import Recorder
 
-_REPORT = "report.html"
-_KEY = "sweep"  # any sweep may add jobs to a sweep's folder
+REPORT = "report.html"
+_KEY = "sweep"  # a sweep may add jobs to the folder of another
+_MOST_SHOWN = 30
 
 
-@dataclass(frozen=True)
-class _Plan:
-    """A job with its model, or with the reason why it cannot start."""
+class Sweep:
+    """One command's work in a folder that earlier ones may have filled in part. Jobs may come in batches."""
 
-    job: Job
-    model: Model | Exception
-
-
-def run_sweep(jobs: Sequence[Settings], overrides: Sequence[Sequence[str]]) -> list[Entry]:
-    """Run the jobs that are not done, then rank and report all of them. Returns an entry for each."""
-    first = jobs[0]
-    if any((job.cluster, job.tracking, job.output) != (first.cluster, first.tracking, first.output) for job in jobs):
-        raise ConfigError("All jobs of a sweep share one cluster, tracking and output; these cannot be swept.")
-    labels, varied = _labels(overrides)
-    with first.cluster.open() as client:
-        plans = _plan(jobs, labels, client)
-        distinct = list({plan.job.key: plan for plan in plans}.values())
-        subjects = ", ".join(dict.fromkeys(plan.job.subject for plan in plans))
-        title = first.tracking.name or f"{subjects}, by {', '.join(varied)}".removesuffix(", by ")
-        name = f"sweep-{digest(sorted(plan.job.key for plan in distinct))}"
-        with claimed(first.output, name, is_free=lambda _: True) as path:
-            sweep = _Sweep(RunFolder(path), first, client)
-            entries = sweep.run(title, distinct)
-    console.show_facts({"Report": path / _REPORT, "Outputs": path, "Run": sweep.recorder.describe(sweep.folder)})
-    return [entries[plan.job.key] for plan in plans]
-
-
-def _labels(overrides: Sequence[Sequence[str]]) -> tuple[list[str], list[str]]:
-    """Name each job by the overrides that set it apart; also list the keys that vary."""
-    common = set.intersection(*map(set, overrides))
-    distinct = [[override for override in job if override not in common] for job in overrides]
-    own = [[without_marks(each).lstrip("+").replace("\\", "").replace("'", "") for each in job] for job in distinct]
-    return [", ".join(job) for job in own], [override.partition("=")[0] for override in own[0]]
-
-
-def _plan(jobs: Sequence[Settings], labels: list[str], client: Any) -> list[_Plan]:
-    """If no job at all can start, the fault is the command's, and nothing is written."""
-    hashes: dict[str, str] = {}
-    plans = []
-    for settings, label in zip(jobs, labels, strict=True):
-        data = settings.data
-        try:
-            model, source = model_of(settings), repr((data.path, data.dataset, data.simulate))
-            hashes[source] = hashes.get(source) or hash_data(data, client)
-            plans.append(_Plan(job_of(settings, model, hashes[source], label), model))
-        except Exception as error:
-            plans.append(_Plan(Job(settings, "", label=label), error))
-    refusals = [plan.model for plan in plans if isinstance(plan.model, Exception)]
-    if len(refusals) == len(plans):
-        raise refusals[0]
-    unused = [unused_keys(plan.job.settings, plan.model) for plan in plans if not isinstance(plan.model, Exception)]
-    for warning in unused[0]:
-        if all(warning in of_job for of_job in unused):  # a key that serves some of the jobs is in use
-            console.warn(warning)
-    return plans
-
-
-class _Sweep:
-    """One start of a sweep, in a folder that earlier starts may have filled in part."""
-
-    def __init__(self, folder: RunFolder, settings: Settings, client: Any) -> None:
-        self.folder, self.recorder = folder, Recorder(settings.tracking)
-        self._settings, self._client = settings, client
-        self._folders: dict[str, RunFolder] = {}
+    def __init__(self, folder: RunFolder, first_plans: list[Plan], planner: Planner, trials: int | None) -> None:
+        """`trials` are those of an adaptive search. A grid has None, and all its jobs in the first batch."""
+        self.settings = first_plans[0].job.settings
+        self.folder, self.recorder, self._planner = folder, Recorder(self.settings.tracking), planner
+        self._first_plans, self._trials = first_plans, trials
+        self._jobs: dict[str, tuple[Plan, RunFolder]] = {}  # by key
+        self._tried: set[str] = set()
+        self._client: Any = None
         self._say = cache(console.note)
-        self._ended = 0
+        self._ended, self._total = 0, trials or len({plan.job.key for plan in first_plans})
+        self._update: console.Update
 
-    def run(self, title: str, plans: list[_Plan]) -> dict[str, Entry]:
-        """Returns each job's entry by its key."""
-        config = self._settings.to_dict()
-        config = {group: config[group] for group in ("cluster", "tracking", "output")}
-        ledger = Ledger(_KEY, title, {"jobs": str(len(plans)), **version_tags()})
-        self.folder.begin(ledger, config, self._settings.overwrite)
-        self.folder.reserve(JOBS, overwrite=self._settings.overwrite)
-        existing = defaultdict(list)
+    @classmethod
+    @contextmanager
+    def claiming(
+        cls, default_name: str, first_plans: list[Plan], planner: Planner, trials: int | None
+    ) -> Iterator["Sweep"]:
+        """Hold the folder. All that can be refused cheaply is refused here, before a cluster starts."""
+        check_plans(first_plans)
+        settings = first_plans[0].job.settings
+        with claimed(settings.output, default_name, is_free=lambda _: True) as folder:
+            folder.require_free(_KEY, settings.overwrite)
+            if folder.holds(_KEY) and not settings.overwrite:
+                require_related(folder, [plan.job for plan in first_plans])
+            yield cls(folder, first_plans, planner, trials)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Start the cluster, unless nothing is left for it, and end with the report."""
+        settings, cluster, trials = self.settings, self.settings.cluster, self._trials
+        name = _title(self._first_plans)
+        if not settings.overwrite and self.folder.holds(_KEY):
+            folders = [self._folder_of(plan) for plan in self._first_plans]
+            if trials is None and all(folder.finished for folder in folders):
+                cluster = Threads("threads", None)
+            if len(self.folder.jobs) > sum(folder.exists for folder in folders):
+                name = settings.tracking.name or self.folder.ledger.name
+        config = {
+            group: values for group, values in settings.to_dict().items() if group in ("cluster", "tracking", "output")
+        }
+        ledger = Ledger(_KEY, name, {"jobs": str(self._total), **version_tags()}, files=[JOBS])
+        console.note(f"Running {self._total:,} {'trials' if trials else 'jobs'} ...")
+        with started(self.folder, ledger, config, settings.overwrite, cluster, self.recorder) as (
+            self._client,
+            self._update,
+        ):
+            yield
+            self._update("Checking nested models")
+            refit_those_below_nested(list(self._jobs.values()), self._planner, self._client, self._refitted)
+            self._update("Writing the report")
+            rankings = self._report(name)
+        console.show()
+        show_rankings(rankings, _MOST_SHOWN, "all are in ranking.csv")
+
+    def run(self, plans: list[Plan]) -> list[Entry]:
+        """Run those of the jobs that are not done. Returns an entry for each."""
+        distinct = {plan.job.key: plan for plan in plans}
+        new = [plan for key, plan in distinct.items() if key not in self._tried]
+        left = [plan for plan in new if not self._folder_of(plan).finished]
+        self._tried |= set(distinct)
+        self._count(len(plans if self._trials else distinct) - len(left))
+        if len(left) < len(new) and not self._trials:
+            console.note(f"Skipping {len(new) - len(left):,} of {len(new):,} jobs, which have already finished.")
+        by_tables = defaultdict(list)
+        for plan in (plan for plan in left if not plan.job.settings.data.many):
+            by_tables[what_it_reads(plan)].append(plan)
+        sent: list[Plan] = []
+        tasks = self._tasks(list(itertools.chain(*by_tables.values())), sent)
+        for position, outcome in run_tasks(_fit, tasks, self._client, cause_of):
+            self._end(sent[position], outcome)
+        for plan in (plan for plan in left if plan.job.settings.data.many):
+            self._end(plan, attempt(partial(self._fit_panel, plan)))
+        return [entry_of(self._folder_of(plan), plan.job.name, plan.job.settings) for plan in plans]
+
+    @cached_property
+    def _earlier_by_key(self) -> dict[str, list[RunFolder]]:
+        found = defaultdict(list)
         for folder in self.folder.jobs:
-            existing[folder.path.name.rpartition("-")[2]].append(folder)
-        self._folders = {plan.job.key: self._folder_for(plan, existing[plan.job.key]) for plan in plans}
-        with self.recorder.following(self.folder):
-            try:
-                self._run_jobs(plans)
-            finally:
-                self._close_open_jobs()
-            entries = {plan.job.key: _entry(plan.job, self._folders[plan.job.key]) for plan in plans}
-            self._report(title, entries)
-        return entries
+            found[folder.path.name.rpartition("-")[2]].append(folder)
+        return found
 
-    def _folder_for(self, plan: _Plan, earlier: list[RunFolder]) -> RunFolder:
+    def _folder_of(self, plan: Plan) -> RunFolder:
+        if plan.job.key not in self._jobs:
+            self._jobs[plan.job.key] = plan, self._find_folder(plan)
+        return self._jobs[plan.job.key][1]
+
+    def _find_folder(self, plan: Plan) -> RunFolder:
         """The job's folder from an earlier start. If its code now computes other numbers, a new one beside that."""
-        job, model = plan.job, plan.model
+        job, earlier = plan.job, self._earlier_by_key.get(plan.job.key, [])
         for folder in sorted(earlier, key=lambda folder: not folder.finished):
             # A job whose code fails here fails again when it runs, and is then marked with the cause.
-            if isinstance(model, Exception) or not _attempt(partial(is_outdated, folder, job, model, self._client)):
+            if not plan.can_start or not attempt(partial(is_outdated, folder, job, plan.model)):
                 return folder
         if earlier:
             console.warn(f"{job.name} is fitted again: your code, or something that it uses, computes other numbers.")
         numbered = (self.folder.path / JOBS / job.folder_name(number) for number in itertools.count(1))
         return next(folder for folder in map(RunFolder, numbered) if not folder.exists)
 
-    def _run_jobs(self, plans: list[_Plan]) -> None:
-        left = [plan for plan in plans if not self._folders[plan.job.key].finished]
-        self._ended = len(plans) - len(left)
-        if self._ended:
-            console.note(f"Skipping {self._ended} of {len(plans)} jobs, which have already finished.")
-        singles = [plan for plan in left if not plan.job.settings.data.many]
-        sent: list[Job] = []
-        with console.progress(f"Running {len(left)} jobs") as update:
-            for position, outcome in run_tasks(_attempt, self._tasks(singles, sent), self._client, cause_of):
-                self._end(sent[position], outcome)
-                update(f"{self._ended} of {len(plans)} jobs", self._ended, len(plans))
-        for plan in left:
-            if plan.job.settings.data.many:
-                self._end(plan.job, _attempt(partial(self._fit_panel, plan)))
-
-    def _tasks(self, plans: list[_Plan], sent: list[Job]) -> Iterator[Any]:
+    def _tasks(self, plans: list[Plan], sent: list[Plan]) -> Iterator[Callable[[], Product]]:
         """Open each job only as the cluster is ready for it, so that few tables are in memory at once."""
         for plan in plans:
-            task = _attempt(partial(self._prepare, plan))
+            task = attempt(partial(self._prepare, plan))
             if isinstance(task, str):
-                self._end(plan.job, task)
+                self._end(plan, task)
             else:
-                sent.append(plan.job)
+                sent.append(plan)
                 yield task
 
-    def _prepare(self, plan: _Plan) -> Any:
-        model, folder = self._begin(plan)
-        inputs = read_inputs(plan.job.settings, model)
-        for line in describe(inputs.fitted.attrs, plan.job.settings.data, model):
+    def _prepare(self, plan: Plan) -> Callable[[], Product]:
+        folder, settings = self._begin(plan), plan.job.settings
+        inputs = self._planner.inputs(plan)
+        for line in describe(inputs.fitted.attrs, settings.data, plan.model):
             self._say(line)
-        folder.reserve(CHECKPOINT)
-        return partial(fit_single, plan.job.settings, model, inputs, folder.path / CHECKPOINT)
+        return partial(fit_single, settings, plan.model, inputs, folder.path / CHECKPOINT)
 
-    def _fit_panel(self, plan: _Plan) -> Product:
-        return fit_panel(plan.job, *self._begin(plan), self._client)
+    def _fit_panel(self, plan: Plan) -> Product:
+        folder = self._begin(plan)
+        return fit_panel(
+            plan.job, plan.model, folder, self._client, lambda doing, *_: self._update(f"{self._done}; {doing}")
+        )
 
-    def _begin(self, plan: _Plan) -> tuple[Model, RunFolder]:
-        folder = self._folders[plan.job.key]
+    def _begin(self, plan: Plan) -> RunFolder:
+        folder = self._folder_of(plan)
+        if not folder.exists:
+            self.folder.jobs.append(folder)
         folder.begin(plan.job.ledger(), plan.job.settings.to_dict(), overwrite=False)
         self.recorder.record(folder, self.folder)
-        if isinstance(plan.model, Exception):
-            raise plan.model
-        return plan.model, folder
+        return folder
 
-    def _end(self, job: Job, outcome: Product | str) -> None:
-        folder = self._folders[job.key]
+    def _end(self, plan: Plan, outcome: Product | str) -> None:
+        folder = self._folder_of(plan)
         if isinstance(outcome, str):
             folder.update(state="failed", error=outcome)
-            ending, style = f"failed: {outcome}", "red"
+            lines, style = [f"failed: {outcome}"], "red"
         else:
-            deliver(outcome, folder, overwrite=False)
-            ending, style = outcome.result["status"], "dim"
+            folder.finish(outcome.result, outcome.files)
+            lines, style = [outcome.result["status"], *outcome.result.get("warnings", [])], "dim"
         self.recorder.record(folder, self.folder)
-        self._ended += 1
-        console.note(f"[{self._ended}/{len(self._folders)}] {job.name}: {ending}", style)
+        self._count(1)
+        console.note(f"[{self._ended}/{self._total}] {plan.job.name}: " + "\n    ".join(lines), style)
 
-    def _close_open_jobs(self) -> None:
-        """Leave no job running, whether this start left it so or a killed one, and log what is unlogged."""
-        for folder in self.folder.jobs:
-            if folder.ledger.state == "running":
-                folder.update(state="interrupted")
-            self.recorder.record(folder, self.folder)
+    def _refitted(self, plan: Plan, product: Product) -> None:
+        folder = self._folder_of(plan)
+        folder.finish(product.result, product.files)
+        self.recorder.record(folder, self.folder)
+        console.note(f"{plan.job.name}: {product.result['warnings'][0]}", "yellow")
 
-    def _report(self, title: str, entries: dict[str, Entry]) -> None:
-        rankings = rank(entries.values())
-        folders = {entry.name: self._folders[key] for key, entry in entries.items()}
-        files = table_files({"ranking": ranking_table(rankings, folders)})
-        files[_REPORT] = render_report(title, rankings, folders).encode()
-        self.folder.write(files, self._settings.overwrite)
-        failed = sum(entry.state != "finished" for entry in entries.values())
-        error = f"{failed} of {len(entries)} jobs failed." if failed else None
+    def _count(self, ended: int) -> None:
+        self._ended += ended
+        self._update(self._done, self._ended, self._total)
+
+    @property
+    def _done(self) -> str:
+        return f"{self._ended:,} of {self._total:,} jobs"
+
+    def _report(self, title: str) -> list[Ranking]:
+        own = [(plan.job, folder) for plan, folder in self._jobs.values()]
+        entries = with_earlier(self.folder, own)
+        if earlier := len(entries) - len(own):
+            console.note(f"The ranking keeps the {earlier:,} other job(s) that the folder holds.")
+        rankings = rank(entries)
+        files = table_files({"ranking": ranking_table(rankings)}) | {REPORT: render_report(title, rankings).encode()}
+        self.folder.write(files, self.settings.overwrite)
+        failed = sum(not folder.finished for _, folder in own)
+        error = f"{failed:,} of {len(own):,} jobs failed." if failed else None
         self.folder.update(state="failed" if failed else "finished", error=error)
-        console.show()
-        show_rankings(rankings)
-        if error:
-            console.note(f"Error: {error}", "red")
+        return rankings
 
 
-def _attempt(work: Any) -> Any:
-    """The work's result, or the cause of its failure: one job must not stop the others."""
-    try:
-        return work()
-    except (Exception, SystemExit) as error:
-        return cause_of(error)
+def _fit(task: Callable[[], Product]) -> Product | str:
+    """On a worker. The job's warnings are in its result, and are shown with its name."""
+    with collecting_warnings():
+        outcome = attempt(task)
+    return outcome if isinstance(outcome, str) else replace(outcome, summary=None)
 
 
-def _entry(job: Job, folder: RunFolder) -> Entry:
-    ledger = folder.ledger
-    return Entry(job.name, ledger.state, ledger.run_id, folder.result if folder.finished else {}, ledger.error)
+def _title(plans: list[Plan]) -> str:
+    if given := plans[0].job.settings.tracking.name:
+        return given
+    subjects = list(dict.fromkeys(plan.job.subject for plan in plans))
+    if len(subjects) > 3:
+        kinds = dict.fromkeys(str(plan.job.settings.model.get("kind")) for plan in plans)
+        sources = dict.fromkeys(plan.job.settings.data.source for plan in plans)
+        subjects = [
+            f"{', '.join(kinds)} on {f'{len(sources):,} data sets' if len(sources) > 1 else next(iter(sources))}"
+        ]
+    return f"{', '.join(subjects)}, by {', '.join(plans[0].varied)}".removesuffix(", by ")

@@ -4,20 +4,23 @@ The folder is the truth and the store a copy of it, so logging as a run goes, af
 are one and the same operation, and doing it twice does no harm.
 """
 
-import csv
 import json
 import math
+import threading
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import TrackingSettings
 from kalmanac_experiments.errors import TrackingError
-from kalmanac_experiments.folder import CHECKPOINT, Ledger, RunFolder
+from kalmanac_experiments.folder import CHECKPOINT, RunFolder
+from kalmanac_experiments.interrupts import uninterrupted
 from kalmanac_experiments.names import distinct, mlflow_key
-from kalmanac_experiments.tracking.store import DEFAULT_EXPERIMENT, Store
+from kalmanac_experiments.tracking.store import DEFAULT_EXPERIMENT, Store, pages
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -25,8 +28,9 @@ if TYPE_CHECKING:
 
 TOKEN_TAG = "kalmanac.token"
 PARENT_TAG = "mlflow.parentRunId"
+PROGRESS_TAG, PROGRESS_TIME_TAG = "progress", "progress_time"
 STATUS = {"running": "RUNNING", "finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED"}
-RESULT_TAGS = ("converged", "status", "comparison_key", "holdout_key")
+RESULT_TAGS = ("converged", "status", "outcome", "comparison_key", "holdout_key")
 # The files hold everything; as metrics, more than this only slows the store and its pages.
 _MOST_TRACE_POINTS = 300
 _MOST_PARAMETERS = 200
@@ -40,6 +44,9 @@ class Recorder:
         self.store = Store.named(settings.uri)
         self.active = settings.enabled
         self._experiment = settings.experiment or DEFAULT_EXPERIMENT
+        self._open: dict[str, _LoggedRun] = {}  # the running runs, by token
+        self._created: set[str] = set()  # IDs
+        self._writing = threading.Lock()
 
     def describe(self, folder: RunFolder) -> str | None:
         """Where the folder's run is logged, if it is."""
@@ -49,8 +56,8 @@ class Recorder:
         return f"{folder.ledger.run_id} in {place}"
 
     def record(self, folder: RunFolder, parent: RunFolder | None = None) -> None:
-        """Bring the store up to date with `folder`, if it can be reached."""
-        if not self.active:
+        """Bring the store up to date with `folder`, if it can be reached. Of a job, the ledger's word is taken."""
+        if not self.active or (parent is not None and folder.ledger.logged_to == self._destination(parent)):
             return
         try:
             self.mirror(folder, parent)
@@ -62,29 +69,57 @@ class Recorder:
     def mirror(self, folder: RunFolder, parent: RunFolder | None = None) -> None:
         """Bring the store up to date with `folder`, or raise a `TrackingError`."""
         ledger = folder.ledger
-        with self.store.reporting():
-            run = self._find(ledger.token)
-            if run is not None and ledger.logged_to == str(self.store):
+        # A signal inside one of MLflow's transactions would leave the database locked.
+        with uninterrupted(), self._writing, self.store.reporting():
+            run = self._open.pop(ledger.token, None) or self._logged_earlier(folder, parent)
+            if run is not None and ledger.logged_to in (str(self.store), self._destination(parent)):
                 return
             for token in ledger.abandoned:
                 self._close_abandoned(token)
-            run = run or self._create(ledger, parent)
-            run_id = run.info.run_id
-            folder.update(run_id=run_id, abandoned=[])
-            if folder.finished and folder.result["run_id"] != run_id:
+            run = run or self._create(folder, parent)
+            folder.adopt(run.id)
+            if folder.finished and folder.result["run_id"] != run.id:
                 folder.write_result(folder.result)
-            self._log(run, folder)
-        folder.update(logged_to=str(self.store))
+            self._log(run, folder, parent)
+            if ledger.state == "running":
+                self._open[ledger.token] = run
+            else:
+                folder.update(logged_to=self._destination(parent))
+
+    def report_progress(self, folder: RunFolder, text: str) -> None:
+        """Say how far a running run is. Any thread may; a failure is left for `record` to find."""
+        from mlflow.entities import RunTag
+
+        with self._writing, suppress(TrackingError), self.store.reporting():
+            if run := self._open.get(folder.ledger.token):
+                tags = {PROGRESS_TAG: _text(text), PROGRESS_TIME_TAG: str(round(time.time()))}
+                self._client.log_batch(run.id, tags=[RunTag(*tag) for tag in tags.items()])
 
     @contextmanager
-    def following(self, folder: RunFolder, parent: RunFolder | None = None) -> Iterator[None]:
-        """Record the folder before the block and after it, however it ends."""
+    def following(self, folder: RunFolder) -> Iterator[None]:
+        """Record a run or a sweep before the block and after it. However it ends, nothing is left running."""
         try:
-            with folder.watching():
-                self.record(folder, parent)
-                yield
-        finally:
-            self.record(folder, parent)
+            try:
+                with folder.watching():
+                    self.record(folder)
+                    yield
+            finally:
+                self._close(folder)
+        except KeyboardInterrupt:
+            self._close(folder)  # the signal may have come just as the closing began
+            raise
+
+    def _close(self, folder: RunFolder) -> None:
+        """Jobs that a killed command left open or unlogged are among these. Those of this command go first."""
+        with uninterrupted():
+            for member in (*folder.jobs, folder):
+                if member.is_open:
+                    member.update(state="interrupted")
+                    self.record(member, None if member is folder else folder)
+            self.record(folder)
+        if folder.ledger.state != "interrupted":
+            for job in folder.jobs:
+                self.record(job, folder)
 
     @cached_property
     def _client(self) -> "MlflowClient":
@@ -94,15 +129,25 @@ class Recorder:
     def _experiment_id(self) -> str:
         return self.store.experiment_id(self._client, self._experiment)
 
+    def _destination(self, parent: RunFolder | None) -> str:
+        return str(self.store) if parent is None else f"{self.store} {parent.ledger.run_id}"
+
+    def _logged_earlier(self, folder: RunFolder, parent: RunFolder | None) -> "_LoggedRun | None":
+        """A search is slow in a large store, so none is made for what cannot be there."""
+        is_under_new_parent = parent is not None and parent.ledger.run_id in self._created
+        if (folder.is_new or is_under_new_parent) and folder.ledger.run_id not in self._created:
+            return None
+        run = self._find(folder.ledger.token)
+        return None if run is None else _LoggedRun.of(run)
+
     def _find(self, token: str) -> "Run | None":
-        runs = self._client.search_runs([self._experiment_id], f"tags.`{TOKEN_TAG}` = '{token}'")
+        runs = self._client.search_runs([self._experiment_id], f"tags.`{TOKEN_TAG}` = '{token}'", max_results=1)
         return runs[0] if runs else None
 
-    def _create(self, ledger: Ledger, parent: RunFolder | None) -> "Run":
-        tags = {TOKEN_TAG: ledger.token}
-        if parent is not None and (parent_id := parent.ledger.run_id):
-            tags[PARENT_TAG] = parent_id
-        return self._client.create_run(self._experiment_id, tags=tags, run_name=ledger.name[:250])
+    def _create(self, folder: RunFolder, parent: RunFolder | None) -> "_LoggedRun":
+        run = self._client.create_run(self._experiment_id, tags=_tags(folder, parent))
+        self._created.add(run.info.run_id)
+        return _LoggedRun.of(run)
 
     def _close_abandoned(self, token: str) -> None:
         if run := self._find(token):
@@ -110,58 +155,78 @@ class Recorder:
             self._kill_running(f"tags.`{TOKEN_TAG}` = '{token}'")
 
     def _kill_running(self, condition: str) -> None:
-        for run in self._client.search_runs([self._experiment_id], f"{condition} and status = 'RUNNING'"):
+        for run in pages(self._client.search_runs, [self._experiment_id], f"{condition} and status = 'RUNNING'"):
             self._client.set_terminated(run.info.run_id, "KILLED")
 
-    def _log(self, run: "Run", folder: RunFolder) -> None:
+    def _log(self, run: "_LoggedRun", folder: RunFolder, parent: RunFolder | None) -> None:
+        """Send what the store lacks. Each call costs about as much as a small fit."""
         from mlflow.entities import Metric, Param, RunTag
 
-        ledger, run_id = folder.ledger, run.info.run_id
-        ended = ledger.state != "running"
-        result = folder.result if ended and folder.finished else {}
-        tags = ledger.tags | {name: result[name] for name in RESULT_TAGS if result.get(name) is not None}
-        tags |= {"folder": str(folder.path), "mlflow.runName": ledger.name[:250]}
-        if ledger.error:
-            tags["error"] = ledger.error
-        elif "error" in run.data.tags:
-            self._client.delete_tag(run_id, "error")
-        params = dict(_flatten(folder.config))
-        keys = distinct(params, mlflow_key)
-        self._client.log_batch(
-            run_id,
-            # One fixed time stamp lets the store drop repeats.
-            [Metric(key, value, run.info.start_time, step) for key, value, step in _metrics(folder, result)],
-            [Param(keys[k], _text(value)) for k, value in params.items() if keys[k] not in run.data.params],
-            [RunTag(key, _text(value)) for key, value in tags.items()],
-        )
-        if not ended:
-            self._client.update_run(run_id, status="RUNNING")
-            return
-        for name in ledger.files:
-            if (folder.path / name).is_file() and name != CHECKPOINT:
-                self._client.log_artifact(run_id, str(folder.path / name))
-        self._client.set_terminated(run_id, STATUS[ledger.state])
+        ledger, tags = folder.ledger, _tags(folder, parent)
+        for name in {"error", "warnings"} & (run.tags.keys() - tags.keys()):
+            self._client.delete_tag(run.id, name)
+        values = dict(_flatten(folder.config))
+        keys = distinct(values, mlflow_key)
+        params = [Param(keys[name], _text(value)) for name, value in values.items() if keys[name] not in run.params]
+        # One fixed time stamp lets the store drop repeats.
+        metrics = [Metric(key, value, run.start_time, step) for key, value, step in _metrics(folder)]
+        changed = [RunTag(name, value) for name, value in tags.items() if run.tags.get(name) != value]
+        self._client.log_batch(run.id, metrics, params, changed)
+        run.tags, run.params = tags, run.params | set(keys.values())
+        if ledger.state != "running":
+            for name in ledger.files:
+                if name != CHECKPOINT and (folder.path / name).is_file():
+                    self._client.log_artifact(run.id, str(folder.path / name))
+            self._client.set_terminated(run.id, STATUS[ledger.state])
+        elif run.status != "RUNNING":
+            self._client.update_run(run.id, status="RUNNING")
+        run.status = STATUS[ledger.state]
 
 
-def _metrics(folder: RunFolder, result: Mapping[str, Any]) -> list[tuple[str, float, int]]:
+@dataclass
+class _LoggedRun:
+    """What the store holds of a run."""
+
+    id: str
+    start_time: int
+    status: str
+    tags: dict[str, str]
+    params: set[str]
+
+    @classmethod
+    def of(cls, run: "Run") -> "_LoggedRun":
+        return cls(run.info.run_id, run.info.start_time, run.info.status, dict(run.data.tags), set(run.data.params))
+
+
+def _result(folder: RunFolder) -> Mapping[str, Any]:
+    return folder.result if folder.ledger.state != "running" and folder.finished else {}
+
+
+def _tags(folder: RunFolder, parent: RunFolder | None) -> dict[str, str]:
+    ledger, result = folder.ledger, _result(folder)
+    tags = ledger.tags | {name: result.get(name) for name in RESULT_TAGS}
+    tags |= {TOKEN_TAG: ledger.token, PARENT_TAG: parent and parent.ledger.run_id, "mlflow.runName": ledger.name[:250]}
+    tags |= {
+        "folder": str(folder.path),
+        "error": ledger.error,
+        "warnings": "\n".join(result.get("warnings", ())) or None,
+    }
+    return {name: _text(value) for name, value in tags.items() if value is not None}
+
+
+def _metrics(folder: RunFolder) -> list[tuple[str, float, int]]:
     """(key, value, step). The history of `loglik` is the trace, and ends at the final value."""
-    if not result:
+    if not (result := _result(folder)):
         return []
-    trace = _trace(folder)
+    # MLflow shows the value of the latest step, so a refit carries on from where the earlier fit ended.
+    first, trace = result.get("refit", {}).get("first_step", 0), folder.trace
     numbers = {key: value for key, value in result.items() if type(value) in (int, float)}
-    metrics = [("loglik", value, step) for step, value in enumerate(trace) if math.isfinite(value)]
+    metrics = [("loglik", value, step) for step, value in enumerate(trace, first) if math.isfinite(value)]
     metrics = metrics[:: math.ceil(len(metrics) / _MOST_TRACE_POINTS) or 1]
-    metrics += [(key, value, len(trace) if key == "loglik" else 0) for key, value in numbers.items()]
+    metrics += [(key, value, first + len(trace) if key == "loglik" else first) for key, value in numbers.items()]
     params = dict(list(result.get("params", {}).items())[:_MOST_PARAMETERS])
     keys = distinct(params, mlflow_key)
-    return metrics + [(f"param.{keys[name]}", value, 0) for name, value in params.items() if value is not None]
-
-
-def _trace(folder: RunFolder) -> list[float]:
-    if "trace.csv" not in folder.ledger.files:
-        return []
-    with (folder.path / "trace.csv").open(encoding="utf-8", newline="") as file:
-        return [float(row["loglik"] or "nan") for row in csv.DictReader(file)]
+    return metrics + [(f"param.{keys[name]}", value, first) for name, value in params.items() if value is not None]
 
 
 def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 DEFAULT_EXPERIMENT = "kalmanac"
+_PAGE = 1000
 _SQLITE = "sqlite:///"
 # Without this, MLflow's pages open an experiment as one of language-model traces.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
@@ -123,6 +124,19 @@ class Store:
         return redact(text)
 
 
+def pages(search: Callable[..., Any], *arguments: Any, most: int | None = None, **options: Any) -> list[Any]:
+    """What one of MLflow's searches finds: all of it, or the first `most`. It hands out a page at a time."""
+    found: list[Any] = []
+    token = None
+    while most is None or len(found) < most:
+        size = _PAGE if most is None else min(_PAGE, most - len(found))
+        page = search(*arguments, max_results=size, page_token=token, **options)
+        found += page
+        if not (token := page.token):
+            break
+    return found
+
+
 def _client(uri: str) -> "MlflowClient":
     os.environ.update(mlflow_environment())
     from mlflow import MlflowClient
@@ -152,14 +166,35 @@ def _create_database(file: Path) -> None:
         if _is_blank(file):
             console.note(f"Creating the tracking store {console.short_path(file)} ...")
             with atomic_path(file) as draft:
-                _client(_sqlite_uri(draft)).search_experiments()
-        with suppress(OSError):
-            lock.unlink()
+                _migrate(_sqlite_uri(draft))
+    with suppress(OSError):
+        lock.unlink()
+
+
+def _migrate(uri: str) -> None:
+    """Give a database MLflow's tables, and leave it closed: Windows cannot rename an open file."""
+    from sqlalchemy import Engine, event
+
+    engines = set()
+
+    def note_engine(connection: Any) -> None:
+        engines.add(connection.engine)
+
+    event.listen(Engine, "engine_connect", note_engine)
+    try:
+        _client(uri).search_experiments()
+    finally:
+        event.remove(Engine, "engine_connect", note_engine)
+        for engine in engines:
+            engine.dispose()
 
 
 def _sqlite_uri(file: Path) -> str:
     """In a URI, `?` and `%` would name another file; the working folder may well hold them."""
-    for spelling in (str(file), os.path.relpath(file)):
+    spellings = [str(file)]
+    with suppress(ValueError):  # on Windows, no relative path leads to another drive
+        spellings.append(os.path.relpath(file))
+    for spelling in spellings:
         if not set(spelling) & set("?%"):
             return _SQLITE + spelling
     raise TrackingError(f"The path of a SQLite store cannot hold '?' or '%': {file}.")

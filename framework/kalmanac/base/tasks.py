@@ -2,19 +2,29 @@
 
 import itertools
 import pickle
+import queue
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from kalmanac_backends import KalmanacError, single_thread
 
 _current = threading.local()
+# Once Polars is loaded, as MLflow does if it can, Ctrl-C no longer ends a wait that has no time limit.
+_SECONDS_PER_WAIT = 0.2
+_SECONDS_BETWEEN_COUNTS = 1.0  # of the workers, which come and go
 
 
 class WorkerLost(KalmanacError):
     """A task took down every worker that tried it."""
+
+
+class ClusterLost(KalmanacError):
+    """The scheduler has gone, and the tasks with it."""
 
 
 def run_tasks(
@@ -51,19 +61,31 @@ def submit(client: Any, function: Callable[[Any], Any], item: Any) -> Any:
     import cloudpickle
     from distributed import Future
 
-    if isinstance(item, Future):
-        return client.submit(_unsealed, cloudpickle.dumps((function,)), item, key=_key())
-    return client.submit(_unsealed, cloudpickle.dumps((function, item)), key=_key())
+    arguments = (
+        [cloudpickle.dumps((function,)), item] if isinstance(item, Future) else [cloudpickle.dumps((function, item))]
+    )
+    with _connected(client):
+        return client.submit(_unsealed, *arguments, key=_key())
 
 
 def capacity(client: Any = None) -> int:
     """How many tasks can run at once."""
     if client is not None:
-        return max(1, sum(client.nthreads().values()))
+        return max(1, sum(_threads(client)))
     import dask
     from dask.system import CPU_COUNT
 
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def count_workers(client: Any) -> int:
+    """How many workers a cluster has at present."""
+    return len(_threads(client))
+
+
+def _threads(client: Any) -> list[int]:
+    with _connected(client):
+        return list(client.nthreads().values())
 
 
 def _key() -> str:
@@ -93,8 +115,7 @@ def _on_threads(function: Callable[[Any], Any], waiting: Iterator[tuple[int, Any
                 running[pool.submit(_task, function, item)] = position
             if not running:
                 return
-            # Once Polars is loaded, as MLflow does if it can, Ctrl-C no longer ends a wait that has no time limit.
-            for future in wait(running, 0.2, FIRST_COMPLETED).done:
+            for future in wait(running, _SECONDS_PER_WAIT, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -106,48 +127,70 @@ def _on_cluster(
     client: Any,
     on_lost: Callable[[WorkerLost], Any] | None,
 ) -> Iterator[tuple[int, Any]]:
-    from distributed import KilledWorker, as_completed
+    suspects = []
+    for position, item, result in _attempts(function, waiting, client):
+        if isinstance(result, WorkerLost):
+            suspects.append((position, item))
+        else:
+            yield position, result
+    # The scheduler blames every task that a dead worker held, so each gets a trial of its own.
+    for suspect in suspects:
+        [(position, _, result)] = _attempts(function, iter([suspect]), client)
+        if isinstance(result, WorkerLost):
+            if on_lost is None:
+                raise result
+            result = on_lost(result)
+        yield position, result
+
+
+def _attempts(
+    function: Callable[[Any], Any], waiting: Iterator[tuple[int, Any]], client: Any
+) -> Iterator[tuple[int, Any, Any]]:
+    """Yield (position, item, result). The result of a task that the scheduler gave up on is a `WorkerLost`."""
+    from distributed import KilledWorker
 
     running: dict[Any, tuple[int, Any]] = {}
-    suspects: list[tuple[int, Any]] = []
-    finishing = as_completed(loop=client.loop)
-    width = capacity(client)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    width, counted = capacity(client), time.monotonic()
     try:
-        for count in itertools.count(1):
+        while True:
             for position, item in itertools.islice(waiting, max(0, 2 * width - len(running))):
                 future = submit(client, function, item)
                 running[future] = position, item
-                finishing.add(future)
+                future.add_done_callback(finished.put)
             if not running:
-                break
-            future = next(finishing)
-            position, item = running.pop(future)
-            try:
-                result = future.result()
-            except KilledWorker:
-                suspects.append((position, item))
-            else:
-                yield position, result
-            if count % width == 0:  # workers come and go
-                width = capacity(client)
+                return
+            future = None
+            with suppress(queue.Empty):
+                future = finished.get(timeout=_SECONDS_PER_WAIT)
+            if future is not None:
+                try:
+                    with _connected(client, future):
+                        result = future.result()
+                except KilledWorker:
+                    result = WorkerLost("Every worker that took this task died, most likely for lack of memory.")
+                yield *running.pop(future), result
+            if time.monotonic() > counted + _SECONDS_BETWEEN_COUNTS:
+                width, counted = capacity(client), time.monotonic()
     finally:
         for future in running:
             future.release()
-    # The scheduler blames every task that a dead worker held, so each gets a trial of its own.
-    for position, item in suspects:
-        yield position, _alone(client, function, item, on_lost)
 
 
-def _alone(client: Any, function: Callable[[Any], Any], item: Any, on_lost: Callable[[WorkerLost], Any] | None) -> Any:
-    from distributed import KilledWorker
-
+@contextmanager
+def _connected(client: Any, future: Any = None) -> Iterator[None]:
+    """Dask has several errors for a lost scheduler; the user needs one. A task's own error passes."""
+    lost = ClusterLost("The connection to the Dask scheduler was lost: it has stopped, or the network has failed.")
+    if client.status != "running":
+        raise lost
     try:
-        return submit(client, function, item).result()
-    except KilledWorker:
-        error = WorkerLost("Every worker that took this task died, most likely for lack of memory.")
-    if on_lost is None:
-        raise error
-    return on_lost(error)
+        yield
+    except Exception as error:
+        if future is not None and future.status == "error":
+            raise
+        if client.status != "running" or isinstance(error, OSError | CancelledError):
+            raise lost from error
+        raise
 
 
 def _unsealed(sealed: bytes, *future: Any) -> Any:

@@ -67,11 +67,12 @@ class Labels:
         """(N, T, k) arrays as the columns of a table with a row per member, time and name."""
         steps = next(iter(columns.values())).shape[1]
         axis_of_time = self.times(steps) + first if self.index is None else self.times(steps)
-        axes: dict[str, Any] = {"time": axis_of_time, axis: names}
+        axes = {"time": axis_of_time, axis: pd.Index(names)}
         if self.keys is not None:
             axes = {"member": pd.Index(self.keys, tupleize_cols=False), **axes}
-        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index).reset_index()
+        positions = np.indices([len(labels) for labels in axes.values()]).reshape(len(axes), -1)
+        keys = {name: labels.take(rows) for (name, labels), rows in zip(axes.items(), positions, strict=True)}
+        return pd.DataFrame(keys | {name: np.ravel(values) for name, values in columns.items()})
 
     def each(self, values: np.ndarray) -> PerSeries:
         """One value per member of the batch."""

@@ -117,6 +117,14 @@ class HasPilot(Protocol):
         """The likelihood of that part; None if the data are few."""
 
 
+@runtime_checkable
+class Embeds(Protocol):
+    """Dynamics whose parameters change their names as the model grows."""
+
+    def embed(self, smaller: Any, estimate: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The (p,) parameters that come nearest to smaller dynamics of this class. `others` fill what is left."""
+
+
 def needs_scoring(objective: Objective) -> bool:
     """Whether the objective is to be searched through `HasSampledScore`."""
     return not objective.exact and isinstance(objective, HasSampledScore)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.base import KalmanacWarning, warn
+from kalmanac.base import collecting_warnings, warn
 from kalmanac.estimation.maximise import Estimate
 from kalmanac.inference.information import Uncertainty
 from kalmanac.results.view import View, own_tables
@@ -40,7 +40,7 @@ class Summary:
 
     def __str__(self) -> str:
         facts = "\n".join(f"{name:<15} {value}" for name, value in self._facts.items())
-        tables = (f"{title}\n{_cells(table).to_string(index_names=False)}" for title, table in self._shown())
+        tables = (f"{title}\n{_aligned(table)}" for title, table in self._shown())
         return "\n\n".join([facts, *tables, *self._notes])
 
     __repr__ = __str__
@@ -73,14 +73,32 @@ class Summary:
         return [(title, table) for title, table in self._tables.items() if len(table)]
 
 
+def notes_of(summary: Summary) -> list[str]:
+    """What a summary says of the fit's reliability."""
+    return list(summary._notes)  # noqa: SLF001
+
+
+def _cell(value: float) -> str:
+    return "-" if pd.isna(value) else f"{value:.5g}"
+
+
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
-    return table.map(lambda value: "-" if pd.isna(value) else f"{value:.5g}")
+    return table.map(_cell)
+
+
+def _aligned(table: pd.DataFrame) -> str:
+    """Names on the left and numbers on the right. `to_string` would take as long as a small fit."""
+    names = ["", *table.index.astype(str)]
+    columns = [[str(title), *(f" {_cell(value)}" for value in column.tolist())] for title, column in table.items()]
+    widths = [max(map(len, column)) for column in columns]
+    margin = max(map(len, names))
+    rows = zip(names, *columns, strict=True)
+    return "\n".join(" ".join([name.ljust(margin), *map(str.rjust, cells, widths)]) for name, *cells in rows)
 
 
 def summarise(fit: Any, view: View, estimate: Estimate, uncertainty: Callable[[], Uncertainty]) -> Summary:
     """Of a `Fit`. What it warns of on the way becomes a note."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", KalmanacWarning)
+    with warnings.catch_warnings(action="ignore"), collecting_warnings() as notes:
         tables = {"Parameters": fit.intervals()}
         if (errors := uncertainty().monte_carlo_errors) is not None:
             tables["Parameters"]["mc_se"] = errors
@@ -97,7 +115,6 @@ def summarise(fit: Any, view: View, estimate: Estimate, uncertainty: Callable[[]
         "AIC, AICc, BIC": f"{fit.aic:.2f}, {fit.aicc:.2f}, {fit.bic:.2f}",
         "Size": f"{fit.n_params} parameters, {fit.n_obs:,} observed values",
     }
-    notes = list(dict.fromkeys(str(each.message) for each in caught if each.category is KalmanacWarning))
     if fit.n_params and fit.n_obs <= fit.n_params + 1:
         notes.append("There are too few values for so many parameters: the estimates mean little.")
     if len(maxima := estimate.maxima) > 1:

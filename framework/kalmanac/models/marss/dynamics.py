@@ -37,6 +37,21 @@ class MARSSDynamics(LetterSystem):
             other.start_components = components
         return copies
 
+    def embed(self, smaller: Self, estimate: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Bring each matrix nearest to that of `smaller`. Further states are cut off from its states and the series."""
+        params = others.copy()
+        for letter, part in self.parts.items():
+            theirs, target = smaller.parts[letter].value(estimate[None])[0], part.value(others[None])[0]
+            if letter == "R" and smaller.letters.diagonal_noise and not self.letters.diagonal_noise:
+                theirs = theirs * np.eye(theirs.shape[1])
+            _, rows, columns = theirs.shape
+            is_within = len(theirs) in (1, len(target)) and rows <= target.shape[1] and columns <= target.shape[2]
+            if part.free and is_within:
+                target[:, :rows] = target[:, :, :columns] = 0.0
+                target[:, :rows, :columns] = theirs
+                params[part.own] = part.nearest(target[None])[0]
+        return params
+
     def m_step(self, objective: Objective, complete: bool, equations: tuple[str, ...]) -> MStep:
         return MARSSMStep(self, objective, complete, equations)
 

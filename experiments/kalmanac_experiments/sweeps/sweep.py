@@ -5,7 +5,8 @@ driver, and its chunks are the tasks. Only the driver writes files and talks to 
 """
 
 import itertools
-from collections import defaultdict
+import time
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -34,6 +35,7 @@ from kalmanac_experiments.tracking.recorder import Recorder
 REPORT = "report.html"
 _KEY = "sweep"  # a sweep may add jobs to the folder of another
 _MOST_SHOWN = 30
+_RUSH_JOBS, _RUSH_SECONDS = 5, 1.5
 
 
 class Sweep:
@@ -49,6 +51,7 @@ class Sweep:
         self._client: Any = None
         self._say = cache(console.note)
         self._ended, self._total = 0, trials or len({plan.job.key for plan in first_plans})
+        self._latest_endings: deque[float] = deque(maxlen=_RUSH_JOBS)
         self._update: console.Update
 
     @classmethod
@@ -165,7 +168,8 @@ class Sweep:
         if not folder.exists:
             self.folder.jobs.append(folder)
         folder.begin(plan.job.ledger(), plan.job.settings.to_dict(), overwrite=False)
-        self.recorder.record(folder, self.folder)
+        if not self._is_rushed:  # logging a job as running nearly doubles the cost of tracking it
+            self.recorder.record(folder, self.folder)
         return folder
 
     def _end(self, plan: Plan, outcome: Product | str) -> None:
@@ -178,6 +182,7 @@ class Sweep:
             lines, style = [outcome.result["status"], *outcome.result.get("warnings", [])], "dim"
         self.recorder.record(folder, self.folder)
         self._count(1)
+        self._latest_endings.append(time.monotonic())
         console.note(f"[{self._ended}/{self._total}] {plan.job.name}: " + "\n    ".join(lines), style)
 
     def _refitted(self, plan: Plan, product: Product) -> None:
@@ -189,6 +194,12 @@ class Sweep:
     def _count(self, ended: int) -> None:
         self._ended += ended
         self._update(self._done, self._ended, self._total)
+
+    @property
+    def _is_rushed(self) -> bool:
+        """Whether jobs end so fast that the driver is what holds them up."""
+        endings = self._latest_endings
+        return len(endings) == endings.maxlen and time.monotonic() - endings[0] < _RUSH_SECONDS
 
     @property
     def _done(self) -> str:

@@ -6,13 +6,17 @@ are one and the same operation, and doing it twice does no harm.
 
 import json
 import math
+import shutil
 import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import TrackingSettings
@@ -174,13 +178,23 @@ class Recorder:
         self._client.log_batch(run.id, metrics, params, changed)
         run.tags, run.params = tags, run.params | set(keys.values())
         if ledger.state != "running":
-            for name in ledger.files:
-                if name != CHECKPOINT and (folder.path / name).is_file():
-                    self._client.log_artifact(run.id, str(folder.path / name))
+            files = (folder.path / name for name in ledger.files if name != CHECKPOINT)
+            self._log_artifacts(run, [file for file in files if file.is_file()])
             self._client.set_terminated(run.id, STATUS[ledger.state])
         elif run.status != "RUNNING":
             self._client.update_run(run.id, status="RUNNING")
         run.status = STATUS[ledger.state]
+
+    def _log_artifacts(self, run: "_LoggedRun", files: list[Path]) -> None:
+        """Into a folder on this machine they are simply copied, which saves MLflow's reading the run back."""
+        place = urlparse(run.artifact_uri)
+        if place.scheme != "file" or place.netloc:
+            for file in files:
+                self._client.log_artifact(run.id, str(file))
+            return
+        (artifacts := Path(url2pathname(place.path))).mkdir(parents=True, exist_ok=True)
+        for file in files:
+            shutil.copyfile(file, artifacts / file.name)
 
 
 @dataclass
@@ -190,12 +204,16 @@ class _LoggedRun:
     id: str
     start_time: int
     status: str
+    artifact_uri: str
     tags: dict[str, str]
     params: set[str]
 
     @classmethod
     def of(cls, run: "Run") -> "_LoggedRun":
-        return cls(run.info.run_id, run.info.start_time, run.info.status, dict(run.data.tags), set(run.data.params))
+        info: Any = run.info
+        return cls(
+            info.run_id, info.start_time, info.status, info.artifact_uri, dict(run.data.tags), set(run.data.params)
+        )
 
 
 def _result(folder: RunFolder) -> Mapping[str, Any]:

@@ -76,8 +76,15 @@ def uncertainty(conditional: Conditional, scale: np.ndarray, method: str) -> Unc
 
 def intervals(params: pd.Series, errors: pd.Series, space: ParameterSpace, level: float) -> pd.DataFrame:
     """Normal intervals; for a variance, whose estimate is skewed and positive, normal in its logarithm."""
-    reach, variances, (lower_bound, upper_bound) = normal_quantile(level) * errors, space.variances, space.bounds
-    factor = np.exp((reach / params.where(variances & (params > 0))).clip(upper=700))
-    lower = (params / factor).where(variances, np.maximum(params - reach, lower_bound))
-    upper = (params * factor).where(variances, np.minimum(params + reach, upper_bound))
-    return pd.DataFrame({"estimate": params, "se": errors, "lower": lower, "upper": upper})
+    estimate, se, variances, (lower_bound, upper_bound) = (
+        params.to_numpy(),
+        errors.to_numpy(),
+        space.variances,
+        space.bounds,
+    )
+    reach = normal_quantile(level) * se
+    with np.errstate(over="ignore", invalid="ignore"):
+        factor = np.exp(np.minimum(reach / np.where(variances & (estimate > 0), estimate, np.nan), 700))
+        lower = np.where(variances, estimate / factor, np.maximum(estimate - reach, lower_bound))
+        upper = np.where(variances, estimate * factor, np.minimum(estimate + reach, upper_bound))
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, params.index)

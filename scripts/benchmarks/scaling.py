@@ -2,8 +2,9 @@
 
 Usage: python scripts/benchmarks/scaling.py [--series 100000] [--steps 200] [--repeats 2]
 
-The panel is simulated into partitioned Parquet. Each run is the real command with `cluster=local`, tracked,
-in a process of its own. Run it on an idle machine with at least two cores.
+The panel is simulated into partitioned Parquet, and then into one CSV file.
+Each run is the real command with `cluster=local`, tracked, in a process of its own.
+Run it on an idle machine with at least two cores.
 """
 
 import argparse
@@ -18,6 +19,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow.csv
+import pyarrow.parquet
 
 from kalmanac.base.tasks import run_tasks
 from kalmanac_experiments.clusters.local import Local
@@ -37,6 +40,14 @@ def write_panel(folder: Path, series: int, steps: int) -> None:
         y[rng.random(y.shape) < 0.05] = np.nan
         table = pd.DataFrame({"id": ids.repeat(steps), "time": np.tile(np.arange(steps), len(ids)), "y": y.ravel()})
         table.to_parquet(folder / f"part-{first:09}.parquet", index=False)
+
+
+def write_as_one_csv(folder: Path, file: Path) -> None:
+    """The same panel as text."""
+    parts = sorted(folder.iterdir())
+    with pyarrow.csv.CSVWriter(file, pyarrow.parquet.read_schema(parts[0])) as writer:
+        for part in parts:
+            writer.write(pyarrow.parquet.read_table(part))
 
 
 def run_command(folder: Path, data: Path, workers: int) -> dict[str, float]:
@@ -89,14 +100,19 @@ def main() -> None:
             for _ in range(options.repeats)
             for workers in (1, 2)
         ]
+        write_as_one_csv(folder / "panel", text := folder / "panel.csv")
+        from_text, text_size = run_command(folder, text, 2), text.stat().st_size
     table = pd.DataFrame(runs)
-    if table["loglik"].nunique() > 1:
-        raise SystemExit(f"The runs disagree:\n{table}")
+    if {*table["loglik"], from_text["loglik"]} != {from_text["loglik"]}:
+        raise SystemExit(f"The runs disagree:\n{table}\n{from_text}")
     best = table.sort_values("seconds").groupby("workers").first()
     print(f"{options.series:,} series of {options.steps} steps on {os.cpu_count()} cores")
     print(table.drop(columns="loglik").round(1).to_string(index=False))
     print(f"Two workers against one, whole command: {best['seconds'][1] / best['seconds'][2]:.2f}x")
     print(f"Two workers against one, while fitting: {best['series per second'][2] / best['series per second'][1]:.2f}x")
+    print(
+        f"From one CSV file of {text_size / 1e6:.0f} MB: {from_text['seconds']:.1f} s, driver {from_text['driver MB']:.0f} MB"
+    )
     print(f"Driver and scheduler per empty task: {1e3 * cost_per_task():.2f} ms")
 
 

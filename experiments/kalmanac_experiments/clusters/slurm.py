@@ -75,7 +75,14 @@ class Slurm:
 
     def worker_script(self, scheduler: str, security: Any, name: str, log: Path) -> str:
         """The script of a job of workers. dask-jobqueue quotes nothing."""
-        arguments = ["--no-dashboard", "--protocol", scheduler.partition(":")[0]]
+        # Even without its dashboard a worker serves HTTP, by default on every interface.
+        arguments = [
+            "--no-dashboard",
+            "--dashboard-address",
+            f"{LOOPBACK}:0",
+            "--protocol",
+            scheduler.partition(":")[0],
+        ]
         if security is not None:
             files = {"ca-file": security.tls_ca_file, "cert": security.tls_worker_cert, "key": security.tls_worker_key}
             arguments += [word for part, file in files.items() for word in (f"--tls-{part}", shlex.quote(file))]

@@ -108,7 +108,11 @@ class Ranking:
 
     def cells(self, entry: Entry) -> list[str]:
         """An entry's text under the `headings`."""
-        scores = [*map(entry.result.get, self.criterion.columns), entry.behind] if self.criterion else []
+        scores = (
+            [*map(entry.result.get, self.criterion.columns), entry.behind and round(entry.behind, 5)]
+            if self.criterion
+            else []
+        )
         return [*map(_number, scores), (entry.run_id or "")[:8]][: len(self.headings)]
 
     def name(self, entry: Entry) -> str:

@@ -82,7 +82,7 @@ def _duplicate(sheet: Sheet, roles: Roles, times: RowTimes, first: int, second: 
     )
 
 
-def _labels(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index]:
+def read_labels(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index]:
     """Each row's series or group as a code, and their names; stray spaces make no new name."""
     codes, labels = encode(column)
     if labels.dtype.kind != "O":
@@ -90,6 +90,11 @@ def _labels(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index]:
     names = [plain_name(label.decode() if isinstance(label, bytes) else str(label)) for label in labels]
     merged, labels = pd.Index(names).factorize()
     return codes if len(merged) == len(labels) else merged[codes], labels
+
+
+def as_group_keys(labels: pd.Index) -> pd.Index:
+    """The names of the groups in a written file: whole numbers if all of them are that."""
+    return labels.astype("int64") if labels.str.fullmatch(r"0|[1-9][0-9]{0,17}").all() else labels
 
 
 def _wide(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options) -> pd.DataFrame:
@@ -103,7 +108,7 @@ def _wide(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, option
 def _pivoted(
     sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options
 ) -> tuple[pd.DataFrame, list[str], list[str]]:
-    codes, labels = _labels(sheet.columns[str(roles.label)])
+    codes, labels = read_labels(sheet.columns[str(roles.label)])
     names = [str(label) for label in labels]
     alike = pd.Index(map(fold, names)).duplicated(keep=False)
     if alike.any():
@@ -145,9 +150,8 @@ def _one_per_step(sheet: Sheet, name: str, values: np.ndarray, positions: np.nda
 
 def _grouped(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options) -> pd.DataFrame:
     """There is no common axis: groups may differ in spacing, and one mistyped time must not stop all."""
-    codes, labels = _labels(sheet.columns[str(roles.label)])
-    if sheet.written and labels.str.fullmatch(r"0|[1-9][0-9]{0,17}").all():
-        labels = labels.astype("int64")
+    codes, labels = read_labels(sheet.columns[str(roles.label)])
+    labels = as_group_keys(labels) if sheet.written else labels
     axis, positions = times.distinct, times.ranks
     if options.step is not None:
         axis, positions = _on_lattice(sheet, roles, times, options, 0)

@@ -83,7 +83,9 @@ def read_numbers(sheet: Sheet, names: Sequence[str], options: Options) -> dict[s
     numbers = {}
     for name in names:
         if name in texts:
-            values = _parse(sheet, name, mark, words, declared=options.decimal is not None)
+            values, own_mark = _parse(sheet, name, mark, words, declared=options.decimal is not None)
+            if _has_marks(texts[name]):
+                sheet.decimal_marks[name] = own_mark
         elif holds_numbers(column := sheet.columns[name]):
             values = column.cast(pa.float64(), safe=False).to_numpy()
         else:
@@ -93,6 +95,11 @@ def read_numbers(sheet: Sheet, names: Sequence[str], options: Options) -> dict[s
         _inspect(values, sheet, name)
         numbers[name] = values
     return numbers
+
+
+def _has_marks(text: pa.ChunkedArray) -> bool:
+    """Most columns show in their first cells that they have."""
+    return any(_first_match(part.cast(pa.string()), r"[.,]\d") is not None for part in (text[:_SAMPLE], text))
 
 
 def _inspect(values: np.ndarray, sheet: Sheet, name: str) -> None:
@@ -127,13 +134,14 @@ def _grouped(separator: str) -> str:
     return rf"^[^\d.,]*[1-9]\d{{0,2}}({separator}\d{{2,3}})*{separator}\d{{3}}"
 
 
-def _parse(sheet: Sheet, name: str, mark: str, words: list[str], declared: bool) -> np.ndarray:
+def _parse(sheet: Sheet, name: str, mark: str, words: list[str], declared: bool) -> tuple[np.ndarray, str]:
+    """The numbers, and the decimal mark by which they were read."""
     column = sheet.columns[name]
     if mark == "." and not words and (values := _cast(column)) is not None:
-        return values
+        return values, mark
     text = _clean(column, words)
     if mark == "." and (values := _cast(text)) is not None:
-        return values
+        return values, mark
     if not declared and len(own := _proven_marks(text)) == 1:
         mark = own.pop()
     for unit in _UNITS:
@@ -143,7 +151,7 @@ def _parse(sheet: Sheet, name: str, mark: str, words: list[str], declared: bool)
     text = _plainly(text, mark)
     if (position := _first_match(text, _PLAIN, matches=False)) is not None:
         raise _not_a_number(column[position].as_py().strip(), sheet.place(position, name), mark)
-    return text.cast(pa.float64()).to_numpy()
+    return text.cast(pa.float64()).to_numpy(), mark
 
 
 def _plainly(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:

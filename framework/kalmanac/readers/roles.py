@@ -42,6 +42,11 @@ class Roles:
         return self.time[0] if len(self.time) == 1 and not is_unnamed(self.time[0]) else "time"
 
     @property
+    def numbers(self) -> list[str]:
+        """The columns that are read as numbers."""
+        return list(dict.fromkeys([*self.coordinates, *self.values, *self.covariates, *self.others]))
+
+    @property
     def group(self) -> str | None:
         return self.label if self.layout == "grouped" else None
 

@@ -32,6 +32,8 @@ class Sheet:
     transposed: bool = False
     counted: bool = False
     source: dict[str, Any] | None = None  # what `describe` says of labelled arrays
+    header: int = 0  # the row of a written sheet that holds the names
+    decimal_marks: dict[str, str] = field(default_factory=dict)  # by column, once numbers that have one are read
 
     def place(self, position: int, name: str | None = None) -> str:
         """Where a row, or its cell in one column, stands in the source."""

@@ -13,7 +13,7 @@ from kalmanac.readers.options import Options
 from kalmanac.readers.roles import Roles, assign_roles
 from kalmanac.readers.rows import turn_upright
 from kalmanac.readers.sheet import Sheet, fold, from_frame
-from kalmanac.readers.time_column import read_times
+from kalmanac.readers.time_column import RowTimes, read_times
 from kalmanac.readers.transforms import transform
 from kalmanac.readers.year_rows import stack_years
 
@@ -33,10 +33,16 @@ def tidy_sheet(sheet: Sheet, options: Options) -> pd.DataFrame:
     sheet, options = stack_years(sheet, options)
     sheet = turn_upright(sheet, options)
     roles = assign_roles(sheet, options)
-    sheet = _without_empty_rows(sheet, roles)
+    sheet = without_empty_rows(sheet, roles)
     times = read_times(sheet, roles.time, options, roles.label)
-    names = list(dict.fromkeys([*roles.coordinates, *roles.values, *roles.covariates, *roles.others]))
-    table, series, covariates = arrange(sheet, roles, times, read_numbers(sheet, names, options), options)
+    return assemble(sheet, roles, times, read_numbers(sheet, roles.numbers, options), options)
+
+
+def assemble(
+    sheet: Sheet, roles: Roles, times: RowTimes, numbers: dict[str, np.ndarray], options: Options
+) -> pd.DataFrame:
+    """The table of a sheet whose times and numbers have been read."""
+    table, series, covariates = arrange(sheet, roles, times, numbers, options)
     if roles.layout in ("wide", "long") and not options.columns:
         table, series = _without_empty_series(table, series, sheet.notes)
     table = transform(table, series, options.transform, roles.group)
@@ -58,7 +64,7 @@ def tidy_sheet(sheet: Sheet, options: Options) -> pd.DataFrame:
     return table
 
 
-def _without_empty_rows(sheet: Sheet, roles: Roles) -> Sheet:
+def without_empty_rows(sheet: Sheet, roles: Roles) -> Sheet:
     """Drop rows that lack their time or label and have no values either; with values, that is an error."""
     keys = [(name, "time", MISSING) for name in roles.time]
     if roles.label:

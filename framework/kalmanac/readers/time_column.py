@@ -108,7 +108,7 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: st
         sheet.notes.append(f"No column holds times, so rows are taken in order; {setting('time')} names one.")
         steps = sheet.rows - sheet.rows[0] + 1 if sheet.written else pd.RangeIndex(1, len(sheet.rows) + 1)
         return RowTimes(steps, np.arange(len(steps)))
-    codes, labels = encode(sheet.columns[names[0]] if len(names) == 1 else _joined(sheet, names))
+    codes, labels = encode(time_cells(sheet, names))
     locate = first_place(codes, lambda position: sheet.place(position, names[0]))
     if len(names) == 1 and all(isinstance(cell, str) and is_number(cell) for cell in labels):
         labels = _without_marks(sheet, labels)
@@ -132,6 +132,11 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: st
     ranks, distinct = times.factorize(sort=True)
     rows = RowTimes(distinct, ranks.astype(np.int32)[codes])
     return rows if options.step else _on_their_steps(rows, sheet, label, grouped=bool(options.group))
+
+
+def time_cells(sheet: Sheet, names: tuple[str, ...]) -> pa.ChunkedArray:
+    """One cell for each row's time, which may be spread over several columns."""
+    return sheet.columns[names[0]] if len(names) == 1 else _joined(sheet, names)
 
 
 def _on_their_steps(rows: RowTimes, sheet: Sheet, label: str | None, grouped: bool) -> RowTimes:

@@ -47,11 +47,13 @@ def read_grid(data: bytes, options: Options, notes: list[str]) -> tuple[list[pa.
 
 
 def _head(data: bytes) -> list[str]:
-    return [line.decode(errors="ignore") for line in data[:_BLOCK].splitlines()[:_SAMPLE_LINES]]
+    lines = data[: _BLOCK >> 8].splitlines()
+    lines = lines if len(lines) > _SAMPLE_LINES else data[:_BLOCK].splitlines()
+    return [line.decode(errors="ignore") for line in lines[:_SAMPLE_LINES]]
 
 
 def _to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    if encoding := encoding or _marked_encoding(data):
+    if encoding := encoding or marked_encoding(data):
         try:
             return data.decode(encoding).encode()
         except LookupError:
@@ -70,7 +72,7 @@ def _to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return data.decode("cp1252", errors="replace").encode()
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

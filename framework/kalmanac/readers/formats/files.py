@@ -24,7 +24,7 @@ from kalmanac.readers.formats.sizes import check_unpacked, most_unpacked
 from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
 from kalmanac.readers.sheet import Sheet, find_name, from_frame
 
-_PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _BLOCK = 1 << 24
 _FAIR_SAMPLE = 1 << 28
 
@@ -33,7 +33,7 @@ def open_sheet(path: Path, options: Options) -> tuple[Sheet, Options]:
     """The cells of a file, and the options completed by what the file says of its own layout."""
     start = b"PAR1"
     if not path.is_dir():
-        with _reading("a file"), path.open("rb") as file:
+        with reading("a file"), path.open("rb") as file:
             start = file.read(8)
     if start.startswith(b"PAR1"):
         options.warn_if_given(DOCUMENT_OPTIONS, "the data are in Parquet")
@@ -52,7 +52,7 @@ def open_sheet(path: Path, options: Options) -> tuple[Sheet, Options]:
 
 
 @contextmanager
-def _reading(kind: str) -> Iterator[None]:
+def reading(kind: str) -> Iterator[None]:
     """Each library has errors of its own for a damaged file; the user needs one."""
     try:
         yield
@@ -65,7 +65,7 @@ def _reading(kind: str) -> Iterator[None]:
 
 def _is_workbook(path: Path, options: Options) -> bool:
     """Whether a zip archive is a workbook; one that unpacks to too much is refused."""
-    with _reading("a workbook or zip archive"), zipfile.ZipFile(path) as archive:
+    with reading("a workbook or zip archive"), zipfile.ZipFile(path) as archive:
         is_workbook = not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
         size = sum(member.file_size for member in archive.infolist())
     check_unpacked(size, "workbook" if is_workbook else "text", options)
@@ -73,14 +73,14 @@ def _is_workbook(path: Path, options: Options) -> bool:
 
 
 def _unpacked(path: Path, start: bytes, options: Options) -> bytes:
-    with _reading("a compressed file"):
+    with reading("a compressed file"):
         if start.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(path) as archive:
                 names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
                 if len(names) != 1:
                     raise DataError(f"The archive holds {listing(names)}. Unpack the one that you want.")
                 return archive.read(names[0])
-        unpack = next((unpack for mark, unpack in _PACKED.items() if start.startswith(mark)), None)
+        unpack = next((unpack for mark, unpack in PACKED.items() if start.startswith(mark)), None)
         return _within_limit(path, unpack, options) if unpack else path.read_bytes()
 
 
@@ -98,7 +98,7 @@ def _within_limit(path: Path, unpack: Callable[[IO[bytes]], Any], options: Optio
 
 
 def _parquet(path: Path, options: Options) -> Sheet:
-    with _reading("a folder of Parquet files" if path.is_dir() else "Parquet"):
+    with reading("a folder of Parquet files" if path.is_dir() else "Parquet"):
         return read_parquet(path, options)
 
 
@@ -108,7 +108,7 @@ def _netcdf(path: Path, options: Options) -> tuple[Sheet, Options]:
     notes: list[str] = []
     # An axis is loaded with its index, so indexes wait until the size is known.
     as_stored: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-    with _reading("NetCDF"), xr.open_dataset(path, create_default_indexes=False, **as_stored) as dataset:
+    with reading("NetCDF"), xr.open_dataset(path, create_default_indexes=False, **as_stored) as dataset:
         frame, options, counted = flatten(dataset, options, notes)
         source = describe(dataset, options.value) if options.layout == "spatial" else None
     return replace(from_frame(frame), notes=notes, counted=counted, source=source), options
@@ -117,7 +117,7 @@ def _netcdf(path: Path, options: Options) -> tuple[Sheet, Options]:
 def _workbook(path: Path, options: Options) -> Sheet:
     notes = []
     # The library warns of styles and extensions that it skips; none bears on the cells.
-    with _reading("a workbook"), warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+    with reading("a workbook"), warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         book = pd.ExcelFile(file)
         tables = []
         for name in _sheet_names(book.sheet_names, options.sheet):

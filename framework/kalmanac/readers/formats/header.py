@@ -21,10 +21,20 @@ _BLANKS = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
 _SUMMARY = re.compile(r"(?i)(grand )?totale?s?|sum(me)?|mean|average|gesamt")
 
 
-def find_table(grid: list[pa.ChunkedArray], options: Options, notes: list[str], separator: str | None) -> Sheet:
-    """The sheet in columns of text that start at the top of a file."""
+def find_table(
+    grid: list[pa.ChunkedArray],
+    options: Options,
+    notes: list[str],
+    separator: str | None,
+    skipped: int = 0,
+    goes_on: bool = False,
+) -> Sheet:
+    """The sheet in columns of text that start at the top of a file.
+
+    For a part of a large file, `skipped` rows lie between the header and the part, and `goes_on` if more follow.
+    """
     cells = {str(n): _trimmed(column) for n, column in enumerate(grid)}
-    sheet = Sheet(cells, pd.RangeIndex(1, len(grid[0]) + 1), notes, separator, written=True)
+    sheet = Sheet(cells, pd.RangeIndex(1, len(grid[0]) + 1) + skipped, notes, separator, written=True)
     filled = np.zeros(len(sheet.rows), np.int32)
     for column in cells.values():
         filled += pc.binary_length(column).to_numpy() > 0
@@ -42,12 +52,13 @@ def find_table(grid: list[pa.ChunkedArray], options: Options, notes: list[str], 
         wanted[_repeats(sheet, headings)] = False
     else:
         wanted[: candidates[0]] = False
-    for position in _asides(sheet, np.flatnonzero(wanted), filled, remarks):
-        notes.append(f"Row {position + 1} was skipped: {' '.join(_row(sheet, position)).strip()[:40]!r}.")
+    for position in _asides(sheet, np.flatnonzero(wanted), filled, remarks, not skipped, not goes_on):
+        notes.append(f"Row {sheet.rows[position]} was skipped: {' '.join(_row(sheet, position)).strip()[:40]!r}.")
         wanted[position] = False
     if not wanted.any():
         raise DataError("The file has a header but no rows of data.")
-    return _name(sheet.keep(wanted), headings, headed=header is not None)
+    body = replace(sheet.keep(wanted), header=0 if header is None else header + 1)
+    return _name(body, headings, headed=header is not None)
 
 
 def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -116,7 +127,9 @@ def _repeats(sheet: Sheet, headings: list[str]) -> list[int]:
     return [position for position in np.flatnonzero(same).tolist() if _row(sheet, position) == headings]
 
 
-def _asides(sheet: Sheet, body: np.ndarray, filled: np.ndarray, remarks: np.ndarray) -> list[int]:
+def _asides(
+    sheet: Sheet, body: np.ndarray, filled: np.ndarray, remarks: np.ndarray, has_top: bool, has_foot: bool
+) -> list[int]:
     """Rows that are no data: remarks, units beneath the header, and sources or totals at the foot."""
 
     def is_wordy(position: int) -> bool:
@@ -127,9 +140,9 @@ def _asides(sheet: Sheet, body: np.ndarray, filled: np.ndarray, remarks: np.ndar
     if len(body) < 3 or filled.max() == 1:
         return sorted(asides)
     labelled = not any(_is_datum(_row(sheet, position, 1)[0]) for position in body[1:4])
-    if is_wordy(body[0]) and not is_wordy(body[1]) and not labelled:
+    if has_top and is_wordy(body[0]) and not is_wordy(body[1]) and not labelled:
         asides.add(int(body[0]))
-    for position in body[:0:-1][:_TOP]:
+    for position in body[:0:-1][:_TOP] if has_foot else ():
         is_total = _SUMMARY.fullmatch(_row(sheet, position, 1)[0]) and not labelled
         if not (is_total or (is_wordy(position) and (filled[position] == 1 or not labelled))):
             break

@@ -10,17 +10,22 @@ _ADVICE = f"Read a part of it, or split it into a folder of Parquet files and fi
 
 def most_unpacked(kind: str, options: Options) -> int:
     """The most bytes that `check_unpacked` lets pass."""
-    default, overhead = _KINDS[kind]
-    return int(min(1e9 * (options.max_unpacked or default), memory_limit() / overhead))
+    return int(min(unpacked_limit(kind, options), memory_limit() / _KINDS[kind][1]))
+
+
+def unpacked_limit(kind: str, options: Options) -> int:
+    """`max_unpacked` in bytes."""
+    return int(1e9 * (options.max_unpacked or _KINDS[kind][0]))
 
 
 def check_unpacked(size: float, kind: str, options: Options, most: int | None = None) -> None:
     """Refuse `size` unpacked bytes if they exceed `most`, which is by default `most_unpacked` as it is now."""
     if size <= (most_unpacked(kind, options) if most is None else most):
         return
-    limit = options.max_unpacked or _KINDS[kind][0]
-    if size > 1e9 * limit:
-        reason = f"the limit is {limit:g} GB. If it is meant to be so large, raise {setting('max_unpacked')}, in GB."
+    if size > (limit := unpacked_limit(kind, options)):
+        reason = (
+            f"the limit is {limit / 1e9:g} GB. If it is meant to be so large, raise {setting('max_unpacked')}, in GB."
+        )
     else:
         reason = f"that is too much for the memory of this process, whatever {setting('max_unpacked')} is. {_ADVICE}"
     raise DataError(f"Unpacked, the data take some {size / 1e9:,.3g} GB or more, and {reason}")

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -105,6 +105,17 @@ class LongLayout:
         allow_gaps = bool(options.get("allow_gaps"))
         return cls(roles["group"], roles["time"], series, tuple(names), covariates, step, allow_gaps)
 
+    def piece(self, rows: pd.DataFrame) -> Piece:
+        """The series of these rows. Codes replace the keys, or each piece would carry those of the whole panel."""
+        return partial(_split_long, self, rows.assign(**{self.group: pd.factorize(rows[self.group])[0]}))
+
+    def digest(self, keys: pd.Index, parts: Iterable[pd.DataFrame]) -> str:
+        """A hash of a table, however it is cut into parts."""
+        digest = hashlib.sha256(fingerprint([keys, vars(self) | covariate_values(self)]).encode())
+        for rows in parts:
+            digest.update(pd.util.hash_pandas_object(rows, index=False).to_numpy())
+        return digest.hexdigest()
+
     def split(self, table: pd.DataFrame) -> dict[Any, Member]:
         """Each group on a time axis of its own."""
         groups = table[self.group].array
@@ -135,17 +146,11 @@ class LongPanel(Panel):
         self.keys = key_index(table[layout.group].iloc[self._bounds[:-1]].tolist(), layout.group)
 
     def piece(self, span: range) -> Piece:
-        rows = self._table.iloc[self._bounds[span.start] : self._bounds[span.stop]]
-        # Codes in place of keys, or each piece would carry the keys of the whole panel.
-        rows = rows.assign(**{self._layout.group: pd.factorize(rows[self._layout.group])[0]})
-        return partial(_split_long, self._layout, rows)
+        return self._layout.piece(self._table.iloc[self._bounds[span.start] : self._bounds[span.stop]])
 
     def digest(self) -> str:
-        digest = hashlib.sha256(fingerprint([self.keys, vars(self._layout) | covariate_values(self._layout)]).encode())
-        for first in range(0, len(self._table), 1_000_000):
-            rows = self._table.iloc[first : first + 1_000_000]
-            digest.update(pd.util.hash_pandas_object(rows, index=False).to_numpy())
-        return digest.hexdigest()
+        starts = range(0, len(self._table), 1_000_000)
+        return self._layout.digest(self.keys, (self._table.iloc[first : first + 1_000_000] for first in starts))
 
 
 def key_index(keys: Sequence[Any], name: str = "series") -> pd.Index:

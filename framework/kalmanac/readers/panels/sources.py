@@ -8,9 +8,12 @@ from typing import Any
 import pandas as pd
 
 from kalmanac.base import DataError, setting
+from kalmanac.readers.formats.sizes import most_unpacked
+from kalmanac.readers.formats.text_blocks import NeedsWholeFile, is_large_text
 from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
 from kalmanac.readers.panels.panel import ArrayPanel, DictPanel, LongLayout, LongPanel, Panel
 from kalmanac.readers.panels.parquet import ParquetPanel, is_parquet
+from kalmanac.readers.panels.text import TextPanel
 from kalmanac.readers.reader import read_table
 from kalmanac.readers.roles import SERIES_NAMES
 from kalmanac.readers.sheet import fold
@@ -29,6 +32,8 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
         if "group" in given and is_parquet(path):
             Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are in Parquet")
             return ParquetPanel(path, covariates, names, reading, client)
+        if "group" in given and is_large_text(path):
+            return _of_large_text(path, covariates, names, reading)
         return _of_table(read_table(panel, **reading), covariates, names, given)
     if isinstance(panel, pd.DataFrame):
         Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are a table in memory")
@@ -44,6 +49,23 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
     if isinstance(panel, Mapping):
         return DictPanel(panel, covariates, names)
     return ArrayPanel.of_array(panel, covariates, names)
+
+
+def _of_large_text(path: Path, covariates: Any, names: Sequence[str], options: Mapping[str, Any]) -> Panel:
+    """What seems a fault in one part may be settled by the rest, so the whole file has the last word if it fits."""
+    chosen = Options.from_keywords(**options)
+    try:
+        panel: Panel = TextPanel(path, covariates, names, options)
+    except DataError as error:
+        reason = str(error)
+        if not isinstance(error, NeedsWholeFile) and path.stat().st_size > most_unpacked("text", chosen):
+            raise DataError(f"{path.name}: {reason}") from None
+    else:
+        chosen.warn_if_given(("sheet",), "the data are text")
+        return panel
+    table = read_table(path, **options)
+    table.attrs["notes"].append(f"The file could not be read in parts, and was held whole: {reason.rstrip('.')}.")
+    return _of_table(table, covariates, names, options)
 
 
 def _grouping(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:

@@ -110,9 +110,8 @@ def main() -> None:
     print(table.drop(columns="loglik").round(1).to_string(index=False))
     print(f"Two workers against one, whole command: {best['seconds'][1] / best['seconds'][2]:.2f}x")
     print(f"Two workers against one, while fitting: {best['series per second'][2] / best['series per second'][1]:.2f}x")
-    print(
-        f"From one CSV file of {text_size / 1e6:.0f} MB: {from_text['seconds']:.1f} s, driver {from_text['driver MB']:.0f} MB"
-    )
+    seconds, peak = from_text["seconds"], from_text["driver MB"]
+    print(f"Two workers, from one CSV file of {text_size / 1e6:.0f} MB: {seconds:.1f} s, driver {peak:.0f} MB")
     print(f"Driver and scheduler per empty task: {1e3 * cost_per_task():.2f} ms")
 
 

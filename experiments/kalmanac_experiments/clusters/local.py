@@ -2,30 +2,28 @@
 
 import logging
 import os
+import signal
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from multiprocessing import forkserver, resource_tracker
 from typing import TYPE_CHECKING
 
 from kalmanac.base import count_workers
 from kalmanac.models.structural.model import Structural
 from kalmanac_experiments import console
-from kalmanac_experiments.clusters.workers import LOOPBACK, ONE_THREAD, Workers, own_scheduler
+from kalmanac_experiments.clusters.workers import LOOPBACK, WORKER_ENVIRONMENT, Workers, own_scheduler
 from kalmanac_experiments.errors import ClusterError, ConfigError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _SECONDS_TO_START = 300
-# Ctrl-C reaches the whole process group, and stopping is the driver's to do. A worker loads Kalmanac while the
-# driver opens the store. Its million lasting objects need no visits from the collector.
+# Ctrl-C reaches the whole process group, and stopping is the driver's to do.
 _PRELOAD = """
-import gc, signal
+import signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
-gc.disable()
-import kalmanac
-gc.freeze()
-gc.enable()
 """
 
 
@@ -54,11 +52,12 @@ class Local:
     dashboard_port: int
 
     def open(self) -> AbstractContextManager[Workers]:
+        start_method = _start_method()
         from dask.system import CPU_COUNT
 
         # If the kernels must be compiled, then once and visibly, not by every worker in silence.
         Structural().loglik([0.0, 1.0], {"irregular_var": 1.0, "level_var": 1.0})
-        return _processes([{}] * (self.workers or CPU_COUNT), self.memory, self.dashboard_port)
+        return _processes([{}] * (self.workers or CPU_COUNT), self.memory, self.dashboard_port, start_method)
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Cuda:
 
     def open(self) -> AbstractContextManager[Workers]:
         environments = [{"CUDA_VISIBLE_DEVICES": device} for device in self._devices()]
-        return _processes(environments, self.memory, self.dashboard_port)
+        return _processes(environments, self.memory, self.dashboard_port, "spawn")
 
     def _devices(self) -> list[str]:
         if self.devices:
@@ -104,9 +103,29 @@ class _Processes(Workers):
         return ClusterError(f"The workers did not start within {_SECONDS_TO_START} s. Is cluster.memory too small?")
 
 
+def _start_method() -> str:
+    """Where that is safe, the workers are forks of one process, which loads the libraries beside the driver."""
+    if sys.platform != "linux":
+        return "spawn"
+    forkserver.set_forkserver_preload(["kalmanac", "distributed"])
+    resource_tracker.ensure_running()  # since starting it would unblock the signal
+    environment, blocked = dict(os.environ), signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        os.environ.update(WORKER_ENVIRONMENT)
+        forkserver.ensure_running()
+    finally:
+        os.environ.clear()
+        os.environ.update(environment)
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+    return "forkserver"
+
+
 @contextmanager
-def _processes(environments: list[dict[str, str]], memory: str | None, port: int) -> Iterator[Workers]:
+def _processes(
+    environments: list[dict[str, str]], memory: str | None, port: int, start_method: str
+) -> Iterator[Workers]:
     """A worker process for each set of environment variables, with every listener on loopback."""
+    import dask
     from dask.utils import parse_bytes
     from distributed import Nanny
 
@@ -116,9 +135,14 @@ def _processes(environments: list[dict[str, str]], memory: str | None, port: int
         raise ConfigError(f"cluster.memory must be a size such as 4GB, not {memory!r}.") from error
     options = {"host": LOOPBACK, "nthreads": 1, "memory_limit": limit, "silence_logs": logging.ERROR}
     options["preload"] = [_PRELOAD]
-    with own_scheduler(host=LOOPBACK, dashboard=True, dashboard_address=f"{LOOPBACK}:{port}") as (cluster, client):
+    with (
+        dask.config.set(
+            {"distributed.worker.multiprocessing-method": start_method, "distributed.worker.profile.enabled": False}
+        ),
+        own_scheduler(host=LOOPBACK, dashboard=True, dashboard_address=f"{LOOPBACK}:{port}") as (cluster, client),
+    ):
         for number, environment in enumerate(environments):
-            cluster.worker_spec[number] = {"cls": Nanny, "options": options | {"env": ONE_THREAD | environment}}
+            cluster.worker_spec[number] = {"cls": Nanny, "options": options | {"env": WORKER_ENVIRONMENT | environment}}
         cluster.scale(len(environments))
         console.note(f"Cluster: {len(environments)} worker processes; dashboard at {client.dashboard_link}")
         yield _Processes(client, len(environments))

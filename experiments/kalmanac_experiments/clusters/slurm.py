@@ -16,7 +16,7 @@ from typing import Any
 from kalmanac_experiments import console
 from kalmanac_experiments.clusters.slurm_commands import JobId, require_slurm, sbatch, seconds_in
 from kalmanac_experiments.clusters.slurm_workers import LAST_WORDS, SlurmWorkers
-from kalmanac_experiments.clusters.workers import LOOPBACK, ONE_THREAD, Workers, own_scheduler, quieten
+from kalmanac_experiments.clusters.workers import LOOPBACK, WORKER_ENVIRONMENT, Workers, own_scheduler, quieten
 from kalmanac_experiments.errors import ClusterError, ConfigError
 
 
@@ -91,7 +91,7 @@ class Slurm:
         prologue = [
             f"exec >>{shlex.quote(str(log))} 2>&1",  # even if a directive sends Slurm's own messages elsewhere
             f"trap 'echo {LAST_WORDS} $?' EXIT",
-            *(f"export {variable}={value}" for variable, value in ONE_THREAD.items()),
+            *(f"export {variable}={value}" for variable, value in WORKER_ENVIRONMENT.items()),
             *self.prologue,
         ]
         options = {"scheduler": shlex.quote(scheduler), "name": name, "interface": self.interface}

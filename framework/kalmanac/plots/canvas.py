@@ -31,10 +31,10 @@ def grid(
 
     The `gap` between columns and the margins are set in inches, since a layout engine would draw the figure twice.
     """
-    from matplotlib.figure import Figure
+    from kalmanac.plots.fonts import MultiscriptFigure
 
     width, height = max(7.0, right + size[0] * columns), max(3.4, 0.6 + size[1] * rows)
-    figure = Figure(figsize=(width, height))
+    figure = MultiscriptFigure(figsize=(width, height))
     vars(figure)["_repr_png_"] = partial(_png, figure)  # so that a notebook shows it without pyplot
     spacing = {"wspace": gap / (size[0] - gap), "hspace": 0.65 / (size[1] - 0.65)}
     margins = {"left": 0.8 / width, "right": 1 - right / width, "bottom": 0.55 / height, "top": 1 - 0.8 / height}

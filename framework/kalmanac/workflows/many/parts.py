@@ -90,8 +90,11 @@ class ParquetParts(Parts):
                 labels = pd.DataFrame({column: storable_keys, "position": span.start + frame.index})
                 with atomic_path(self._path(name, span)) as draft:
                     pd.concat([labels, frame.reset_index(drop=True)], axis=1).to_parquet(draft, index=False)
+        super().add(span, tables._replace(forecasts=None))  # the table is wanted again at the end
 
     def read(self, name: str, span: range) -> pd.DataFrame | None:
+        if name == "table" and span in self._held:
+            return super().read(name, span)
         if not (path := self._path(name, span)).exists():
             return None
         try:

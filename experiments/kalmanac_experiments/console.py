@@ -19,8 +19,7 @@ from kalmanac_experiments.secrets import redact
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # In a pipe or a log there is no edge to fit, so tables get room for all their digits.
-_PIPE_WIDTH = 200
-_results = Console(markup=False, emoji=False, highlight=False)
+_results = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 _messages = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 
@@ -59,8 +58,9 @@ def _printable(text: str) -> str:
 
 
 def width() -> int:
-    """The columns that a result may take."""
-    return _results.width if sys.stdout.isatty() or os.environ.get("COLUMNS", "").isdigit() else _PIPE_WIDTH
+    """The columns that a ranking may take. COLUMNS counts in a pipe too."""
+    asked = os.environ.get("COLUMNS", "")
+    return max(40, int(asked) if asked.isdecimal() else _results.width)
 
 
 def show(content: str | RenderableType = "", style: str = "") -> None:
@@ -68,8 +68,8 @@ def show(content: str | RenderableType = "", style: str = "") -> None:
     if isinstance(content, str):
         _results.print(plain(content, style), soft_wrap=True)
     else:
-        parts = _results.render(content, _results.options.update_width(width()))
-        _results.print(Segments(part._replace(text=_printable(part.text)) for part in parts), crop=False)
+        parts = _results.render(content)
+        _results.print(Segments(part._replace(text=_printable(part.text)) for part in parts))
 
 
 def show_facts(facts: Mapping[str, str | Path | None]) -> None:

@@ -1,4 +1,5 @@
 import os
+import threading
 from pathlib import Path
 
 import pandas as pd
@@ -7,7 +8,7 @@ from distributed.security import Security
 
 from kalmanac_experiments.config.arguments import parse_arguments
 from kalmanac_experiments.config.composition import compose_settings
-from support.processes import LOOPBACK, dask_servers, free_port
+from support.processes import LOOPBACK, dask_servers, free_port, wait_until
 
 
 def cluster(*arguments):
@@ -51,6 +52,24 @@ def test_an_absent_scheduler_is_named(kalmanac):
     address = f"tcp://{LOOPBACK}:{free_port()}"
     ending = kalmanac("run", "cluster=remote", f"cluster.address={address}", "cluster.timeout=0.3", code=1)
     assert f"Cannot reach a scheduler at {address}" in ending.err
+
+
+def test_a_lost_scheduler_is_a_plain_error(kalmanac, custom, here, tracked):
+    def end_the_scheduler():
+        try:
+            wait_until(lambda: list(here.glob("servers/*/waiting")))
+        finally:
+            servers.scheduler.kill()
+
+    Path("servers").mkdir()
+    with dask_servers(here / "servers") as servers:
+        servers.add_worker()
+        Path("servers/process2/hold").touch()
+        threading.Thread(target=end_the_scheduler).start()
+        remote = "cluster=remote", f"cluster.address={servers.address}"
+        ending = kalmanac("sweep", *custom, "model.build=mine:held", "fit.seed=1,2", *remote, code=1)
+    assert ending.err.splitlines()[-1].startswith("Error: The connection to the Dask scheduler was lost")
+    assert sorted(run.info.status for run in tracked()) == ["FAILED", "KILLED", "KILLED"]
 
 
 def test_threads_open_no_port():

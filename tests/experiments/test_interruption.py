@@ -1,13 +1,18 @@
 """A real driver is stopped while a job waits at the file `hold`, and started again."""
 
+import itertools
 import os
 import signal
+import sys
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from sqlalchemy import Engine, event
 
 import kalmanac as km
+from kalmanac_experiments import cli
 from support.processes import PATIENCE, started, wait_until
 
 
@@ -73,3 +78,26 @@ def test_ctrl_c_stops_cleanly(tracked, custom, cluster):
     assert said.splitlines()[-1].startswith("Stopped.")
     assert "Traceback" not in said
     assert [run.info.status for run in tracked()] == ["KILLED"] * 3
+
+
+@pytest.mark.parametrize("commit", [1, 2, 3, 5, 8, 13, 21, 34])
+def test_ctrl_c_inside_a_transaction_leaves_no_lock_and_no_running_run(here, tracked, monkeypatch, commit):
+    """It is pressed again at every later transaction, as impatient people do."""
+    commits = itertools.count(1)
+
+    def press(_):
+        if next(commits) >= commit and threading.current_thread() is threading.main_thread():
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(cli, "_leave_interrupted", lambda _: sys.exit(130))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    event.listen(Engine, "commit", press)
+    try:
+        with pytest.raises(SystemExit, match="130"):
+            cli.execute(["sweep", "data=nile", "model=structural", "fit.seed=range(6)", "fit.figures=false"])
+    finally:
+        event.remove(Engine, "commit", press)
+        signal.signal(signal.SIGINT, previous)
+    assert not Path("mlflow.db-journal").exists()
+    assert tracked()[0].info.status == "KILLED"
+    assert {run.info.status for run in tracked()} <= {"KILLED", "FINISHED"}

@@ -4,7 +4,9 @@ import subprocess
 import sys
 import urllib.request
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from kalmanac.readers.bundled import dataset_path
@@ -121,3 +123,56 @@ def test_commands_that_read_make_no_store(kalmanac):
     for command in ("runs", "ui"):
         assert "There is no store" in kalmanac(command, "tracking.uri=sqlite:///absent.db", code=1).err
     assert not Path("absent.db").exists()
+
+
+def test_runs_are_named_by_what_is_not_the_default(kalmanac, tracked):
+    kalmanac("run", *NILE)
+    kalmanac("run", "data=nile", "model=arima", "model.order=[1,0,1]", "data.transform=log", "fit.seed=3")
+    names = ["structural on nile", "arima on nile: model.order=[1,0,1], data.transform=log, fit.seed=3"]
+    assert [run.info.run_name for run in tracked()] == names
+
+
+def test_searches_follow_the_pages_of_the_store(kalmanac, tracked, monkeypatch):
+    kalmanac("sweep", *NILE, "fit.seed=range(8)")
+    parent, *jobs = tracked()
+    for number in range(7):
+        tracked.client.create_experiment(f"a colleague's {number}")
+    monkeypatch.setattr("kalmanac_experiments.tracking.store._PAGE", 3)
+    monkeypatch.setattr("kalmanac_experiments.tracking.history._MOST_EXPERIMENTS", 2)
+    for listing in (
+        kalmanac("runs", "tracking.experiment=kalmanac"),
+        kalmanac("runs", "--sweep", parent.info.run_id[:6]),
+    ):
+        assert all(job.info.run_id[:8] in listing.out for job in jobs)
+    latest = kalmanac("runs", "--limit", 4).out
+    assert latest.count("fit.seed=") == 4 and f"Sweep {parent.info.run_id[:8]} (finished)" in latest
+
+
+def test_jobs_that_are_logged_only_when_they_end_lack_nothing(kalmanac, tracked, monkeypatch):
+    monkeypatch.setattr("kalmanac_experiments.sweeps.sweep.Sweep._is_rushed", True)
+    kalmanac("sweep", *NILE, "fit.seed=1,2", "output=out")
+    for run in tracked()[1:]:
+        folder = Path(run.data.tags["folder"])
+        logged = Path(tracked.client.download_artifacts(run.info.run_id, "result.json")).read_text()
+        assert run.info.run_id in logged and logged == (folder / "result.json").read_text()
+        assert (run.info.status, run.data.params["model.kind"], "aicc" in run.data.metrics) == (
+            "FINISHED",
+            "structural",
+            True,
+        )
+
+
+def test_a_new_store_is_closed_before_it_is_renamed_and_may_be_on_another_drive(here, monkeypatch):
+    def as_on_windows(draft, target):
+        assert str(draft) not in {file.path for file in psutil.Process().open_files()}
+        os.replace(draft, target)
+
+    def across_drives(*_):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    monkeypatch.setattr(
+        "kalmanac_experiments.tracking.store.os",
+        SimpleNamespace(environ=os.environ, path=SimpleNamespace(relpath=across_drives)),
+    )
+    assert Store.named("new.db").connect(create=True).search_experiments()

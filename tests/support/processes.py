@@ -59,7 +59,7 @@ class DaskServers:
         self._folder, self._stack = folder, stack
         self._options = ["--host", LOOPBACK, "--dashboard-address", f"{LOOPBACK}:0", "--no-dashboard", *options]
         file = folder / "scheduler.json"
-        scheduler = self._start("scheduler", "--port", 0, "--scheduler-file", file)
+        self.scheduler = scheduler = self._start("scheduler", "--port", 0, "--scheduler-file", file)
         wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("\n}"), scheduler)
         self.address = json.loads(file.read_text())["address"]
 

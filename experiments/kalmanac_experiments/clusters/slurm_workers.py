@@ -59,6 +59,11 @@ class _Job:
         return self.tally.first_joined is not None
 
     @property
+    def age(self) -> float:
+        """Seconds since its first worker joined."""
+        return 0.0 if self.tally.first_joined is None else time.monotonic() - self.tally.first_joined
+
+    @property
     def is_queued(self) -> bool:
         return not self.has_joined and (self.listing is None or self.listing.state == "PENDING")
 
@@ -161,13 +166,12 @@ class SlurmWorkers(Workers):
     def _has_ended(self, job: _Job) -> bool:
         if job.tally.left_since_last_task >= _MOST_RESTARTS_PER_CORE * self._cores:
             return True
-        return not job.tally.connected and (job.is_unlisted or LAST_WORDS in _tail(job.log))
+        return not job.tally.connected and (job.is_unlisted or job.age > self._lifetime or LAST_WORDS in _tail(job.log))
 
     def _empty(self, slot: _Slot, job: _Job) -> None:
         scancel([job.id])
         slot.job, tally = None, job.tally
-        age = 0.0 if tally.first_joined is None else time.monotonic() - tally.first_joined
-        has_retired = age > self._lifetime / 2 and (age > self._lifetime or f"{LAST_WORDS} 0" in _tail(job.log))
+        has_retired = job.age > self._lifetime or (job.age > self._lifetime / 2 and f"{LAST_WORDS} 0" in _tail(job.log))
         if tally.tasks_finished:
             slot.failures = 0
         if tally.tasks_finished or (has_retired and not tally.tasks_given):

@@ -82,7 +82,7 @@ def _result(job: Job, fits: ManyFits) -> dict[str, Any]:
         "aicc": fits.aicc,
         "converged": fits.converged,
         "status": fits.status,
-        "n_params": int(fits.params.notna().sum(axis=None)),
+        "n_params": int(fits.params.notna().to_numpy().sum()),
         "n_obs": int(table["n_obs"].sum()),
         "n_series": len(table),
         "n_converged": int(table["converged"].sum()),

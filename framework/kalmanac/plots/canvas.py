@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from kalmanac.plots.fonts import draw_with_fonts
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -31,11 +33,12 @@ def grid(
 
     The `gap` between columns and the margins are set in inches, since a layout engine would draw the figure twice.
     """
-    from kalmanac.plots.fonts import MultiscriptFigure
+    from matplotlib.figure import Figure
 
     width, height = max(7.0, right + size[0] * columns), max(3.4, 0.6 + size[1] * rows)
-    figure = MultiscriptFigure(figsize=(width, height))
+    figure = Figure(figsize=(width, height))
     vars(figure)["_repr_png_"] = partial(_png, figure)  # so that a notebook shows it without pyplot
+    vars(figure)["draw"] = partial(draw_with_fonts, figure)
     spacing = {"wspace": gap / (size[0] - gap), "hspace": 0.65 / (size[1] - 0.65)}
     margins = {"left": 0.8 / width, "right": 1 - right / width, "bottom": 0.55 / height, "top": 1 - 0.8 / height}
     axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing | margins)

@@ -126,8 +126,9 @@ class RunFolder:
         earlier = self.ledger.files if self.exists else []
         worthless = (CONFIG, CHECKPOINT) if earlier and self.ledger.state == "failed" else (CONFIG,)
         if any((self.path / name).exists() for name in earlier if name not in worthless):
+            kind = "sweep" if JOBS in earlier else "run"
             raise StorageError(
-                f"{self.path} holds the results of a run with other settings or data. "
+                f"{self.path} holds the results of a {kind} with other settings or data. "
                 "Choose another output=, or add overwrite=true to replace them."
             )
         self._refuse_foreign([name for name in (CONFIG, RESULT) if name not in earlier], overwrite)

@@ -164,3 +164,20 @@ def test_a_search_is_told_the_held_out_score_and_the_worst_for_a_failure(kalmana
 )
 def test_a_search_without_one_score_is_refused(kalmanac, argument, message):
     assert message in kalmanac(*SEARCH, argument, "tracking=none", code=1).err
+
+
+@pytest.mark.parametrize("typed", ["3", "3,4"])
+def test_a_typed_value_replaces_the_range_in_a_file(kalmanac, typed):
+    Path("my.yaml").write_text(
+        "data: nile\nmodel: arima\nhydra: {sweeper: {params: {model.order.0: '1,2', fit.seed: '0,1'}}}"
+    )
+    kalmanac("sweep", "-cn", "my.yaml", f"model.order.0={typed}", "tracking=none", "output=out")
+    assert len(ranking()) == 2 * len(typed.split(",")) and ranking()["n_params"].min() == 5
+    assert not ranking()["job"].str.contains("order.0=[12]").any()
+
+
+def test_a_saved_config_cannot_replace_its_folder(kalmanac):
+    kalmanac("sweep", "data=nile", "fit.seed=1,2", "tracking=none", "output=out", "overwrite=true")
+    kalmanac("run", "-cn", next(Path("out/jobs").glob("*/config.yaml")), "overwrite=true")
+    assert len(ranking()) == len(list(Path("out/jobs").iterdir())) == 2
+    assert "says only where a sweep ran" in kalmanac("sweep", "-cn", "out/config.yaml", code=1).err

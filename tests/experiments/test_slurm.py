@@ -1,6 +1,8 @@
 """Real workers and a real scheduler, under stand-ins for Slurm's commands."""
 
+import os
 import re
+import signal
 import subprocess
 import threading
 import time
@@ -9,12 +11,14 @@ from pathlib import Path
 import psutil
 import pytest
 
+from kalmanac.base import run_tasks
 from kalmanac_experiments.clusters import slurm_workers
 from kalmanac_experiments.clusters.slurm import Slurm
 from kalmanac_experiments.clusters.slurm_commands import seconds_in
 from kalmanac_experiments.config.arguments import parse_arguments
 from kalmanac_experiments.config.composition import compose_settings
-from support.processes import LOOPBACK, wait_until
+from kalmanac_experiments.errors import ClusterError
+from support.processes import LOOPBACK, PATIENCE, started, wait_until
 from support.slurm import mock_slurm
 
 SMALL = "cluster=slurm", "cluster.jobs=1", "cluster.cores=1", "cluster.memory=4GB"
@@ -124,9 +128,6 @@ def test_workers_that_keep_dying_stop_the_command_with_their_log(kalmanac, slurm
 
 
 def test_a_task_that_outlasts_every_walltime_stops_the_command(slurm, monkeypatch):
-    from kalmanac.base import run_tasks
-    from kalmanac_experiments.errors import ClusterError
-
     monkeypatch.setattr(slurm_workers, "_MOST_FAILURES", 1)
     monkeypatch.setattr(Slurm, "lifetime", 2)
     with (
@@ -168,3 +169,20 @@ def test_the_driver_runs_as_a_job(kalmanac, slurm, tracked, here, monkeypatch):
     assert "mlflow.db" not in driver and "--time=24:00:00" in driver
     assert Path("é 1/ranking.csv").exists()
     assert "needs cluster=slurm" in kalmanac("run", "--submit", code=1).err
+
+
+def test_ctrl_c_in_the_queue_cancels_the_jobs_and_is_no_success(slurm):
+    with started(
+        "kalmanac_experiments", "run", *SMALL, "cluster.prologue=[sleep 200]", "tracking=none", capture=True
+    ) as driver:
+        wait_until(lambda: list(Path("outputs").glob("*/config.yaml")), driver)
+        os.killpg(driver.pid, signal.SIGINT)
+        assert driver.wait(PATIENCE) == 130
+    assert wait_until(lambda: not subprocess.check_output("squeue"))
+
+
+@pytest.mark.parametrize(
+    ("key", "message"), [("memory=2000", "with its unit"), ("walltime=1h", "a time such as"), ("jobs=0", "at least 1")]
+)
+def test_a_mistaken_size_is_refused(kalmanac, slurm, key, message):
+    assert message in kalmanac("run", *SMALL, f"cluster.{key}", code=1).err and slurm.jobs == {}

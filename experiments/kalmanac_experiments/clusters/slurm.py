@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 import tempfile
 import time
@@ -18,6 +19,7 @@ from kalmanac_experiments.clusters.slurm_commands import JobId, require_slurm, s
 from kalmanac_experiments.clusters.slurm_workers import LAST_WORDS, SlurmWorkers
 from kalmanac_experiments.clusters.workers import LOOPBACK, WORKER_ENVIRONMENT, Workers, own_scheduler, quieten
 from kalmanac_experiments.errors import ClusterError, ConfigError
+from kalmanac_experiments.interrupts import keeping_handlers
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,15 @@ class Slurm:
 
     def _check(self) -> None:
         require_slurm()
+        for key in ("memory", "driver_memory"):
+            if not re.fullmatch(r"(?i)[\d.]+ *[kmgt]i?b?", getattr(self, key)):
+                raise ConfigError(
+                    f"cluster.{key} must be a size with its unit, such as 16GB, not {getattr(self, key)!r}."
+                )
+        if self.python and " " not in self.python and shutil.which(self.python) is None:
+            console.warn(
+                f"There is no {self.python} on this node. Unless the others have it, the jobs will die at once."
+            )
         if self.interface == "lo":
             console.note("Only workers on the driver's node can connect. For others, set cluster.interface (ib0, say).")
 
@@ -135,7 +146,8 @@ class Slurm:
 
     def _job(self, log: Path, cores: int, **options: Any) -> Any:
         try:
-            from dask_jobqueue.slurm import SLURMJob
+            with keeping_handlers():  # it would make Ctrl-C end the process as a success
+                from dask_jobqueue.slurm import SLURMJob
         except ImportError as error:
             raise ClusterError(
                 "cluster=slurm needs Kalmanac's `slurm` extra: pip install 'kalmanac[slurm]'."
@@ -148,7 +160,7 @@ class Slurm:
         try:
             return SLURMJob(cores=cores, processes=cores, **shared, **options)
         except ValueError as error:
-            raise ConfigError(f"Cannot write the job for Slurm. Is the memory a size such as 16GB? {error}") from error
+            raise ConfigError(f"Cannot write the job for Slurm: {error}") from error
 
 
 def _new_keys(folder: Path) -> Any:

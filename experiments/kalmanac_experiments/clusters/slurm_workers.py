@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 LAST_WORDS = "The job of workers ended with code"
 """What a job's script writes to its log as it exits."""
 
+_RETIRING = "worker-lifetime-reached"  # the reason that Dask logs
 _MOST_FAILURES = 3
 _MOST_RESTARTS_PER_CORE = 10  # one task that kills its workers costs 8
 _SECONDS_BETWEEN_LOOKS = 0.5
@@ -112,6 +113,7 @@ class SlurmWorkers(Workers):
     def kept_up(self, scheduler: Any, count: int) -> Iterator[None]:
         """Have `count` jobs for the length of the block, and none after it."""
         scheduler.add_plugin(_tallying(scheduler, self._tallies))
+        self._has_waiting_tasks = lambda: bool(len(scheduler.unrunnable) + len(scheduler.queued))
         self._slots = [_Slot() for _ in range(count)]
         try:
             for slot in self._slots:
@@ -171,10 +173,11 @@ class SlurmWorkers(Workers):
     def _empty(self, slot: _Slot, job: _Job) -> None:
         scancel([job.id])
         slot.job, tally = None, job.tally
-        has_retired = job.age > self._lifetime or (job.age > self._lifetime / 2 and f"{LAST_WORDS} 0" in _tail(job.log))
+        has_retired = job.age > self._lifetime or _RETIRING in _tail(job.log, lines=100)
+        was_idle = not tally.tasks_given and tally.left_since_last_task <= self._cores and not self._has_waiting_tasks()
         if tally.tasks_finished:
             slot.failures = 0
-        if tally.tasks_finished or (has_retired and not tally.tasks_given):
+        if tally.tasks_finished or (has_retired and was_idle):
             ending = "has used up its walltime" if has_retired else "ended early"
             console.note(f"Slurm job {job.id.number} {ending}; another takes its place.")
             return
@@ -182,7 +185,7 @@ class SlurmWorkers(Workers):
         log = console.short_path(job.log)
         sequel = "another takes its place" if slot.failures < _MOST_FAILURES else "it is not replaced"
         console.warn(f"Slurm job {job.id.number} ended before it had finished a task; {sequel}. Its log is {log}.")
-        self._last_failure = _outlasted() if has_retired else _died(job)
+        self._last_failure = _outlasted() if has_retired and tally.tasks_given else _died(job)
 
     def _refill(self, slot: _Slot) -> None:
         """While other jobs are at work, a refusal is only a delay."""
@@ -211,14 +214,14 @@ def _died(job: _Job) -> str:
     return f"The workers keep dying: {_MOST_FAILURES} Slurm jobs in a row finished no task. {log if said else silence}"
 
 
-def _tail(log: Path) -> str:
+def _tail(log: Path, lines: int = _LOG_LINES) -> str:
     try:
         with log.open("rb") as file:
-            file.seek(max(0, log.stat().st_size - 8192))
-            lines = file.read().decode(errors="replace").splitlines()
+            file.seek(max(0, log.stat().st_size - 32768))
+            said = file.read().decode(errors="replace").splitlines()
     except OSError:
         return ""
-    return "\n".join(f"  {line}" for line in lines[-_LOG_LINES:])
+    return "\n".join(f"  {line}" for line in said[-lines:])
 
 
 def _tallying(scheduler: Any, tallies: dict[str, _Tally]) -> Any:

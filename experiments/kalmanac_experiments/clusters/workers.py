@@ -45,7 +45,7 @@ class Workers:
         with self.explaining():
             if self._advice and not self._are_enough():
                 console.note(f"Waiting for a worker. {self._advice}.")
-                console.activity.doing = "Waiting for a worker"
+                console.activity.doing = "Waiting"
             while not self._are_enough():
                 if time.monotonic() > deadline:
                     raise self._too_late()

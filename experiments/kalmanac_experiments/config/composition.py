@@ -95,5 +95,7 @@ def _shorten(error: Exception) -> str:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         own = {"data": ", or give your file as data.path", "model": ", or import yours with plugins="}.get(group, "")
         return f"There is no {group}={name}. Choose from {', '.join(error.options)}{own}."
+    if unknown := re.match(r"Could not override '(hydra\.\S+)'", str(error)):
+        return f"Unknown key {unknown[1]}. Hydra adds a key of its own only if it is written +{unknown[1]}=VALUE."
     text = re.split(r"\n\s*(?:See https|Config search path|full_key)", str(error))[0].strip()
     return text or f"The configuration cannot be composed: {error.__cause__}"

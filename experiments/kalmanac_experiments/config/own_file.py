@@ -11,6 +11,7 @@ from yaml import YAMLError
 
 from kalmanac.base.codec import from_first_release
 from kalmanac_experiments.errors import ConfigError
+from kalmanac_experiments.folder import CONFIG, RunFolder
 
 GROUPS = ("data", "model", "fit", "backend", "cluster", "tracking", "experiment")
 ROOT_CONFIG = "config"
@@ -43,6 +44,10 @@ def read_own_file(file: Path, typed: Collection[str]) -> dict[str, Any]:
         raise ConfigError(f"Cannot read {file}: {' '.join(str(error).split())}") from error
     if not isinstance(body, dict) or not isinstance(defaults := body.pop("defaults", []), list):
         raise ConfigError(f"{file} must hold keys such as data: and model:, and any defaults: as a list.")
+    if file.name == CONFIG and RunFolder(file.parent).exists:
+        if "model" not in body:
+            raise ConfigError(f"{file} says only where a sweep ran. Each of its jobs has a {CONFIG} to start from.")
+        body |= {"output": None, "overwrite": False}  # or a job's settings could replace the sweep that it is part of
     if set(body) == _KEYS_OF_FIRST_RELEASE and isinstance(body["model"], dict) and not defaults:
         body["model"] = from_first_release(body["model"])
     choices = {}

@@ -33,6 +33,7 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any, update: co
         console.note(line)
     folder.reserve(SERIES, overwrite=settings.overwrite)
     console.note(f"Fitting {len(panel.keys):,} series ...")
+    update("Seeking the shared parameters" if fit.pooled else "Starting on the series")
     calls = itertools.count()
 
     def progress(done: int, total: int) -> None:

@@ -78,8 +78,11 @@ class Planner:
 
     def _require_one_place(self, settings: Settings) -> None:
         first = self._first = self._first or settings
-        if (settings.cluster, settings.tracking, settings.output) != (first.cluster, first.tracking, first.output):
-            raise ConfigError("All jobs of a sweep share one cluster, tracking and output; these cannot be swept.")
+        for key in ("cluster", "tracking", "output"):
+            if getattr(settings, key) != getattr(first, key):
+                raise ConfigError(
+                    f"All jobs of a sweep share one {key}: it cannot be swept, nor refer to a key that is."
+                )
 
     def _plan(self, settings: Settings, label: dict[str, str]) -> Plan:
         data = settings.data

@@ -105,6 +105,8 @@ class Sweep:
         self._count(len(plans if self._trials else distinct) - len(left))
         if len(left) < len(new) and not self._trials:
             console.note(f"Skipping {len(new) - len(left):,} of {len(new):,} jobs, which have already finished.")
+        if self._trials and len(left) < len(plans):
+            console.note(f"[{self._ended}/{self._total}] {len(plans) - len(left)} trial(s) had been proposed before.")
         by_tables = defaultdict(list)
         for plan in (plan for plan in left if not plan.job.settings.data.many):
             by_tables[what_it_reads(plan)].append(plan)

@@ -14,7 +14,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
-from omegaconf import OmegaConf
+from omegaconf import OmegaConf, open_dict
 
 from kalmanac_experiments import console
 from kalmanac_experiments.config.arguments import Request, quote
@@ -36,6 +36,11 @@ class Sweeper:
     def __init__(self, hydra: Any, config: Any, request: Request) -> None:
         self._loader, self._config, self._options = hydra.config_loader, config, config.hydra.sweeper
         self._arguments = list(config.hydra.overrides.task)
+        # To Hydra, `key` in a file and `++key` on the command line are two keys, and it would sweep both.
+        typed, params = set(map(key_of, self._arguments)), self._options.get("params") or {}
+        for key in [key for key in params if key_of(key) in typed]:
+            with open_dict(params):  # type: ignore[arg-type]
+                del params[key]
         self.composer = Composer(self._loader, config, request)
         self.is_grid = self._options["_target_"].endswith(".BasicSweeper")
         self._first_scored: Entry | None = None

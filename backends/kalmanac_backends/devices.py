@@ -1,6 +1,8 @@
 """The array interface: everything in which NumPy and CuPy differ."""
 
 import importlib
+import math
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +23,7 @@ class Device:
 
     name = "numpy"
     xp: Any = np
+    batches_qr = True
     _scipy = "scipy"
 
     def put(self, array: Array, dtype: Any = None) -> Array:
@@ -31,8 +34,11 @@ class Device:
         """Move a device array to the host."""
         return array
 
-    def may_hold(self, condition: Array) -> bool:
-        """False if `condition` is known to fail everywhere, so that work which depends on it can be skipped."""
+    def may_hold(self, condition: Array, worth_waiting: bool = False) -> bool:
+        """False if `condition` is known to fail everywhere, so that work which depends on it can be skipped.
+
+        A GPU is asked only if that work is `worth_waiting` for it.
+        """
         return bool(condition.any())
 
     def cholesky(self, matrix: Array) -> Array:
@@ -43,6 +49,21 @@ class Device:
             if matrix.ndim == 2:
                 return np.full_like(matrix, np.nan)
             return np.stack([self.cholesky(part) for part in matrix])
+
+    def invert_lower(self, lower: Array) -> Array:
+        """The inverses of lower triangles, by halves so that most of the work is matrix products."""
+        size = lower.shape[-1]
+        if size == 1:
+            return 1 / lower
+        if size <= 24:
+            # Its transpose is upper triangular, so the LU factorisation has no rows to swap.
+            return np.linalg.inv(lower.mT).mT
+        half = size // 2
+        inverse = np.zeros_like(lower)
+        inverse[..., :half, :half] = top = self.invert_lower(lower[..., :half, :half])
+        inverse[..., half:, half:] = bottom = self.invert_lower(lower[..., half:, half:])
+        inverse[..., half:, :half] = -bottom @ (lower[..., half:, :half] @ top)
+        return inverse
 
     def to_waves(self, values: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
         """The orthonormal cosine transform (DCT-II) along some axes."""
@@ -65,9 +86,10 @@ class Device:
 
 
 class _CuPy(Device):
-    """CuPy on the current CUDA device. No method but `get` waits for the device."""
+    """CuPy on the current CUDA device. Only `get` waits for the device, and `may_hold` if it is told to."""
 
     name = "cupy"
+    batches_qr = False  # CuPy makes two calls of cuSOLVER for each matrix
     _scipy = "cupyx.scipy"
 
     def __init__(self) -> None:
@@ -90,15 +112,37 @@ class _CuPy(Device):
     def get(self, array: Array) -> Array:
         return array.get()
 
-    def may_hold(self, condition: Array) -> bool:
-        return True
+    def may_hold(self, condition: Array, worth_waiting: bool = False) -> bool:
+        return not worth_waiting or bool(condition.any())
 
     def cholesky(self, matrix: Array) -> Array:
-        return self.xp.linalg.cholesky(matrix)
+        return self.xp.linalg.cholesky(_unstacked(matrix)).reshape(matrix.shape)
+
+    def invert_lower(self, lower: Array) -> Array:
+        size, triangles = lower.shape[-1], _unstacked(lower)
+        if size <= 1:
+            return 1 / lower
+        identity = self.xp.broadcast_to(self.xp.eye(size, dtype=lower.dtype), triangles.shape)
+        return self._library("linalg").solve_triangular(triangles, identity, lower=True).reshape(lower.shape)
+
+    def put_sparse(self, matrix: Any, dtype: Any) -> Any:
+        """Unless it is told that the entries are in order, CuPy waits to find out at every product with a transpose."""
+        ordered = matrix.copy()
+        ordered.sum_duplicates()
+        uploaded = super().put_sparse(ordered, dtype)
+        uploaded.has_canonical_format = True
+        return uploaded
 
     def working_memory(self) -> int:
-        free, _ = self.xp.cuda.runtime.memGetInfo()
-        return int(free + self.xp.get_default_memory_pool().free_bytes()) // 2
+        free, total = self.xp.cuda.runtime.memGetInfo()
+        limit = os.environ.get("CUPY_GPU_MEMORY_LIMIT", "100%")  # CuPy's own, for workers that share a device
+        allowed = total * float(limit[:-1]) / 100 if limit.endswith("%") else float(limit) or total
+        return int(min(free + self.xp.get_default_memory_pool().free_bytes(), allowed)) // 2
+
+
+def _unstacked(matrices: Array) -> Array:
+    """A stack of one as a plain matrix. The batched routines of cuSOLVER and cuBLAS are made for small ones."""
+    return matrices.reshape(matrices.shape[-2:]) if math.prod(matrices.shape[:-2]) == 1 else matrices
 
 
 HOST = Device()

@@ -10,7 +10,7 @@ U'DU) and then of the right-hand side. A zero pivot is a direction that the data
 import numpy as np
 
 from kalmanac_backends.devices import HOST, Device
-from kalmanac_backends.linalg import diagonal, embed, identity, invert_lower, join, reciprocal
+from kalmanac_backends.linalg import diagonal, embed, identity, join, reciprocal
 from kalmanac_backends.system import Array, Augmented
 
 
@@ -41,7 +41,7 @@ def posterior(device: Device, evidence: Array) -> Array:
     A direction that the data leave open is held at zero.
     """
     xp, (d, columns) = device.xp, evidence.shape[-2:]
-    inverse = invert_lower(device, _unit_rows(device, evidence)[..., :d].mT).mT
+    inverse = device.invert_lower(_unit_rows(device, evidence)[..., :d].mT).mT
     deviations = xp.sqrt(xp.abs(reciprocal(device, diagonal(evidence))))
     effects = join(device, [-inverse @ evidence[..., d:], inverse * deviations[..., None, :]], -1)
     return join(device, [identity(device, columns, evidence)[:1], effects], -2)
@@ -60,7 +60,7 @@ def condition(state: Augmented, evidence: Array) -> tuple[Array, Array]:
 def open_directions(evidence: Array, scale: Array) -> Array:
     """(..., d, d): for each zero pivot a direction of the effects that no data see; other columns are 0."""
     d = evidence.shape[-2]
-    directions = invert_lower(HOST, _unit_rows(HOST, evidence)[..., :d].mT).mT
+    directions = HOST.invert_lower(_unit_rows(HOST, evidence)[..., :d].mT).mT
     directions = directions * (diagonal(evidence) == 0)[..., None, :]
     largest = np.abs(directions).max(axis=-2, keepdims=True)
     directions = directions * (np.abs(directions) > np.finfo(evidence.dtype).eps ** 0.5 * largest)

@@ -8,11 +8,12 @@ import numpy as np
 
 from kalmanac_backends import diffuse
 from kalmanac_backends.compiled.scaling import spread_start
-from kalmanac_backends.devices import get_device, single_thread
+from kalmanac_backends.devices import BACKENDS, HOST, get_device, single_thread
 from kalmanac_backends.errors import BackendError
 from kalmanac_backends.kernels import FORMS, Job, Kernel, choose_kernel
 from kalmanac_backends.portable import sampling
-from kalmanac_backends.system import LOG_2PI, Array, Failure, Pass, Request, System, map_passes, zeros_with_gaps
+from kalmanac_backends.resident import zeros_with_gaps
+from kalmanac_backends.system import LOG_2PI, Array, Failure, Pass, Request, System, map_passes
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,10 @@ class Backend:
     form: str = "auto"
 
     @classmethod
-    def of(cls, name: str = "numpy", dtype: Any = None, form: str = "auto") -> "Backend":
-        """Check a user's choices."""
-        get_device(name)
+    def of(cls, name: str = "numpy", dtype: Any = None, form: str = "auto", is_for_workers: bool = False) -> "Backend":
+        """Check a user's choices. A device that `is_for_workers` need not be on this machine."""
+        if not (is_for_workers and name in BACKENDS):
+            get_device(name)
         if form not in FORMS:
             raise BackendError(f"Unknown filter form {form!r}: choose one of {', '.join(FORMS)}.")
         try:
@@ -37,15 +39,28 @@ class Backend:
             raise BackendError(f"dtype must be float64 or float32, not {dtype}.")
         return cls(name, dtype, form)
 
+    @property
+    def is_gpu(self) -> bool:
+        """Whether passes run on a GPU."""
+        return self.name != HOST.name
+
+    def here(self) -> "Backend":
+        """For the little that a driver computes itself: this back end or, if its device is elsewhere, the CPU."""
+        try:
+            get_device(self.name)
+        except BackendError:
+            return dataclasses.replace(self, name=HOST.name)
+        return self
+
     def run(self, system: System, y: Array, request: Request) -> Pass:
-        """One pass over y (N or 1, T, n). Arrays come from the host and return to it."""
+        """One pass over y (N or 1, T, n), which may be a `Selection`. Arrays come from the host and return to it."""
         system = system.map(np.ascontiguousarray)
-        y, scale = np.ascontiguousarray(y), system.diffuse[:, 0]
+        scale = system.diffuse[:, 0]
         if system.diffuse.shape[2]:
             system, scale = spread_start(system)
         job = Job(get_device(self.name), self.dtype, system, y, request)
         kernel = choose_kernel("sequential" if request.signed else self.form, job)  # no other takes negative variances
-        result = kernel.run(*job)
+        result = kernel.run(job.device, self.dtype, system, y if kernel.is_fused else np.ascontiguousarray(y), request)
         if np.count_nonzero(result.failure) and (result.failure == Failure.SINGULAR).any():
             result = self._redo_singular(kernel, job, result)
         total = result.count * LOG_2PI + result.logdet
@@ -92,5 +107,8 @@ class Backend:
             merged[rows] = redone
             return merged
 
-        job = job._replace(system=job.system.take(rows), y=job.y if len(job.y) == 1 else job.y[rows])
+        y = np.ascontiguousarray(job.y if len(job.y) == 1 else job.y[rows])
+        job = job._replace(system=job.system.take(rows), y=y)
+        if kernel.is_fused:  # on the device, even one series would take hundreds of launches a step
+            job = job._replace(device=HOST, dtype="float64")
         return map_passes(merge, result, choose_kernel("sequential", job).run(*job))

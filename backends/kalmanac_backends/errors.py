@@ -7,3 +7,7 @@ class KalmanacError(Exception):
 
 class BackendError(KalmanacError):
     """The device or filter form that was asked for cannot do the job."""
+
+
+class KalmanacWarning(UserWarning):
+    """A result was computed, but should be read with care."""

@@ -12,14 +12,18 @@ from kalmanac_backends.compiled import driver as compiled
 from kalmanac_backends.compiled.across import driver as across
 from kalmanac_backends.compiled.lanes import SERIES
 from kalmanac_backends.compiled.sparse import SPARSE_SHARE
+from kalmanac_backends.cuda import launch as fused
+from kalmanac_backends.cuda.selftest import is_trusted
 from kalmanac_backends.devices import HOST, Device
 from kalmanac_backends.errors import BackendError
 from kalmanac_backends.portable import driver as portable
-from kalmanac_backends.portable import parallel, serial
+from kalmanac_backends.portable import large, parallel, serial
 from kalmanac_backends.system import Array, Pass, Request, System
 
 COMPILED_STATES, CORRELATED_SERIES = 256, 96
 """Above these, BLAS beats the compiled loops. With a sparse transition it never does."""
+
+_FEW_LARGE = 2  # series that take fewer launches one after another than the batched form takes for all
 
 SHORTCUT = "shortcut"
 """The form of the kernels that only "auto" takes. They leave the series that they cannot serve to "sequential"."""
@@ -44,6 +48,9 @@ class Kernel:
     inverts: str | None = None  # the matrix that must not be singular
     supports: Callable[[Job], bool] = lambda job: True
     suits: Callable[[Job], bool] = lambda job: True  # whether form="auto" may take it
+    is_fused: bool = (
+        False  # it takes data that stay on the device, and leaves the series that it cannot serve to the CPU
+    )
 
 
 def _can_be_compiled(job: Job) -> bool:
@@ -63,6 +70,15 @@ def _gains_across_series(job: Job) -> bool:
 
 def _gains_by_collapsing(job: Job) -> bool:
     return collapsed.supports(job.system, job.request) and _can_be_compiled(job)
+
+
+def _can_be_fused(job: Job) -> bool:
+    return job.device is not HOST and fused.supports(job.system, job.request) and is_trusted(job.device)
+
+
+def _is_large_on_a_gpu(job: Job) -> bool:
+    is_plain = job.device is not HOST and not _is_float32(job) and not _has_many_series(job)
+    return is_plain and max(job.system.batch, len(job.y)) <= _FEW_LARGE and large.supports(job.system, job.request)
 
 
 def _on_the_host(run: Callable[[System, Array, Request], Pass]) -> Callable[..., Pass]:
@@ -85,6 +101,8 @@ def _serial(form: str, inverts: str | None = None, **conditions: Callable[[Job],
 KERNELS = (
     Kernel(SHORTCUT, _on_the_host(across.run), suits=_gains_across_series),
     Kernel(SHORTCUT, _on_the_host(collapsed.run), suits=_gains_by_collapsing),
+    Kernel(SHORTCUT, fused.run, suits=_can_be_fused, is_fused=True),
+    Kernel(SHORTCUT, partial(portable.run, large.run, most_series=1), suits=_is_large_on_a_gpu),
     Kernel("sequential", _on_the_host(compiled.run), supports=_can_be_compiled),
     _serial("sqrt_information", "obs_cov", suits=lambda job: _is_float32(job) and _has_many_series(job)),
     _serial("sqrt", "the covariance of each step's values", suits=_is_float32),

@@ -7,6 +7,8 @@ import numpy as np
 from kalmanac_backends.devices import Device
 from kalmanac_backends.system import Array
 
+_SMALL = 16
+
 
 def rounding(dtype: Any) -> float:
     """A difference this small beside its terms is what rounding leaves of zero."""
@@ -48,12 +50,17 @@ def cholesky(device: Device, matrix: Array) -> tuple[Array, Array]:
     """Lower factors, and which matrices are positive definite. The others get the identity."""
     xp, variances = device.xp, diagonal(matrix)
     lower = device.cholesky(matrix)
-    pivots, tolerance = diagonal(lower), rounding(matrix.dtype)
-    rebuilt = xp.abs((lower * lower).sum(axis=-1) - variances) <= tolerance**0.5 * variances
-    valid = (rebuilt & (pivots > 0) & (pivots * pivots > tolerance * variances)).all(axis=-1)
+    valid = is_factor(device, variances, (lower * lower).sum(axis=-1), diagonal(lower))
     if device.may_hold(~valid):
         lower = xp.where(valid[..., None, None], lower, identity(device, matrix.shape[-1], matrix))
     return lower, valid
+
+
+def is_factor(device: Device, variances: Array, rebuilt: Array, pivots: Array) -> Array:
+    """Whether L is the Cholesky factor of a matrix, from the diagonals of that matrix, of L L' and of L."""
+    tolerance = rounding(variances.dtype)
+    agrees = device.xp.abs(rebuilt - variances) <= tolerance**0.5 * variances
+    return (agrees & (pivots > 0) & (pivots * pivots > tolerance * variances)).all(axis=-1)
 
 
 def ldl(device: Device, matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
@@ -78,23 +85,7 @@ def ldl(device: Device, matrix: Array, floor: Array | None = None) -> tuple[Arra
 def root(device: Device, cov: Array) -> Array:
     """A lower triangle L with L L' = cov, which may be singular."""
     lower, valid = cholesky(device, cov)
-    if not device.may_hold(~valid):
+    if not device.may_hold(~valid, worth_waiting=cov.shape[-1] > _SMALL):  # `ldl` takes ten launches for each row
         return lower
     lower, pivots = ldl(device, cov)
     return lower * device.xp.sqrt(device.xp.maximum(pivots, 0))[..., None, :]
-
-
-def invert_lower(device: Device, lower: Array) -> Array:
-    """The inverse of a lower triangle, by halves so that most of the work is matrix products."""
-    xp, size = device.xp, lower.shape[-1]
-    if size == 1:
-        return 1 / lower
-    if size <= 24:
-        # Its transpose is upper triangular, so the LU factorisation has no rows to swap.
-        return xp.linalg.inv(lower.mT).mT
-    half = size // 2
-    inverse = xp.zeros_like(lower)
-    inverse[..., :half, :half] = top = invert_lower(device, lower[..., :half, :half])
-    inverse[..., half:, half:] = bottom = invert_lower(device, lower[..., half:, half:])
-    inverse[..., half:, :half] = -bottom @ (lower[..., half:, :half] @ top)
-    return inverse

@@ -11,8 +11,6 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 LOG_2PI = math.log(2 * math.pi)
 
 Array = Any
@@ -209,8 +207,3 @@ def map_passes(function: Callable[..., Array], *passes: Pass) -> Pass:
 
     names = (each.name for each in fields(Pass))
     return Pass(**{name: apply(*(getattr(each, name) for each in passes)) for name in names})
-
-
-def zeros_with_gaps(y: Array) -> Array:
-    """Host data with every observed value set to zero."""
-    return np.where(np.isnan(y), np.nan, 0.0)

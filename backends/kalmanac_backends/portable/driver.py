@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kalmanac_backends.chunks import in_chunks
 from kalmanac_backends.devices import Device, single_thread
 from kalmanac_backends.portable.ledger import Inputs
 from kalmanac_backends.system import Array, Pass, Request, System, map_passes
@@ -17,17 +18,16 @@ def run(
     y: Array,
     request: Request,
     all_steps_at_once: bool = False,
+    most_series: int = 2**31,
 ) -> Pass:
     """One pass of `loop` over y (N or 1, T, n)."""
     bytes_per_series = np.dtype(dtype).itemsize * _working_size(system, y.shape, request, all_steps_at_once)
-    chunk = max(1, device.working_memory() // bytes_per_series)
-    parts = []
+
+    def run_chunk(system: System, y: Array) -> Pass:
+        return map_passes(device.get, loop(Inputs(device, system, y, np.dtype(dtype)), request))
+
     with single_thread(max(system.design.shape[2:])), np.errstate(all="ignore"):
-        for start in range(0, max(system.batch, len(y)), chunk):
-            rows = slice(start, start + chunk)
-            inputs = Inputs(device, system.take(rows), y if len(y) == 1 else y[rows], np.dtype(dtype))
-            parts.append(map_passes(device.get, loop(inputs, request)))
-    return parts[0] if len(parts) == 1 else map_passes(lambda *arrays: np.concatenate(arrays), *parts)
+        return in_chunks(device, system, y, bytes_per_series, run_chunk, most_series)
 
 
 def _working_size(system: System, shape: tuple[int, ...], request: Request, all_steps_at_once: bool) -> int:

@@ -1,5 +1,7 @@
 """The inputs of a portable pass on the device, and its running totals."""
 
+import copy
+
 import numpy as np
 
 from kalmanac_backends import diffuse
@@ -45,6 +47,18 @@ class Inputs:
         observation = Observation(self.at("design", t), self.at("obs_cov", t), self.system.diagonal_noise, data, seen)
         return observation if self._complete[t].all() else observation.without(self.device, seen * ~missing)
 
+    def values(self) -> tuple[Array, Array, Array]:
+        """`seen`, `noise` and `data` of all the steps' observations, if the noise is diagonal."""
+        xp, missing = self.device.xp, self.device.xp.isnan(self._y)
+        data = self.as_columns(xp.where(missing, 0, self._y - self.system.obs_intercept))
+        return (~missing).astype(self.dtype), xp.where(missing, 1, self.system.obs_cov), data
+
+    def sizes_on(self, device: Device) -> "Inputs":
+        """For a ledger that is kept on another device than the data."""
+        other = copy.copy(self)
+        other.device = device
+        return other
+
     def zeros(self, *shape: int) -> Array:
         """Zeros on the device."""
         return self.device.xp.zeros(shape, dtype=self.dtype)
@@ -76,7 +90,7 @@ class Ledger:
             self._squares += (weights * rows[..., 0] ** 2).sum(axis=-1, dtype=float)
             return
         rows = join(device, [rows[..., 1:], rows[..., :1]], -1)
-        if self._signed:
+        if self._signed or not (device.batches_qr or self._inputs.batch == 1):
             self._absorb(rows, weights)
             return
         rows = join(device, [self._root, rows * xp.sqrt(xp.abs(weights))[..., None]], -2)

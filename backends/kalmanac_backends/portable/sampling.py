@@ -65,7 +65,7 @@ def posterior_chain(
     terms = join(device, [diagonal(cov)[..., None], diagonal(state_cov)[..., None]], -2)[..., 0]
     lower, pivots = linalg.ldl(device, joint, linalg.rounding(cov.dtype) ** 0.8 * terms)
     root = lower * xp.sqrt(xp.maximum(pivots, 0))[..., None, :]
-    slope = transition + lower[..., m:, :m] @ linalg.invert_lower(device, lower[..., :m, :m])
+    slope = transition + lower[..., m:, :m] @ device.invert_lower(lower[..., :m, :m])
     return Chain(device, slope, xp.concatenate([root[:, :1, :m, :m], root[:, :-1, m:, m:]], axis=1))
 
 

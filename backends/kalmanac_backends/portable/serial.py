@@ -1,6 +1,6 @@
 """The time loops of the forms that take one step after another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from kalmanac_backends import diffuse, linalg
@@ -9,7 +9,7 @@ from kalmanac_backends.portable import updates
 from kalmanac_backends.portable.ledger import Inputs, Ledger
 from kalmanac_backends.portable.outputs import Outputs
 from kalmanac_backends.portable.steps import Cumulants, RootPrediction, predict_root, smooth_step
-from kalmanac_backends.portable.updates import Update
+from kalmanac_backends.portable.updates import Gain, Update
 from kalmanac_backends.system import Array, Augmented, Pass, Request
 
 
@@ -22,6 +22,14 @@ class Form(NamedTuple):
     def cov(self, spread: Array) -> Array:
         """The covariance that `spread` stands for."""
         return spread @ spread.mT if self.rooted else spread
+
+
+class Step(NamedTuple):
+    """What the smoother needs of one step of a filter."""
+
+    columns: Array
+    cov: Array
+    gain: Callable[[], Gain]
 
 
 FORMS = {
@@ -81,7 +89,8 @@ def run(form: Form, inputs: Inputs, request: Request) -> Pass:
         if form.rooted and request.moments:
             _smooth_roots(inputs, tape, predictions, effects, request, outputs)
         if request.score or not form.rooted:
-            _smooth(inputs, form, tape, effects, request, outputs)
+            wanted = set(request.score) | (set() if form.rooted else request.moments)
+            smooth(inputs, _handed_over(form, tape), effects, wanted, outputs)
     return result
 
 
@@ -97,21 +106,33 @@ def _predict_cov(inputs: Inputs, t: int, cov: Array) -> Array:
     return updates.zero_known_states(inputs.device, cov, terms)
 
 
-def _smooth(
-    inputs: Inputs, form: Form, tape: list[Update], effects: Array | None, request: Request, outputs: Outputs
+def _handed_over(form: Form, tape: list[Update]) -> Iterator[Step]:
+    """The steps from the last to the first, each leaving the tape as it goes."""
+    while tape:
+        update = tape.pop()
+        yield Step(update.columns, form.cov(update.spread), update.gain)
+
+
+def smooth(
+    inputs: Inputs,
+    backwards: Iterable[Step],
+    effects: Array | None,
+    wanted: set[str],
+    outputs: Outputs,
+    is_lone: bool = False,
 ) -> None:
-    """The backward recursion for r and N, which gives the score and, without roots, the moments."""
-    wanted = set(request.score) | (set() if form.rooted else request.moments)
-    later = Cumulants(inputs.zeros(1, inputs.m, 1 + inputs.d), inputs.zeros(1, inputs.m, inputs.m))
+    """The recursion for r and N, which gives the score and the moments. The steps of a lone series have no batch axis."""
+    batch = () if is_lone else (1,)
+    later = Cumulants(inputs.zeros(*batch, inputs.m, 1 + inputs.d), inputs.zeros(*batch, inputs.m, inputs.m))
     next_columns = None
-    for t in reversed(range(inputs.steps)):
-        update, transition = tape.pop(), inputs.at("transition", t)
-        gain, cov = update.gain(), form.cov(update.spread)
+    for t, step in zip(reversed(range(inputs.steps)), backwards, strict=True):
+        transition, gain, cov = inputs.at("transition", t), step.gain(), step.cov
+        transition = transition[0] if is_lone else transition
         gain = gain._replace(weighted=substitute(gain.weighted, effects))
-        columns = substitute(update.columns, effects)
+        columns = substitute(step.columns, effects)
         later, parts = smooth_step(inputs.device, later, transition, columns, cov, gain, wanted)
         outputs.score(t, parts)
-        if not form.rooted:
+        if wanted & {"mean", "cov"}:
             outputs.state(t, parts["columns"], parts.get("cov"), cov)
         if "lag_cov" in wanted and next_columns is not None:
             lag = transition @ cov - _predict_cov(inputs, t, cov) @ parts["carried"]

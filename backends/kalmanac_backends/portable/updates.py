@@ -69,7 +69,7 @@ def sequential(device: Device, columns: Array, cov: Array, observation: Observat
     design, noise, data = observation.design, observation.noise, observation.data
     if not observation.diagonal:
         lower, noise = linalg.ldl(device, noise)
-        inverse, noise = linalg.invert_lower(device, lower), xp.maximum(noise, 0)
+        inverse, noise = device.invert_lower(lower), xp.maximum(noise, 0)
         design, data = inverse @ design, inverse @ data
         design = design * (xp.abs(design) > tolerance * xp.abs(observation.design))
     sizes = (xp.abs(observation.data) + xp.abs(observation.design) @ xp.abs(columns))[..., 0]
@@ -94,7 +94,7 @@ def sequential(device: Device, columns: Array, cov: Array, observation: Observat
         informative = observation.without(device, (variance != 0).astype(cov.dtype))
         cross = prior_cov @ informative.design.mT
         lower, pivots = linalg.ldl(device, informative.design @ cross + informative.noise_matrix(device))
-        inverse = linalg.invert_lower(device, lower)
+        inverse = device.invert_lower(lower)
         precision = inverse.mT @ (inverse * reciprocal(device, pivots)[..., None])
         innovation = informative.data - informative.design @ prior
         return Gain(informative, precision @ innovation, cross @ precision, precision)
@@ -117,7 +117,7 @@ def covariance(device: Device, columns: Array, cov: Array, observation: Observat
     total = cross @ design.mT + noise
     lower, valid = linalg.cholesky(device, total)
     valid = valid & _exceeds_rounding(diagonal(lower) ** 2, design, diagonal(cov), diagonal(noise))
-    whitener = linalg.invert_lower(device, lower)
+    whitener = device.invert_lower(lower)
     factor, rows = whitener @ cross, whitener @ (observation.data - design @ columns)
     updated = cov - factor.mT @ factor
     if device.may_hold(diagonal(noise) < _JOSEPH_BELOW * diagonal(total)):
@@ -141,7 +141,7 @@ def sqrt(device: Device, columns: Array, root: Array, observation: Observation) 
     floor = xp.where(diagonal(noise) > 0, 0.0, 1.0).astype(root.dtype) if observation.diagonal else 1.0
     valid = (diagonal(lower) ** 2 > linalg.rounding(root.dtype) ** 2 * terms * floor).all(axis=-1)
     lower = xp.where(valid[..., None, None], lower, linalg.identity(device, n, root))
-    whitener = linalg.invert_lower(device, lower)
+    whitener = device.invert_lower(lower)
     rows = whitener @ (observation.data - observation.design @ columns)
     update = _whitened(device, observation, columns, triangle[..., n:, n:].mT, lower, whitener, factor, rows, valid)
     return update._replace(shift=rotation[..., :m, :n] @ rows, rotation=rotation[..., :m, n:])
@@ -153,7 +153,7 @@ def information(device: Device, columns: Array, cov: Array, observation: Observa
     def solve(seen_root: Array) -> tuple[Array, Array]:
         unit = linalg.identity(device, cov.shape[-1], cov)
         lower, valid = linalg.cholesky(device, unit + seen_root.mT @ seen_root)
-        return linalg.invert_lower(device, lower).mT, diagonal(lower) * valid[..., None]
+        return device.invert_lower(lower).mT, diagonal(lower) * valid[..., None]
 
     update = _add_information(device, columns, linalg.root(device, cov), observation, solve)
     return update._replace(spread=update.spread @ update.spread.mT)
@@ -181,7 +181,7 @@ def _add_information(
         transposed = whitener
     else:
         lower, valid = linalg.cholesky(device, observation.noise)
-        noise, whitener, apply = diagonal(lower) ** 2, linalg.invert_lower(device, lower), xp.matmul
+        noise, whitener, apply = diagonal(lower) ** 2, device.invert_lower(lower), xp.matmul
         transposed = whitener.mT
     design = apply(whitener, observation.design)
     innovation = apply(whitener, observation.data - observation.design @ columns)

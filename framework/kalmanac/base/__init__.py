@@ -19,7 +19,7 @@ from kalmanac.base.codec import (
     options_of,
     stored,
 )
-from kalmanac.base.errors import DataError, KalmanacWarning, ModelError, StorageError, collecting_warnings, warn
+from kalmanac.base.errors import DataError, ModelError, StorageError, collecting_warnings, warn
 from kalmanac.base.limits import MAX_COUNTS, memory_limit, require_memory
 from kalmanac.base.messages import listing, sentence, setting, suggest
 from kalmanac.base.registry import Registry
@@ -28,4 +28,4 @@ from kalmanac.base.signature import ChangedModelError, Signature, signed
 from kalmanac.base.status import FAILURES, Outcome, Status
 from kalmanac.base.tables import csv_bytes
 from kalmanac.base.tasks import ClusterLost, capacity, count_workers, results_in_order, run_tasks, submit
-from kalmanac_backends import KalmanacError
+from kalmanac_backends import KalmanacError, KalmanacWarning

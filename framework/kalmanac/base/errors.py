@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from kalmanac_backends import KalmanacError
+from kalmanac_backends import KalmanacError, KalmanacWarning
 
 
 class DataError(KalmanacError, ValueError):
@@ -19,10 +19,6 @@ class ModelError(KalmanacError, ValueError):
 
 class StorageError(KalmanacError):
     """A result cannot be written or read back."""
-
-
-class KalmanacWarning(UserWarning):
-    """A result was computed, but should be read with care."""
 
 
 _collectors: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("collectors", default=())

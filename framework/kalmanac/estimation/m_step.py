@@ -135,10 +135,10 @@ def generalised_inverse(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return linalg.embed(HOST, linalg.reciprocal(HOST, variances)), variances
     lower, valid = linalg.cholesky(HOST, cov)
     if valid.all():
-        inverse = linalg.invert_lower(HOST, lower)
+        inverse = HOST.invert_lower(lower)
         return inverse.mT @ inverse, linalg.diagonal(lower) ** 2
     lower, pivots = linalg.ldl(HOST, cov)
-    inverse = linalg.invert_lower(HOST, lower)
+    inverse = HOST.invert_lower(lower)
     return inverse.mT @ (inverse * linalg.reciprocal(HOST, pivots)[..., None]), pivots
 
 

@@ -23,7 +23,7 @@ def gaussian_residuals(source: SystemAndData, kind: str, standardize: bool) -> n
     elif kind == "cholesky":
         innovations, cov, defined = observed_innovations(source, Filter(source))
         lower, var = linalg.ldl(HOST, cov)
-        values = np.where(defined, (linalg.invert_lower(HOST, lower) @ innovations[..., None])[..., 0], np.nan)
+        values = np.where(defined, (HOST.invert_lower(lower) @ innovations[..., None])[..., 0], np.nan)
     else:
         mean, _, var = disturbances(source)["state" if kind == "state" else "obs"]
         last = np.arange(mean.shape[1])[:, None] == mean.shape[1] - 1
@@ -42,7 +42,7 @@ def observed_innovations(source: SystemAndData, filtered: Filter) -> tuple[np.nd
 def whitening_factors(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """L and the diagonal of D in cov = L D L', and the matrix that makes such values independent and standard."""
     lower, pivots = linalg.ldl(HOST, cov)
-    return lower, pivots, np.sqrt(linalg.reciprocal(HOST, pivots))[..., None] * linalg.invert_lower(HOST, lower)
+    return lower, pivots, np.sqrt(linalg.reciprocal(HOST, pivots))[..., None] * HOST.invert_lower(lower)
 
 
 def resample_innovations(source: SystemAndData, rng: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from kalmanac.base import ModelError, require_memory, warn
 from kalmanac.spatial.bases import Basis, lattice_points
 from kalmanac.spatial.quadrature import Axis
-from kalmanac_backends import HOST, Backend, get_device, linalg
+from kalmanac_backends import HOST, Backend, get_device
 
 _POINTS_PER_DETAIL = 7
 
@@ -45,7 +45,7 @@ class Grid:
             )
         if any(2 * axis.step > detail for axis, detail in zip(self.axes, basis.detail(bounds), strict=True)):
             warn(f"The grid of {size} is too coarse for the basis; {default_grid(basis, bounds)} would resolve it.")
-        inverse = linalg.invert_lower(HOST, lower)
+        inverse = HOST.invert_lower(lower)
         self.inverse_gram = inverse.T @ inverse
         self.mean_square = float((weighted**2).sum() / self.weights.sum())  # of the functions, summed
         self.values = values.reshape(*self.shape, m)

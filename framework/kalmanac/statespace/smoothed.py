@@ -83,7 +83,7 @@ class Smoothed(StateEstimates):
             mean, var = self._marginals.signal.mean, self._marginals.signal.var + system.obs_cov
         else:  # regress the noise of the gaps on that of the observed values
             lower, pivots = linalg.ldl(HOST, system.obs_cov * seen[..., None] * seen[..., None, :])
-            inverse = linalg.invert_lower(HOST, lower)
+            inverse = HOST.invert_lower(lower)
             slope = system.obs_cov @ inverse.mT @ (inverse * linalg.reciprocal(HOST, pivots)[..., None])
             shift = (slope @ np.where(seen, y - system.obs_intercept, 0.0)[..., None])[..., 0]
             design = exact_product(np.eye(y.shape[2]) - slope, system.design)

@@ -32,8 +32,8 @@ MOST_STATES, MOST_STEPS = 16, 4096
 
 _MOST_WORK = 400  # products in one step's updates; with more, whole rows of one series are as quick
 _DENSE_STATES = 4
-_UNWANTED = np.empty((1, 0, 0, 0))
-_NO_SCORES = dict.fromkeys(DIFFERENTIABLE, _UNWANTED)
+UNWANTED = np.empty((1, 0, 0, 0))
+_NO_SCORES = dict.fromkeys(DIFFERENTIABLE, UNWANTED)
 _AS_MATRICES = (
     dict.fromkeys(("transition", "state_cov", "design"), ...)
     | dict.fromkeys(("obs_cov", "state_intercept", "obs_intercept"), np.s_[..., None])
@@ -57,32 +57,56 @@ def _is_dense(system: System) -> Array:
     return np.count_nonzero(system.transition.any(axis=1), axis=(1, 2)) > max(2 * m, SPARSE_SHARE * m * m)
 
 
+def as_matrices(system: System) -> list[Array]:
+    """Its arrays, each with the axes (B, S, rows, columns)."""
+    return list(map(getitem, system, _AS_MATRICES.values()))
+
+
+class Results:
+    """The arrays that a pass fills. `matrices` are views of them, each with the axes (B, S, rows, columns)."""
+
+    def __init__(self, system: System, batch: int, steps: int, request: Request) -> None:
+        n, (_, m, d) = system.design.shape[2], system.diffuse.shape
+        self._sums, self._least_variance = np.empty((batch, 5)), np.empty((batch, n))
+        self._evidence = np.empty((batch, d, d + 1))
+        self._mean = np.empty((batch, steps, m)) if request.mean else None
+        slots = steps if request.cov_slots is None else int(request.cov_slots.max()) + 1
+        self._cov = np.empty((batch, slots, m, m)) if request.cov else None
+        self._score = {name: np.empty(request.score_shape(system, name, batch, steps)) for name in request.score}
+        scores = _NO_SCORES | {name: array[_AS_MATRICES[name]] for name, array in self._score.items()}
+        self.matrices = [
+            self._sums[:, None, :, None],
+            self._least_variance[:, None, :, None],
+            self._evidence[:, None],
+            UNWANTED if self._mean is None else self._mean[..., None],
+            UNWANTED if self._cov is None else self._cov,
+            *scores.values(),
+        ]
+
+    def as_pass(self, declined: Array = False) -> Pass:
+        """The series that were unsafe, or `declined`, are marked as SINGULAR."""
+        sums, batch = self._sums, len(self._sums)
+        unsafe = (sums[:, UNSAFE] > 0) | ~np.isfinite(sums[:, LOGDET] + sums[:, SQUARES]) | declined
+        return Pass(
+            unsafe * int(Failure.SINGULAR), sums[:, COUNT], sums[:, LOGDET], sums[:, SQUARES], self._least_variance,
+            self._evidence, np.zeros(batch), mean=self._mean, cov=self._cov, cancellation=np.zeros(batch, bool),
+            score=self._score,
+        )  # fmt: skip
+
+
 def run(system: System, y: Array, request: Request) -> Pass:
     """One pass over y (N or 1, T, n). A series that it cannot serve is marked as SINGULAR."""
     _, steps, n = y.shape
     _, m, d = system.diffuse.shape
-    batch, width = max(system.batch, len(y)), m + 1 + d
+    results, width = Results(system, max(system.batch, len(y)), steps, request), m + 1 + d
     block, integers = block_shapes(n, m, d)
     gains = (steps * n if request.backward else 1, width + 1, SERIES)
     memory = scratch(block, (steps, n, SERIES), gains, (steps * m * request.smooths_states, width, SERIES))
-    sums, least_variance, evidence = np.empty((batch, 5)), np.empty((batch, n)), np.empty((batch, d, d + 1))
-    mean = np.empty((batch, steps, m)) if request.mean else None
-    cov = np.empty((batch, steps, m, m)) if request.cov else None
-    score = {name: np.empty(request.score_shape(system, name, batch, steps)) for name in request.score}
-    scores = _NO_SCORES | {name: array[_AS_MATRICES[name]] for name, array in score.items()}
     _kernel(
-        *map(getitem, system, _AS_MATRICES.values()), y[:, None], request.backward,
-        *memory, np.empty(integers, np.int64), free_listing(request, m),
-        sums[:, None, :, None], least_variance[:, None, :, None], evidence[:, None],
-        _UNWANTED if mean is None else mean[..., None], _UNWANTED if cov is None else cov, *scores.values(),
+        *as_matrices(system), y[:, None], request.backward,
+        *memory, np.empty(integers, np.int64), free_listing(request, m), *results.matrices,
     )  # fmt: skip
-    unsafe = (sums[:, UNSAFE] > 0) | ~np.isfinite(sums[:, LOGDET] + sums[:, SQUARES])
-    if m > _DENSE_STATES:  # so that what a series gets does not depend on the others
-        unsafe |= _is_dense(system)
-    return Pass(
-        unsafe * int(Failure.SINGULAR), sums[:, COUNT], sums[:, LOGDET], sums[:, SQUARES], least_variance, evidence,
-        np.zeros(batch), mean=mean, cov=cov, cancellation=np.zeros(batch, bool), score=score,
-    )  # fmt: skip
+    return results.as_pass(m > _DENSE_STATES and _is_dense(system))  # so that no series depends on the others
 
 
 def _define(digest: int) -> Callable[..., int]:

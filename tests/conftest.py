@@ -24,7 +24,7 @@ def shared():
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    """Put the strict stand-in in CuPy's place; gives its counts of transfers and synchronisations."""
+    """Put the strict stand-in in CuPy's place; gives its counts of launches, transfers and synchronisations."""
     for name, module in strict_cupy.modules().items():
         monkeypatch.setitem(sys.modules, name, module)
     strict_cupy.counts.clear()

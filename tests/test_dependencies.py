@@ -31,7 +31,7 @@ def test_every_import_is_declared():
     files = [file for folder in ("backends", "framework", "experiments") for file in (ROOT / folder).rglob("*.py")]
     modules = {module for file in files for module in imported_by(file) if not module.startswith("kalmanac")}
     providers, declared = packages_distributions(), set(map(normal, REQUIREMENTS))
-    providers.setdefault("cupy", ["cupy-cuda12x"])  # which only Linux has
+    providers |= dict.fromkeys(("cupy", "cupy_backends"), ("cupy-cuda12x",))  # which only Linux has
     outside = sorted(modules - sys.stdlib_module_names)
     assert "numpy" in outside
     assert [module for module in outside if declared.isdisjoint(map(normal, providers.get(module, [module])))] == []

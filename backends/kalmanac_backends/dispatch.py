@@ -8,6 +8,7 @@ import numpy as np
 
 from kalmanac_backends import diffuse
 from kalmanac_backends.compiled.scaling import spread_start
+from kalmanac_backends.cuda.launch import MOST_STATES, MOST_VALUES
 from kalmanac_backends.devices import BACKENDS, HOST, get_device, single_thread
 from kalmanac_backends.errors import BackendError
 from kalmanac_backends.kernels import FORMS, Job, Kernel, choose_kernel
@@ -44,6 +45,10 @@ class Backend:
         """Whether passes run on a GPU."""
         return self.name != HOST.name
 
+    def fuses(self, states: int, values: int) -> bool:
+        """Whether systems of this size, if their noise is diagonal, get a thread of the GPU each."""
+        return self.is_gpu and self.form == "auto" and states <= MOST_STATES and values <= MOST_VALUES
+
     def here(self) -> "Backend":
         """For the little that a driver computes itself: this back end or, if its device is elsewhere, the CPU."""
         try:
@@ -58,6 +63,8 @@ class Backend:
         scale = system.diffuse[:, 0]
         if system.diffuse.shape[2]:
             system, scale = spread_start(system)
+        if request.signed and self.is_gpu and self.form == "auto" and not (system.obs_cov < 0).any():
+            request = dataclasses.replace(request, signed=False)  # which opens the fused kernel to most families
         job = Job(get_device(self.name), self.dtype, system, y, request)
         kernel = choose_kernel("sequential" if request.signed else self.form, job)  # no other takes negative variances
         result = kernel.run(job.device, self.dtype, system, y if kernel.is_fused else np.ascontiguousarray(y), request)

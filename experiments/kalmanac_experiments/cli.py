@@ -106,7 +106,9 @@ def build_parser() -> ArgumentParser:
     log.add_argument("folder", type=Path, metavar="FOLDER", help="a run's or a sweep's output folder")
     ui = command("ui", f"[--port N] {store}", "open MLflow's pages on this machine")
     ui.add_argument("--port", type=int, default=5000, metavar="N", help="default 5000; 0 takes a free one")
-    command("info", "", "show versions, and check the back ends")
+    info = command("info", "[--compile-gpu] [--benchmark]", "show versions, and check the back ends")
+    info.add_argument("--compile-gpu", action="store_true", help="compile the CUDA kernels, which needs no GPU")
+    info.add_argument("--benchmark", action="store_true", help="check each GPU kernel against the CPU, and time both")
     return parser
 
 

@@ -19,13 +19,16 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks():
     cupy = pytest.importorskip("cupy")
     offered = {path: (cupy, keywords) for path, keywords in strict_cupy.FUNCTIONS.items()}
     offered |= {name: (cupy.ndarray, keywords) for name, keywords in strict_cupy.FORMS.items()}
+    offered |= {"empty": (cupy, ("dtype",)), "RawKernel": (cupy, ("code", "name", "options"))}
     offered |= {"asarray": (cupy, ("dtype",)), "get": (cupy.ndarray, ())}
     offered |= dict.fromkeys(strict_cupy.ATTRIBUTES, (cupy.ndarray, ()))
     offered |= dict.fromkeys(("cuda.is_available", "cuda.runtime.memGetInfo", "cuda.MemoryPool.free_bytes"), (cupy, ()))
     offered["get_default_memory_pool"] = (cupy, ())
     libraries = pytest.importorskip("cupyx.scipy.fft"), pytest.importorskip("cupyx.scipy.sparse")
     offered |= dict.fromkeys(("dctn", "idctn"), (libraries[0], ("axes", "norm")))
-    offered |= dict.fromkeys(("csr_matrix.T", "csr_matrix.__matmul__"), (libraries[1], ()))
+    offered |= dict.fromkeys(
+        ("csr_matrix.T", "csr_matrix.has_canonical_format", "csr_matrix.__matmul__"), (libraries[1], ())
+    )
     for path, (owner, keywords) in offered.items():
         real = operator.attrgetter(path)(owner)
         if keywords:
@@ -50,7 +53,7 @@ def test_no_time_loop_waits_for_the_device(stand_in, method):
         system, options = km.StateSpace(**arrays), {"backend": "cupy", "method": method}
         stand_in.clear()
         system.filter(y, **options), system.score(y, **options), system.sample(y, 3, **options)
-        seen.append(dict(stand_in))
+        seen.append({name: stand_in[name] for name in ("syncs", "transfers")})
     assert seen[0] == seen[1] and seen[0]["syncs"]
 
 

@@ -162,10 +162,21 @@ def test_a_finished_sweep_submits_nothing(kalmanac, slurm):
 def test_the_driver_runs_as_a_job(kalmanac, slurm, tracked, here, monkeypatch):
     store = f"tracking.uri={here / 'mlflow.db'}"
     monkeypatch.delenv("MLFLOW_TRACKING_URI")
-    shown = kalmanac("run", "--multirun", "data=nile", "model=arima,structural", *SMALL, store, "output=é 1", "--sub")
+    shown = kalmanac(
+        "run",
+        "--multirun",
+        "data=nile",
+        "model=arima,structural",
+        *SMALL,
+        "cluster.directives=[--gres=gpu:1,--qos=long]",
+        store,
+        "output=é 1",
+        "--sub",
+    )
     assert "Submitted as Slurm job" in shown.out
     wait_until(lambda: [run.info.status for run in tracked()] == ["FINISHED"] * 3)
-    driver, _ = slurm.jobs.values()
+    driver, workers = slurm.jobs.values()
+    assert "--qos=long" in driver and "gpu" not in driver and "--gres=gpu:1" in workers
     assert "mlflow.db" not in driver and "--time=24:00:00" in driver
     assert Path("é 1/ranking.csv").exists()
     assert "needs cluster=slurm" in kalmanac("run", "--submit", code=1).err

@@ -101,3 +101,8 @@ def central_difference(function, x, direction, step=1e-5):
     """The derivative of `function` at x along `direction`, to fourth order."""
     at = [function(x + k * step * direction) for k in (-2, -1, 1, 2)]
     return (at[0] - 8 * at[1] + 8 * at[2] - at[3]) / (12 * step)
+
+
+def all_scores(result):
+    """The gradients of a pass as one vector, since some are zero but for rounding."""
+    return np.concatenate([np.zeros(0), *map(np.ravel, result.score.values())])

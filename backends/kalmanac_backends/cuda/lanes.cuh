@@ -2,6 +2,7 @@
 // The series are the last axis of every array, so that the threads of a warp read neighbouring addresses.
 
 #define INLINE __device__ __forceinline__
+#define ROLLED _Pragma("unroll 1")  // the loops are short; unrolled, they take more registers than a thread has
 #define INFINITE __longlong_as_double(0x7ff0000000000000LL)
 
 template <int size> struct Numbers { double items[size]; };
@@ -39,14 +40,14 @@ template <class... Others> INLINE int largest_of(int first, int second, Others..
 }
 
 INLINE void gather(const Matrix<double>& out, int column, const Stack& array, int, int t) {
-  for (int i = 0; i < array.shape[2]; ++i)
-    for (int j = 0; j < array.shape[3]; ++j) put(out, i, column + j, element(array, t, i, j));
+  ROLLED for (int i = 0; i < array.shape[2]; ++i)
+    ROLLED for (int j = 0; j < array.shape[3]; ++j) put(out, i, column + j, element(array, t, i, j));
 }
 
 // The outputs start as zeros, and each cell gets one value or, with slots, their sum.
 INLINE void scatter(const Stack& array, int, int t, const Matrix<double>& source, int column, double factor) {
-  for (int i = 0; i < array.shape[2]; ++i)
-    for (int j = 0; j < array.shape[3]; ++j) element(array, t, i, j) += factor * cell(source, i, column + j);
+  ROLLED for (int i = 0; i < array.shape[2]; ++i)
+    ROLLED for (int j = 0; j < array.shape[3]; ++j) element(array, t, i, j) += factor * cell(source, i, column + j);
 }
 
 INLINE void take_logarithms(double product, const Matrix<double>& sums, double least, double most) {

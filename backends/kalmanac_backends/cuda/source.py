@@ -12,7 +12,7 @@ from kalmanac_backends.system import System
 
 KERNEL = "fused_pass"
 OPTIONS = ("--std=c++17",)
-TARGETS = ("sm_80", "sm_90", "sm_120")
+TARGETS = ("sm_80", "sm_90")
 
 _IN_LANES = ("cell", "put", "where", "any_nonzero", "root", "gather", "scatter", "take_logarithms")
 
@@ -56,7 +56,10 @@ def compile_for(target: str) -> list[Compiled]:
         raise BackendError(f"The kernels do not compile for {target}: {nvrtc.getProgramLog(program)}") from None
     finally:
         nvrtc.destroyProgram(program)
-    usage = r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads.*?Used (\d+) reg"
+    usage = (
+        r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
+        r".*?Used (\d+) registers"
+    )
     if not (binary and (found := re.findall(usage, log, re.S))):
         raise BackendError(f"The compiler gave no kernel for {target}: {log}")
     return [

@@ -53,10 +53,8 @@ def _record(record: Any) -> str:
     types = [f"T{number}" for number in range(len(fields))]
     template = f"template <{', '.join(f'class {each}' for each in types)}>"
     members = [f"{each} {field}" for each, field in zip(types, fields, strict=True)]
-    return (
-        f"{template} struct {name} {{ {'; '.join(members)}; }};\n"
-        f"{template} INLINE {name}<{', '.join(types)}> make_{name}({', '.join(members)}) {{ return {{{', '.join(fields)}}}; }}\n"
-    )
+    maker = f"INLINE {name}<{', '.join(types)}> make_{name}({', '.join(members)}) {{ return {{{', '.join(fields)}}}; }}"
+    return f"{template} struct {name} {{ {'; '.join(members)}; }};\n{template} {maker}\n"
 
 
 class _Function:
@@ -74,7 +72,8 @@ class _Function:
                 kind = f"const T{len(templates) - 1}&"
             parameters.append(f"{kind} {argument.arg}")
         template = f"template <{', '.join(templates)}> " if templates else ""
-        head = f"{template}INLINE {_TYPES.get(ast.unparse(self._tree.returns), 'auto')} {self._name}({', '.join(parameters)})"
+        result = _TYPES.get(ast.unparse(self._tree.returns), "auto")
+        head = f"{template}INLINE {result} {self._name}({', '.join(parameters)})"
         body = self._tree.body[1:] if ast.get_docstring(self._tree) else self._tree.body
         return "\n".join([*self._block(head, body), ""])
 
@@ -118,7 +117,7 @@ class _Function:
         """Python reads the end of a range once."""
         start, stop = ["0", *bounds] if len(bounds) == 1 else bounds[:2]
         condition, step = {(): ("<", "++"), ("(-1)",): (">", "--")}[tuple(bounds[2:])]
-        return f"for (int {name} = {start}, {name}_end = {stop}; {name} {condition} {name}_end; {step}{name})"
+        return f"ROLLED for (int {name} = {start}, end_{name} = {stop}; {name} {condition} end_{name}; {step}{name})"
 
     def _unpacking(self, targets: list[Any], value: ast.expr) -> Iterator[str]:
         names = [target.id for target in targets]

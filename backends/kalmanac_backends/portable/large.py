@@ -1,7 +1,7 @@
 """The covariance form for one large state on a GPU, in as few launches as it can be had.
 
 Its arrays are plain matrices, which the libraries take transposed without a copy. Every value has noise of its own, so
-no variance can vanish, and the loop needs no test: it only keeps a few vectors, which the host checks and sums at the end.
+no variance can vanish, and the loop needs no test. It keeps a few vectors, which the host checks and sums at the end.
 """
 
 from functools import partial

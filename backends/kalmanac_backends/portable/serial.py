@@ -121,7 +121,7 @@ def smooth(
     outputs: Outputs,
     is_lone: bool = False,
 ) -> None:
-    """The recursion for r and N, which gives the score and the moments. The steps of a lone series have no batch axis."""
+    """The recursion for r and N, which gives the score and the moments. A lone series' steps have no batch axis."""
     batch = () if is_lone else (1,)
     later = Cumulants(inputs.zeros(*batch, inputs.m, 1 + inputs.d), inputs.zeros(*batch, inputs.m, inputs.m))
     next_columns = None

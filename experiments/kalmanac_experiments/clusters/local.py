@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from kalmanac.base import count_workers
 from kalmanac.models.structural.model import Structural
 from kalmanac_experiments import console
+from kalmanac_experiments.clusters import gpus
 from kalmanac_experiments.clusters.workers import LOOPBACK, WORKER_ENVIRONMENT, Workers, own_scheduler
 from kalmanac_experiments.errors import ClusterError, ConfigError
 
@@ -70,14 +71,13 @@ class Cuda:
     dashboard_port: int
 
     def open(self) -> AbstractContextManager[Workers]:
-        environments = [{"CUDA_VISIBLE_DEVICES": device} for device in self._devices()]
-        return _processes(environments, self.memory, self.dashboard_port, "spawn")
+        return _processes(gpus.environments(self._devices()), self.memory, self.dashboard_port, "spawn")
 
     def _devices(self) -> list[str]:
         if self.devices:
             return [str(device) for device in self.devices]
-        if visible := os.environ.get("CUDA_VISIBLE_DEVICES"):
-            return [device.strip() for device in visible.split(",")]
+        if visible := gpus.visible_devices():
+            return visible
         try:
             import cupy
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from kalmanac_experiments import console
+from kalmanac_experiments.clusters import gpus
 from kalmanac_experiments.clusters.slurm_commands import JobId, require_slurm, sbatch, seconds_in
 from kalmanac_experiments.clusters.slurm_workers import LAST_WORDS, SlurmWorkers
 from kalmanac_experiments.clusters.workers import LOOPBACK, WORKER_ENVIRONMENT, Workers, own_scheduler, quieten
@@ -85,6 +86,7 @@ class Slurm:
             "--protocol",
             scheduler.partition(":")[0],
         ]
+        arguments += ["--preload", gpus.__name__]
         if security is not None:
             files = {"ca-file": security.tls_ca_file, "cert": security.tls_worker_cert, "key": security.tls_worker_key}
             arguments += [word for part, file in files.items() for word in (f"--tls-{part}", shlex.quote(file))]
@@ -94,18 +96,26 @@ class Slurm:
             f"exec >>{shlex.quote(str(log))} 2>&1",  # even if a directive sends Slurm's own messages elsewhere
             f"trap 'echo {LAST_WORDS} $?' EXIT",
             *(f"export {variable}={value}" for variable, value in WORKER_ENVIRONMENT.items()),
+            f"export {gpus.WORKERS_VARIABLE}={self.cores}",
             *self.prologue,
         ]
         options = {"scheduler": shlex.quote(scheduler), "name": name, "interface": self.interface}
         options |= {"python": self._python, "job_name": "kalmanac", "memory": self.memory, "walltime": self.walltime}
-        job = self._job(log, self.cores, job_script_prologue=prologue, worker_extra_args=arguments, **options)
+        job = self._job(
+            log, self.cores, self.directives, job_script_prologue=prologue, worker_extra_args=arguments, **options
+        )
         return job.job_script()
 
     def submit_driver(self, arguments: Sequence[str], environment: dict[str, str]) -> tuple[JobId, Path]:
         """Have Slurm run `kalmanac` with these arguments, in the working folder. Returns the job and its log."""
         self._check()
         log = Path(f"{self._log_stem()}-driver.log")
-        job = self._job(log, 1, job_name="kalmanac-driver", memory=self.driver_memory, walltime=self.driver_walltime)
+        directives = [
+            line for line in self.directives if not re.match(r"--gres[= ]\S*gpu|--gpu|--\S+-per-gpu|-G", str(line))
+        ]
+        job = self._job(
+            log, 1, directives, job_name="kalmanac-driver", memory=self.driver_memory, walltime=self.driver_walltime
+        )
         lines = [
             job.shebang,
             job.job_header,
@@ -144,7 +154,7 @@ class Slurm:
             raise ConfigError(f"Cannot make cluster.log_directory, {folder}: {error.strerror}.") from error
         return folder / f"kalmanac-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
 
-    def _job(self, log: Path, cores: int, **options: Any) -> Any:
+    def _job(self, log: Path, cores: int, directives: list[str], **options: Any) -> Any:
         try:
             with keeping_handlers():  # it would make Ctrl-C end the process as a success
                 from dask_jobqueue.slurm import SLURMJob
@@ -155,7 +165,7 @@ class Slurm:
 
         quieten()
         # Slurm reads % in the name of a log as the start of a pattern.
-        directives = [f"--output={shlex.quote(str(log).replace('%', '%%'))}", "--open-mode=append", *self.directives]
+        directives = [f"--output={shlex.quote(str(log).replace('%', '%%'))}", "--open-mode=append", *directives]
         shared = {"queue": self.queue, "account": self.account, "job_extra_directives": directives}
         try:
             return SLURMJob(cores=cores, processes=cores, **shared, **options)

@@ -36,7 +36,7 @@ def _fit_holds(folder: RunFolder, job: Job, model: Model) -> bool:
             return True
     builder = getattr(model, "build", None)
     try:  # loading checks the code against the stored likelihood
-        km.load(folder.path / FIT, build=builder if callable(builder) else None, backend=settings.backend.name)
+        km.load(folder.path / FIT, build=builder if callable(builder) else None)
     except KalmanacError:
         return False
     return True

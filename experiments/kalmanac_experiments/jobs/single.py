@@ -105,6 +105,8 @@ def signature_of_job(settings: Settings, model: Model, inputs: Inputs) -> Signat
 
 def has_tasks(settings: Settings, model: Model, inputs: Inputs) -> bool:
     """Whether the fit is made of tasks that a cluster can share: restarts, replicates, or the draws for a field."""
+    if (options := _options(settings)) != options.here():  # the driver lacks the workers' GPU
+        return False
     if settings.fit.restarts or settings.fit.bootstrap:
         return True
     return not describes_series(model) and needs_scoring(objective_of_job(settings, model, inputs))
@@ -112,8 +114,12 @@ def has_tasks(settings: Settings, model: Model, inputs: Inputs) -> bool:
 
 def objective_of_job(settings: Settings, model: Model, inputs: Inputs) -> Objective:
     """The likelihood that the job maximises."""
-    options = {name: value for name, value in settings.fit_keywords().items() if name != "start"}
-    return objective_of(model, inputs.fitted, FitOptions.of(**options))
+    return objective_of(model, inputs.fitted, _options(settings).here())
+
+
+def _options(settings: Settings) -> FitOptions:
+    keywords = {name: value for name, value in settings.fit_keywords().items() if name != "start"}
+    return FitOptions.of(is_for_workers=True, **keywords)
 
 
 def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:

@@ -15,9 +15,9 @@ from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import SystemAndData, during, exact_product
-from kalmanac_backends import System, single_thread
+from kalmanac_backends import Resident, System, single_thread
 
-_BATCH_BYTES = 2**24
+_BATCH_BYTES, _DEVICE_BATCH_BYTES = 2**24, 2**30
 
 ONLY_DATASET = frozen(np.zeros(1, int))
 """The `datasets` of one row of parameters, for a model that has one data set."""
@@ -28,7 +28,7 @@ class Batch(NamedTuple):
 
     params: np.ndarray
     window: Window
-    y: np.ndarray
+    y: Any  # an array, or a `Selection` that stands for one
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +111,15 @@ class BoundModel:
         self.observed.add_adjoint(gradient, score)
         return gradient
 
-    def batch(self, params: np.ndarray, datasets: np.ndarray) -> Batch:
-        """What one pass needs to evaluate these parameters."""
-        y, window = self._y, self.observed.rows.window
+    def batch(self, params: np.ndarray, datasets: np.ndarray, only_to_filter: bool = False) -> Batch:
+        """What one pass needs to evaluate these parameters. Data that are `only_to_filter` stay on a GPU."""
+        y = self._resident.all if only_to_filter and self.options.backend.is_gpu else self._y
+        window = self.observed.rows.window
         if len(y) == 1:
             return Batch(params, window, y)
         series = self.series_of(datasets)
         window = Window(0, window.covariates[series]) if len(window.covariates) > 1 else window
-        return Batch(params.repeat(self.replicates, axis=0), window, y.take(series, axis=0))
+        return Batch(params.repeat(self.replicates, axis=0), window, y[series])
 
     def series_of(self, datasets: np.ndarray) -> np.ndarray:
         """The positions of all the replicates of these data sets."""
@@ -134,7 +135,13 @@ class BoundModel:
     def largest_batch(self) -> int:
         """How many sets of parameters one pass should take at most, for the sake of memory."""
         size = len(self.dynamics.states) + self._y.shape[2]
-        return max(1, _BATCH_BYTES // (8 * size * (self._y.shape[1] + 8 * size) * self.replicates))
+        most = _DEVICE_BATCH_BYTES if self.has_thread_per_series else _BATCH_BYTES
+        return max(1, most // (8 * size * (self._y.shape[1] + 8 * size) * self.replicates))
+
+    @property
+    def has_thread_per_series(self) -> bool:
+        """Whether a GPU takes the series side by side, so that it wants thousands at a time."""
+        return self.options.backend.fuses(len(self.dynamics.states), self.observed.rows.y.shape[2])
 
     def check_covariate_gaps(self) -> None:
         """Refuse a gap in the covariates that would matter."""
@@ -160,6 +167,10 @@ class BoundModel:
         for _ in range(lead):
             system = _one_step_on(system)
         return SystemAndData(system, batch.y[:, lead:], self.options.backend, labels, self.dynamics.states, unknown)
+
+    @cached_property
+    def _resident(self) -> Resident:
+        return Resident(self._y)
 
     @cached_property
     def _y(self) -> np.ndarray:

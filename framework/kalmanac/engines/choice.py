@@ -50,7 +50,10 @@ def _matrix_free(model: BoundModel) -> Objective:
     if options.method == "em" or options.backend.form != "auto":
         raise ModelError("Pixels have one filter, and no exact EM: leave out `filter` and `method`.")
     if not objective.exact and (callable(options.method) or options.backend.dtype != "float64"):
-        raise ModelError("Pixels with gaps or a family are fitted in float64, and not by an optimiser of your own.")
+        raise ModelError(
+            "Pixels with gaps or a family are fitted in float64, and not by an optimiser of your own. Their solver "
+            "takes float32 by itself for the steps in which that is accurate."
+        )
     if not objective.exact and options.draws is not None and options.draws < 2:
         raise ModelError("Pixels with gaps or a family need two draws or more; leave `draws` out for the default.")
     return objective

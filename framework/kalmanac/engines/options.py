@@ -1,7 +1,7 @@
 """The options of a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from kalmanac.base import ModelError, check_count, stored
@@ -47,6 +47,17 @@ class FitOptions:
         return max_iter if self.max_iter is None else self.max_iter, tol if self.tol is None else self.tol
 
     @classmethod
-    def of(cls, backend: str = "numpy", dtype: Any = None, filter: str = "auto", **options: Any) -> "FitOptions":
+    def of(
+        cls,
+        backend: str = "numpy",
+        dtype: Any = None,
+        filter: str = "auto",
+        is_for_workers: bool = False,
+        **options: Any,
+    ) -> "FitOptions":
         """From the keywords of `Model.fit`."""
-        return cls(backend=Backend.of(backend, dtype, filter), **options)
+        return cls(backend=Backend.of(backend, dtype, filter, is_for_workers), **options)
+
+    def here(self) -> "FitOptions":
+        """See `Backend.here`."""
+        return replace(self, backend=self.backend.here())

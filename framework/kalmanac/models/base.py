@@ -10,11 +10,22 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import Checkpoint, ModelError, Registry, check_count, holds_code, identities, is_outside, options_of
+from kalmanac.base import (
+    Checkpoint,
+    ModelError,
+    Registry,
+    check_count,
+    holds_code,
+    identities,
+    is_outside,
+    options_of,
+    results_in_order,
+)
 from kalmanac.data import Labels, Observations, observe, read_covariates
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.choice import objective_for
 from kalmanac.engines.dynamics import Dynamics
+from kalmanac.engines.gpu_advice import advise_if_small
 from kalmanac.engines.observed import ObservedSeries
 from kalmanac.engines.options import FitOptions, Progress
 from kalmanac.engines.protocols import Conditional, DenseConditional, Objective
@@ -136,6 +147,7 @@ class Model(ABC):
             The device, precision and filter form, as `backend`, `dtype` and `method` of `StateSpace`.
         client : distributed.Client, optional
             Where restarts, and the draws for pixels, run; by default on Dask's threads. The result is the same.
+            If only its workers have a GPU, one of them makes the whole search, and the fit's methods use the CPU.
         likelihood : {"diffuse", "marginal"}
             The marginal one does not depend on how the diffuse states are scaled.
         draws : int, optional
@@ -157,22 +169,17 @@ class Model(ABC):
         >>> km.ARIMA(order=(1, 0, 1)).fit(km.dataset("nile"), restarts=4)
         <Fit of ARIMA(order=(1, 0, 1)): loglik -637.0388, converged>
         """
-        chosen = Backend.of(backend, dtype, filter)
+        chosen = Backend.of(backend, dtype, filter, is_for_workers=client is not None)
         options = FitOptions(method, restarts, seed, max_iter, tol, likelihood, draws, chosen)
-        resolved, objective = self._objective(y, covariates, options)
-        kept, signature = Checkpoint(), None
-        if checkpoint is not None:
-            signature = signature_of(objective) if holds_code([self, method]) else None
-            kept = Checkpoint(checkpoint, identities([self, objective.model.observed.data, options, start]), signature)
-
-        def search(objective: Objective, start: Any) -> Estimate:
-            kept.next_search()
-            if signature is not None:
-                verify_searches(kept, objective)
-            return estimate_one(objective, start, Supervision(client, progress, kept))
-
-        resolved, objective, estimate = self._refine(resolved, objective, search(objective, start), search)
-        kept.remove()
+        if chosen.here() == chosen:
+            resolved, objective, estimate = self._estimate(y, covariates, options, start, checkpoint, client, progress)
+        else:  # only the workers have a GPU, so one of them takes the whole search
+            [(resolved, data, estimate)] = results_in_order(
+                partial(self._estimate_on_worker, y, covariates, options, start), [checkpoint], client
+            )
+            objective = resolved._bind(data, options.here(), pooled=True, prepared=True)  # noqa: SLF001
+        if chosen.is_gpu:
+            advise_if_small(objective.model, objective.model.replicates)
         view = resolved._view(objective.condition(estimate.params, float(estimate.loglik[0])))  # noqa: SLF001
         view.warn()
         return Fit(FitParts(self, resolved, view, estimate))
@@ -331,6 +338,38 @@ class Model(ABC):
         return estimate_effect(partial(self.fit, **options), data, start, end, series, kind)
 
     # The steps from a user's data to a fit. A model of other data than series has its own.
+
+    def _estimate(
+        self,
+        y: Any,
+        covariates: Any,
+        options: FitOptions,
+        start: Any,
+        checkpoint: Any,
+        client: Any = None,
+        progress: Progress | None = None,
+    ) -> tuple[Self, Objective, Estimate]:
+        """The search of `fit`: the resolved model, its likelihood and the maximum."""
+        resolved, objective = self._objective(y, covariates, options)
+        kept, signature = Checkpoint(), None
+        if checkpoint is not None:
+            signature = signature_of(objective) if holds_code([self, options.method]) else None
+            kept = Checkpoint(checkpoint, identities([self, objective.model.observed.data, options, start]), signature)
+
+        def search(objective: Objective, start: Any) -> Estimate:
+            kept.next_search()
+            if signature is not None:
+                verify_searches(kept, objective)
+            return estimate_one(objective, start, Supervision(client, progress, kept))
+
+        found = self._refine(resolved, objective, search(objective, start), search)
+        kept.remove()
+        return found
+
+    def _estimate_on_worker(self, *problem: Any) -> tuple[Self, Any, Estimate]:
+        """With the data in place of the likelihood, which holds arrays of the device."""
+        resolved, objective, estimate = self._estimate(*problem)
+        return resolved, objective.model.observed.data, estimate
 
     def _objective(self, y: Any, covariates: Any, options: FitOptions) -> tuple[Self, Objective]:
         """The resolved model, and the one likelihood of all of a user's data."""

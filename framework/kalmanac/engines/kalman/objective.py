@@ -15,6 +15,7 @@ from kalmanac.statespace import compact_noise, likelihood_pass
 from kalmanac_backends import FreeStates, Pass, Request, map_passes
 
 _FEW_SERIES = 16
+_SEARCHES_ON_A_GPU = 4096
 _NONE = np.array([-1])
 
 
@@ -31,7 +32,7 @@ class KalmanObjective:
 
     def __init__(self, model: BoundModel) -> None:
         self.model, self.relative_error = model, float(np.finfo(model.options.backend.dtype).eps)
-        self.searches_per_task = model.dynamics.searches_per_task
+        self.searches_per_task = _SEARCHES_ON_A_GPU if model.has_thread_per_series else model.dynamics.searches_per_task
 
     def with_data(self, data: Any, **changes: Any) -> Objective:
         return KalmanObjective(self.model.with_data(data, **changes))
@@ -45,7 +46,7 @@ class KalmanObjective:
 
     def e_step(self, params: np.ndarray, datasets: np.ndarray) -> tuple[Evaluation, Expectations]:
         model = self.model
-        rows, window, y = model.batch(params, datasets)
+        rows, window, y = model.batch(params, datasets, only_to_filter=True)
         expectations, result = expect(model.options.backend, model.system(rows, window), window, y, model.dynamics.lead)
         return self._finished(result, np.full_like(rows, np.nan), params, datasets), expectations
 
@@ -58,13 +59,14 @@ class KalmanObjective:
 
     def _evaluate(self, gradient: bool, params: np.ndarray, datasets: np.ndarray) -> Evaluation:
         model, options = self.model, self.model.options
-        rows, window, y = model.batch(params, datasets)
+        rows, window, y = model.batch(params, datasets, only_to_filter=True)
         system = model.system(rows, window)
         arrays, free = (model.differentiates, model.dynamics.free_states(rows, window)) if gradient else ((), None)
         # The steps of a search must round alike, whatever searches run beside it. A lone value need not.
         request = _request(arrays, free, datasets is not ONLY_DATASET)
         needs_only_variances = not gradient or (free is not None and not free.correlates_noise)
-        filtered = compact_noise(system) if needs_only_variances and y.shape[2] > _FEW_SERIES else system
+        gains_by_diagonal = y.shape[2] > _FEW_SERIES or options.backend.is_gpu
+        filtered = compact_noise(system) if needs_only_variances and gains_by_diagonal else system
         result = likelihood_pass(options.backend, filtered, y, request, options.likelihood)
         if len(result.loglik) < len(rows):  # no parameter enters the system
             result = map_passes(lambda array: array.repeat(len(rows), axis=0), result)

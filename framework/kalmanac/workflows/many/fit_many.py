@@ -24,6 +24,7 @@ from kalmanac.base import (
     warn_if_text,
 )
 from kalmanac.data import Observations
+from kalmanac.engines.gpu_advice import advise_if_small
 from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.checks import check_before_fitting
 from kalmanac.estimation.maximise import choose_start
@@ -39,7 +40,7 @@ from kalmanac.workflows.many.recipe import Recipe
 from kalmanac.workflows.many.replay import parts_hold
 from kalmanac.workflows.many.result import ManyFits
 
-_LARGEST_CHUNK = 1000
+_LARGEST_CHUNK, _LARGEST_GPU_CHUNK = 1000, 32_768
 _SAMPLE = 50
 
 
@@ -86,7 +87,7 @@ def fit_many(
         A folder to which results stream, as the Parquet data sets `table/` and `forecasts/`. The same call
         again fits only the series that are not there yet; a model that computes anything else is refused.
     chunk_size : int, optional
-        Series per task; by default up to 1,000.
+        Series per task; by default up to 1,000, or 32,768 on a GPU.
     progress : callable, optional
         Called as ``progress(series_done, series_in_all)``.
     **options
@@ -109,14 +110,16 @@ def fit_many(
     if not isinstance(model, Model) or not describes_series(model):
         raise ModelError("fit_many takes a model of series first, such as MARSS, DFA, Structural, ARIMA or Custom.")
     warn_if_text(pooled=pooled)
-    start, settings, reading = _sort_options(options)
+    start, settings, reading = _sort_options(options, client)
     recipe = Recipe(model, settings, start, check_count("holdout", holdout, 0), check_count("forecast", forecast, 0))
     source = open_panel(panel, covariates, model.covariate_names, reading, client)
     count = len(source.keys)
-    size = _chunk_size(count, settings.restarts, pooled, client) if chunk_size is None else chunk_size
+    size = _chunk_size(count, settings, pooled, client) if chunk_size is None else chunk_size
     check_count("chunk_size", size)
     sample = _sample(recipe, source, client)
     recipe = _checked(recipe, sample)
+    if settings.backend.is_gpu:
+        advise_if_small(recipe.here().bind(sample[:1]).model, count)
 
     parts, checkpoint, signature = Parts(source.keys), Checkpoint(), None
     if output is not None:
@@ -144,21 +147,30 @@ def fit_many(
     return ManyFits(recipe, parts, sample[0])
 
 
-def _sort_options(options: Mapping[str, Any]) -> tuple[Any, FitOptions, dict[str, Any]]:
+def _sort_options(options: Mapping[str, Any], client: Any) -> tuple[Any, FitOptions, dict[str, Any]]:
     """The start values, the settings of the search, and the reader's options."""
     fitting = {"dtype", "filter", *(field.name for field in fields(FitOptions))}
     reading = {field.name for field in fields(Options)}
     if unknown := set(options) - fitting - reading - {"start"}:
         raise TypeError(f"fit_many() got an unexpected keyword argument {min(unknown)!r}")
-    settings = FitOptions.of(**{name: value for name, value in options.items() if name in fitting})
+    settings = FitOptions.of(
+        is_for_workers=client is not None, **{name: value for name, value in options.items() if name in fitting}
+    )
     return options.get("start"), settings, {name: value for name, value in options.items() if name in reading}
 
 
-def _chunk_size(count: int, restarts: int, pooled: bool, client: Any) -> int:
+def _chunk_size(count: int, settings: FitOptions, pooled: bool, client: Any) -> int:
     """Large enough to spread Python's cost per iteration, small enough to keep every worker busy to the end."""
+    if settings.backend.is_gpu:  # which a chunk must fill
+        return max(
+            1,
+            min(
+                _LARGEST_GPU_CHUNK // (1 + settings.restarts), math.ceil(count / capacity(client)) if client else count
+            ),
+        )
     if pooled:
         return _LARGEST_CHUNK
-    return max(1, min(_LARGEST_CHUNK // (1 + restarts), max(32, math.ceil(count / (4 * capacity(client))))))
+    return max(1, min(_LARGEST_CHUNK // (1 + settings.restarts), max(32, math.ceil(count / (4 * capacity(client))))))
 
 
 def _sample(recipe: Recipe, source: Panel, client: Any) -> list[Observations]:
@@ -181,14 +193,14 @@ def _signature(recipe: Recipe, sample: list[Observations]) -> Signature | None:
     if not holds_code([recipe.model, recipe.settings.method]):
         return None
     fullest = max(sample, key=lambda member: np.isfinite(member.y).sum())
-    return signature_of(recipe.bind([fullest]), ahead=recipe.holdout + recipe.forecast)
+    return signature_of(recipe.here().bind([fullest]), ahead=recipe.holdout + recipe.forecast)
 
 
 def _checked(recipe: Recipe, sample: list[Observations]) -> Recipe:
     """Refuse, once and for all, a model that suits none of the sample; and learn its parameters' names."""
     refusals = []
     for member in sorted(sample, key=lambda member: np.isnan(member.y).sum() - member.y.size)[:5]:
-        objective = recipe.bind([member])
+        objective = recipe.here().bind([member])
         model = objective.model
         if taken := set(model.space.names) & {*STATISTICS, *CRITERIA}:
             raise ModelError(f"Rename the parameter {min(taken)!r}: the table of results has a column of that name.")

@@ -39,7 +39,7 @@ def pool(
     recipe: Recipe, pieces: Iterable[Piece], sample: list[Observations], client: Any
 ) -> tuple[Recipe, PooledObjective]:
     """The recipe with its model resolved for all the data, and their likelihood."""
-    if not recipe.bind(sample[:1]).exact:
+    if not recipe.here().bind(sample[:1]).exact:
         raise ModelError("With a family, pool the series as replicates: model.fit(dict_of_series).")
     if recipe.settings.method == "em":
         raise ModelError("A pooled fit of many series follows the summed gradient: use method='auto'.")
@@ -48,7 +48,7 @@ def pool(
     recipe = replace(recipe, model=resolve(recipe.model, _alike(sample[0], moments), pooled=True))
     with_values = [batch for batch, (counts, _, _) in zip(batches, moments, strict=True) if counts.any()]
     shards = _kept(partial(bind, recipe.model, options=recipe.settings, pooled=True), with_values, client)
-    return recipe, PooledObjective(recipe.bind(sample, pooled=True), shards, client)
+    return recipe, PooledObjective(recipe.here().bind(sample, pooled=True), shards, client)
 
 
 def fit_shared(recipe: Recipe, objective: PooledObjective, checkpoint: Checkpoint) -> Recipe:

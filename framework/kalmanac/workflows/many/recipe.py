@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,10 @@ class Recipe:
     names: tuple[str, ...] = ()  # of the parameters
     fewest: int = 0  # observed values: one for each parameter and each diffuse state
     shared: Estimate | None = None  # of a pooled search, which every series inherits
+
+    def here(self) -> "Recipe":
+        """For the driver, which may lack the workers' GPU."""
+        return replace(self, settings=self.settings.here())
 
     def training(self, member: Member) -> Member:
         """The part of a series that is fitted."""

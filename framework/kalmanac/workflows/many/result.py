@@ -81,7 +81,7 @@ class ManyFits:
     @property
     def comparison_key(self) -> str:
         """Among fits of one panel, equal for those whose `aicc` can be compared."""
-        objective = self._recipe.bind([self._sample])
+        objective = self._recipe.here().bind([self._sample])
         start = comparison_key(objective.condition(objective.model.start.candidates[:, 0]))
         return f"{fingerprint(self.table['loglik'].isna().to_numpy())[:16]} {start}"
 

@@ -6,7 +6,18 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-HEAVY = {"cftime", "cloudpickle", "dask", "distributed", "matplotlib", "pyarrow", "rich", "threadpoolctl", "xarray"}
+HEAVY = {
+    "cftime",
+    "cloudpickle",
+    "cupy_backends",
+    "dask",
+    "distributed",
+    "matplotlib",
+    "pyarrow",
+    "rich",
+    "threadpoolctl",
+    "xarray",
+}
 
 
 def imports(*folders):

@@ -136,15 +136,14 @@ def test_a_fit_uploads_its_data_once_and_then_moves_nothing_as_long_as_they(devi
     assert device["launches"] == 2 * len(passes) == 2 * device["syncs"]
 
 
-def test_restarts_and_replicates_share_their_launches(device):
-    y, passes = km.dataset("nile"), []
-    for count in (20, 200):
-        device.clear()
-        fit = km.Structural().fit(y, restarts=count, backend="cupy")
-        replicates = fit.bootstrap(count)
-        passes.append(device["syncs"])
-    assert passes[1] < 3 * passes[0]
-    assert_close(replicates.params, km.Structural().fit(y).bootstrap(200).params, 1e-3)
+def test_restarts_and_replicates_run_side_by_side(device, monkeypatch):
+    widths, run, y = [], launch._run_chunk, km.dataset("nile")
+    monkeypatch.setattr(launch, "_run_chunk", lambda *arguments: widths.append(arguments[2].batch) or run(*arguments))
+    fit = km.Structural().fit(y, restarts=300, backend="cupy")
+    assert max(widths) >= 300
+    widths.clear()
+    assert_close(fit.bootstrap(200).params, km.Structural().fit(y).bootstrap(200).params, 1e-3)
+    assert max(widths) >= 200
 
 
 @pytest.mark.parametrize(

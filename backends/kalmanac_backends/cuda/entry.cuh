@@ -1,23 +1,16 @@
 // The whole pass of one series in each thread. Threads share only what they read.
-//
-// `table` has five integers for each array, in the order in which they are taken below: its offset in its buffer, and
-// its shape (B, S, rows, columns). B is 1 for an array that all the series share.
 
+// Takes the arrays in the order of the table.
 struct Layout {
   const long long* row;
-  long long series;
 
-  INLINE Stack stack(const double* buffer) {
-    const long long* own = row;
-    row += 5;
-    return {const_cast<double*>(buffer) + own[0] + (own[1] > 1 ? series : 0), own[1],
-            {(int)own[1], (int)own[2], (int)own[3], (int)own[4]}, nullptr};
-  }
+  INLINE Shape next() { return {(row += 5) - 5}; }
+
+  INLINE Stack stack(const double* buffer) { return {const_cast<double*>(buffer), next(), nullptr}; }
 
   template <class T> INLINE Matrix<T> matrix(T* buffer) {
-    const long long* own = row;
-    row += 5;
-    return {buffer + own[0] + (own[1] > 1 ? series : 0), own[1], {(int)own[3], (int)own[4]}};
+    const Shape shape = next();
+    return {buffer + shape.start(), shape[0], {shape[2], shape[3]}};
   }
 
   INLINE auto system(const double* buffer) {
@@ -33,9 +26,8 @@ INLINE bool varies_in_time(const Stack& array) { return array.shape[1] > 1; }
 extern "C" __global__ void fused_pass(
     const long long* table, const long long* integers, const double* inputs, const double* y, double* outputs,
     double* scratch, int* listings, long long count, long long stored, int steps, int backward, double least_noise) {
-  const long long series = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-  if (series >= count) return;
-  Layout layout{table, series};
+  if (own_series() >= count) return;
+  Layout layout{table};
   const auto column_of_y = layout.matrix(integers), free = layout.matrix(integers), slots = layout.matrix(integers);
   const auto system = layout.system(inputs);
   const auto sums = layout.stack(outputs), least_variance = layout.stack(outputs), evidence = layout.stack(outputs);

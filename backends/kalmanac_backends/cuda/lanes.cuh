@@ -5,13 +5,23 @@
 #define ROLLED _Pragma("unroll 1")  // the loops are short; unrolled, they take more registers than a thread has
 #define INFINITE __longlong_as_double(0x7ff0000000000000LL)
 
+INLINE long long own_series() { return (long long)blockIdx.x * blockDim.x + threadIdx.x; }
+
 template <int size> struct Numbers { double items[size]; };
 
 // One thread's matrix. Its cells lie `stride` apart.
 template <class T> struct Matrix { T* data; long long stride; int shape[2]; };
 
-// One thread's part of an array (B, S, rows, columns). With `slots`, step t is added to slice slots[t].
-struct Stack { double* data; long long stride; int shape[4]; const long long* slots; };
+// An array's row of the table that the launch makes: its offset in its buffer, then (B, S, rows, columns).
+// It is read where it is needed, since two dozen shapes would take all the registers.
+struct Shape {
+  const long long* row;
+  INLINE int operator[](int axis) const { return (int)row[1 + axis]; }
+  INLINE long long start() const { return row[0] + (row[1] > 1 ? own_series() : 0); }  // B is 1 if all series share it
+};
+
+// One thread's part of an array (B, S, rows, columns). With `slots`, step t stands for slice slots[t].
+struct Stack { double* buffer; Shape shape; const long long* slots; };
 
 template <class T> INLINE T& element(const Matrix<T>& matrix, int i, int j) {
   return matrix.data[((long long)i * matrix.shape[1] + j) * matrix.stride];
@@ -19,7 +29,7 @@ template <class T> INLINE T& element(const Matrix<T>& matrix, int i, int j) {
 
 INLINE double& element(const Stack& array, int t, int i, int j) {
   const long long step = array.slots ? array.slots[t] : array.shape[1] > 1 ? t : 0;
-  return array.data[((step * array.shape[2] + i) * array.shape[3] + j) * array.stride];
+  return array.buffer[array.shape.start() + ((step * array.shape[2] + i) * array.shape[3] + j) * array.shape[0]];
 }
 
 template <class T> INLINE Matrix<T> from_row(const Matrix<T>& matrix, int i) {

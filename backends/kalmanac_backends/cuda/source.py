@@ -12,7 +12,7 @@ from kalmanac_backends.system import System
 
 KERNEL = "fused_pass"
 OPTIONS = ("--std=c++17",)
-TARGETS = ("sm_80", "sm_90")
+TARGETS = ("sm_80", "sm_90", "sm_120")
 
 _IN_LANES = ("cell", "put", "where", "any_nonzero", "root", "gather", "scatter", "take_logarithms")
 

@@ -80,7 +80,7 @@ def _cases() -> Iterator[_Case]:
         yield _Case(form, "Score of 8 trends of 20 steps", partial(scores, trend, panel[:8, :20], method=form))
 
     mixing, design = rng.normal(size=(2, STATES, STATES)) / (2 * STATES**0.5)
-    dense = km.StateSpace(mixing, np.eye(STATES), design, np.ones(STATES), initial_cov=np.eye(STATES))
+    dense = km.StateSpace(mixing, np.eye(STATES), design, np.eye(STATES), initial_cov=np.eye(STATES))
     yield _Case(
         "large", f"Score of {STATES} states, 20 steps", partial(scores, dense, with_gaps(rng.normal(size=(20, STATES))))
     )

@@ -94,8 +94,8 @@ def _is_float32(job: Job) -> bool:
     return job.dtype == "float32"
 
 
-def _serial(form: str, inverts: str | None = None, **conditions: Callable[[Job], bool]) -> Kernel:
-    return Kernel(form, partial(portable.run, partial(serial.run, serial.FORMS[form])), inverts, **conditions)
+def _serial(form: str, inverts: str | None = None, suits: Callable[[Job], bool] = lambda job: True) -> Kernel:
+    return Kernel(form, partial(portable.run, partial(serial.run, serial.FORMS[form])), inverts, suits=suits)
 
 
 KERNELS = (

@@ -45,6 +45,11 @@ def test_the_benchmark_checks_every_kernel(kalmanac, stand_in, monkeypatch):
         monkeypatch.setattr(gpu_benchmark, name, size)
     kernels = set(re.findall(r"^\| ([a-z_-]+) \|.*\| \de[-+]\d+ \|", kalmanac("info", "--benchmark").out, re.M))
     assert kernels == {"fused", "large", "matrix-free", *gpu_benchmark._FORMS}
+    for case in gpu_benchmark._cases():
+        if case.kernel in ("fused", "large"):
+            stand_in.clear()
+            case.compute(backend="cupy")
+            assert stand_in["launches"] == 2 if case.kernel == "fused" else stand_in["launches"] < 20 * 110
     solve = sys.modules["cupyx.scipy.linalg"].solve_triangular
     monkeypatch.setattr(sys.modules["cupyx.scipy.linalg"], "solve_triangular", lambda *a, **k: 1.001 * solve(*a, **k))
     assert re.search(r"\| large \|.*WRONG", kalmanac("info", "--benchmark", code=1).out)

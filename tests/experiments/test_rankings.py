@@ -85,7 +85,7 @@ def test_the_report_of_10000_jobs_is_small_and_keeps_the_doubtful_ones(tmp_path,
         entry(f"fit.seed={i}", float(i), params={"a": 1.0}, warnings=["Mind it."] * (i == 9999)) for i in range(10_000)
     ]
     entries = [replace(each, folder=tmp_path, data=f"{i % files}.csv") for i, each in enumerate(entries)]
-    report = render_report("many", rank(entries))
+    report = render_report("many", rank(entries), {})
     assert len(report) < 1_000_000 and "ranking.csv" in report
     assert ("Mind it." in report) == (files == 1)
 

@@ -60,11 +60,11 @@ def _record(record: Any) -> str:
 class _Function:
     def __init__(self, name: str, function: Callable[..., Any], add: Callable[[Any], str]) -> None:
         self._name, self._globals, self._add = name, function.__globals__, add
-        self._tree: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
-        self._scopes = [{argument.arg for argument in self._tree.args.args}]
+        tree: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+        self._tree, self._scopes = tree, [{argument.arg for argument in tree.args.args}]
 
     def __str__(self) -> str:
-        parameters, templates = [], []
+        parameters, templates = list[str](), list[str]()
         for argument in self._tree.args.args:
             kind = _TYPES.get(ast.unparse(argument.annotation))
             if kind is None:

@@ -71,18 +71,23 @@ def _cases() -> Iterator[_Case]:
     def scores(system: km.StateSpace, y: np.ndarray, **options: Any) -> Any:
         return system.score(y, **options).state_cov
 
+    def means(system: km.StateSpace, y: np.ndarray, **options: Any) -> Any:
+        return system.smooth(y, **options).mean
+
     trend = km.StateSpace([[1, 1], [0, 1]], np.diag([0.1, 0.01]), [[1, 0]], 1.0)
     panel, job = with_gaps(rng.normal(size=(SERIES, STEPS, 1)).cumsum(axis=1)), f"of {SERIES:,} trends of {STEPS} steps"
     yield _Case("fused", f"Likelihood {job}", partial(trend.loglik, panel))
     yield _Case("fused", f"Score {job}", partial(scores, trend, panel))
-    yield _Case("fused", f"Smoother {job}", lambda backend: trend.smooth(panel, backend=backend).mean)
+    yield _Case("fused", f"Smoother {job}", partial(means, trend, panel))
     for form in _FORMS:
         yield _Case(form, "Score of 8 trends of 20 steps", partial(scores, trend, panel[:8, :20], method=form))
 
     mixing, design = rng.normal(size=(2, STATES, STATES)) / (2 * STATES**0.5)
     dense = km.StateSpace(mixing, np.eye(STATES), design, np.eye(STATES), initial_cov=np.eye(STATES))
     yield _Case(
-        "large", f"Score of {STATES} states, 20 steps", partial(scores, dense, with_gaps(rng.normal(size=(20, STATES))))
+        "large",
+        f"Smoother of {STATES} states, 20 steps",
+        partial(means, dense, with_gaps(rng.normal(size=(20, STATES)))),
     )
 
     field = km.IDEM(basis=km.idem.Pixels(PIXELS), bounds=[[0, PIXELS - 1]] * 2)

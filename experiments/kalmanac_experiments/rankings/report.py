@@ -10,7 +10,6 @@ import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from kalmanac_experiments.folder import RunFolder
-from kalmanac_experiments.jobs.job import versions
 from kalmanac_experiments.rankings.ordering import Entry, Ranking, in_brief, remarks_on
 
 # These keep the report of any sweep quick to open, and fit to mail.
@@ -40,7 +39,7 @@ def ranking_table(rankings: list[Ranking]) -> pd.DataFrame:
     return pd.DataFrame(rows).convert_dtypes()
 
 
-def render_report(title: str, rankings: list[Ranking]) -> str:
+def render_report(title: str, rankings: list[Ranking], versions: Mapping[str, str]) -> str:
     """The HTML report."""
     templates = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined)
     by_place = itertools.chain(*itertools.zip_longest(*(ranking.entries for ranking in rankings)))
@@ -54,7 +53,7 @@ def render_report(title: str, rankings: list[Ranking]) -> str:
         described_folders={entry.folder for entry in described},
         figures={entry.folder: _figures(entry.folder) for entry in described[:_MOST_ILLUSTRATED] if entry.folder},
         estimates=_first_estimates,
-        versions=versions(),
+        versions=versions,
     )
 
 

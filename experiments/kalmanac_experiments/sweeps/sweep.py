@@ -19,7 +19,7 @@ from kalmanac_experiments.clusters.local import Threads
 from kalmanac_experiments.errors import cause_of
 from kalmanac_experiments.folder import CHECKPOINT, JOBS, Ledger, RunFolder, claimed
 from kalmanac_experiments.jobs.inputs import describe
-from kalmanac_experiments.jobs.job import version_tags
+from kalmanac_experiments.jobs.job import version_tags, versions
 from kalmanac_experiments.jobs.many import fit_panel
 from kalmanac_experiments.jobs.reuse import is_outdated
 from kalmanac_experiments.jobs.single import Product, fit_single, table_files
@@ -213,7 +213,9 @@ class Sweep:
         if earlier := len(entries) - len(own):
             console.note(f"The ranking keeps the {earlier:,} other job(s) that the folder holds.")
         rankings = rank(entries)
-        files = table_files({"ranking": ranking_table(rankings)}) | {REPORT: render_report(title, rankings).encode()}
+        files = table_files({"ranking": ranking_table(rankings)}) | {
+            REPORT: render_report(title, rankings, versions()).encode()
+        }
         self.folder.write(files, self.settings.overwrite)
         failed = sum(not folder.finished for _, folder in own)
         error = f"{failed:,} of {len(own):,} jobs failed." if failed else None

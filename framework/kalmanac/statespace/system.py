@@ -274,7 +274,9 @@ class StateSpace:
         """
         source = with_data(self, y, Backend.of(backend, dtype, method), copy=False)
         system = full_noise(source.system)
-        result = likelihood_pass(source.backend, system, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
+        filtered = source.system if source.y.shape[2] == 1 else system  # the quickest kernels want a diagonal
+        result = likelihood_pass(source.backend, filtered, source.y, Request(score=DIFFERENTIABLE), check_kind(kind))
+        result.score["obs_cov"] = result.score["obs_cov"].reshape(-1, *system.obs_cov.shape[1:])
         source.check(result)
         score = {name: blank(array, result.failure != 0) for name, array in result.score.items()}
         if self._automatic:

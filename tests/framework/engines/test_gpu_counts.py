@@ -8,18 +8,7 @@ from kalmanac.engines import gpu_advice
 from kalmanac.engines.matrix_free import completion
 from kalmanac_backends import DIFFERENTIABLE, Backend, Request, System
 from support.dense import all_scores, assert_close
-
-PIXELS = {"amplitude": 0.6, "width": 0.5, "offset_x": -1.0, "offset_y": 0.5, "obs_var": 0.1, "beta": 0.0}
-PIXELS |= {"process_var": 1.0, "process_range": 3.0, "process_smoothness": 1.0}
-DENSE = {
-    "amplitude": 140,
-    "width": 0.002,
-    "offset_x": 0.03,
-    "offset_y": 0,
-    "process_var": 0.02,
-    "obs_var": 0.05,
-    "beta": 0,
-}
+from support.field_params import DENSE, PIXELS
 
 
 @pytest.mark.parametrize(("diffuse", "varying"), [(0, False), (4, True), (40, False)])

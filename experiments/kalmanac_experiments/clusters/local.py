@@ -109,13 +109,15 @@ def _start_method() -> str:
         return "spawn"
     forkserver.set_forkserver_preload(["kalmanac", "distributed"])
     resource_tracker.ensure_running()  # since starting it would unblock the signal
-    environment, blocked = dict(os.environ), signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    ours = {name: os.environ[name] for name in WORKER_ENVIRONMENT if name in os.environ}
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         os.environ.update(WORKER_ENVIRONMENT)
         forkserver.ensure_running()
     finally:
-        os.environ.clear()
-        os.environ.update(environment)
+        for name in WORKER_ENVIRONMENT:
+            del os.environ[name]
+        os.environ.update(ours)
         signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
     return "forkserver"
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 LOOPBACK = "127.0.0.1"
 WORKER_ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
-# Dask would have the C library hand every freed array back to the system, at a fifth of a worker's time.
+# Dask would have the C library hand every freed array back to the system, which can take a third of a worker's time.
 WORKER_ENVIRONMENT |= {"MALLOC_TRIM_THRESHOLD_": str(1 << 27), "MALLOC_MMAP_THRESHOLD_": str(1 << 25)}
 WORKER_ENVIRONMENT |= {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 

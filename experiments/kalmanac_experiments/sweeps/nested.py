@@ -12,6 +12,7 @@ from kalmanac.base import collecting_warnings, run_tasks
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation.nesting import embed
 from kalmanac.models.base import Model
+from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.errors import cause_of
 from kalmanac_experiments.folder import RunFolder
@@ -23,6 +24,7 @@ _LEAST_GAIN = 1e-3  # in log-likelihood
 _MOST_RIVALS = 50
 _SCORES = ("loglik", "aicc", "holdout_log_score", "converged")
 _Member = tuple[Plan, RunFolder]
+_Result = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,11 @@ def refit_those_below_nested(
             for (plan, folder), rivals in suspects
         )
         for position, outcome in run_tasks(_checked, checks, client, cause_of):
+            (plan, _), _ = suspects[position]
             if isinstance(outcome, Product):
-                deliver(suspects[position][0][0], outcome)
+                deliver(plan, outcome)
+            elif outcome is not None:
+                console.warn(f"{plan.job.name} could not be checked against the smaller models: {outcome}")
 
 
 def before_any_refit(result: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -67,35 +72,39 @@ def before_any_refit(result: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _suspects(members: list[_Member], tried: set[tuple[str, str, float]]) -> Iterator[tuple[_Member, list[_Rival]]]:
-    """Only jobs with the same `fit.*` are compared: a sweep of seeds or methods is to show their differences."""
-    alike = defaultdict(list)
+    """Each job that has rivals which were not `tried` on it yet at their present likelihood."""
+    for group in _alike(members):
+        maxima = [(plan, folder.result) for plan, folder in group if folder.result["converged"]]
+        for plan, folder in group:
+            rivals = []
+            for other, result in _smaller_yet_likelier(plan, folder.result, maxima):
+                if (pair := (plan.job.key, other.job.key, result["loglik"])) not in tried:
+                    tried.add(pair)
+                    rivals.append(_Rival(other.job.name, other.model, result["params"]))
+            if rivals:
+                yield (plan, folder), rivals
+
+
+def _alike(members: list[_Member]) -> list[list[_Member]]:
+    """Single fits that differ in their model alone: a sweep of seeds or methods is to show their differences."""
+    groups = defaultdict(list)
     for plan, folder in members:
         settings = plan.job.settings
         if plan.can_start and folder.finished and not (settings.data.many or settings.fit.treated):
-            alike[folder.result["comparison_key"], repr([settings.data, settings.fit, settings.backend])].append(
-                (plan, folder)
-            )
-    for group in alike.values():
-        maxima = [(plan, folder.result) for plan, folder in group if folder.result["converged"]]
-        for plan, folder in group:
-            own, options = folder.result, plan.job.settings.model
-            if own["loglik"] is None or not (own["converged"] or plan.job.settings.fit.max_iter is None):
-                continue
-            higher = [(other, result) for other, result in maxima if result["loglik"] > own["loglik"] + _LEAST_GAIN]
-            smaller = [(other, result) for other, result in higher if result["n_params"] < own["n_params"]]
-            smaller.sort(key=lambda each: (_distance(options, each[0].job.settings.model), -each[1]["loglik"]))
-            pairs = {
-                (plan.job.key, other.job.key, result["loglik"]): (other, result)
-                for other, result in smaller[:_MOST_RIVALS]
-            }
-            rivals = [
-                _Rival(other.job.name, other.model, result["params"])
-                for key, (other, result) in pairs.items()
-                if key not in tried
-            ]
-            tried |= set(pairs)
-            if rivals:
-                yield (plan, folder), rivals
+            all_else = repr([folder.result["comparison_key"], settings.data, settings.fit, settings.backend])
+            groups[all_else].append((plan, folder))
+    return list(groups.values())
+
+
+def _smaller_yet_likelier(plan: Plan, own: _Result, maxima: list[tuple[Plan, _Result]]) -> list[tuple[Plan, _Result]]:
+    """The nearest models first. A search that the user cut short is not expected to be at its maximum."""
+    settings = plan.job.settings
+    if own["loglik"] is None or (settings.fit.max_iter is not None and not own["converged"]):
+        return []
+    likelier = [(other, result) for other, result in maxima if result["loglik"] > own["loglik"] + _LEAST_GAIN]
+    smaller = [(other, result) for other, result in likelier if result["n_params"] < own["n_params"]]
+    smaller.sort(key=lambda each: (_distance(settings.model, each[0].job.settings.model), -each[1]["loglik"]))
+    return smaller[:_MOST_RIVALS]
 
 
 def _distance(options: Mapping[str, Any], other: Mapping[str, Any]) -> int:

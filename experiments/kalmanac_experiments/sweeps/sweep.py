@@ -84,10 +84,8 @@ class Sweep:
         }
         ledger = Ledger(_KEY, name, {"jobs": str(self._total), **version_tags()}, files=[JOBS])
         console.note(f"Running {self._total:,} {'trials' if trials else 'jobs'} ...")
-        with started(self.folder, ledger, config, settings.overwrite, cluster, self.recorder) as (
-            self._client,
-            self._update,
-        ):
+        with started(self.folder, ledger, config, settings.overwrite, cluster, self.recorder) as (client, update):
+            self._client, self._update = client, update
             yield
             self._update("Checking nested models")
             refit_those_below_nested(list(self._jobs.values()), self._planner, self._client, self._refitted)

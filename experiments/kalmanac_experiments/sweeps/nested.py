@@ -1,7 +1,7 @@
 """A job that scores below one nested in it has stopped at a local maximum. Refit it from there, or mark it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -96,7 +96,9 @@ def _alike(members: list[_Member]) -> list[list[_Member]]:
     return list(groups.values())
 
 
-def _smaller_yet_likelier(plan: Plan, own: _Result, maxima: list[tuple[Plan, _Result]]) -> list[tuple[Plan, _Result]]:
+def _smaller_yet_likelier(
+    plan: Plan, own: _Result, maxima: Sequence[tuple[Plan, _Result]]
+) -> list[tuple[Plan, _Result]]:
     """The nearest models first. A search that the user cut short is not expected to be at its maximum."""
     settings = plan.job.settings
     if own["loglik"] is None or (settings.fit.max_iter is not None and not own["converged"]):

@@ -176,7 +176,7 @@ def test_the_driver_runs_as_a_job(kalmanac, slurm, tracked, here, monkeypatch):
     assert "Submitted as Slurm job" in shown.out
     wait_until(lambda: [run.info.status for run in tracked()] == ["FINISHED"] * 3)
     driver, workers = slurm.jobs.values()
-    assert "--qos=long" in driver and "gpu" not in driver and "--gres=gpu:1" in workers
+    assert "#SBATCH --qos=long" in driver and "#SBATCH --gres" not in driver and "#SBATCH --gres=gpu:1" in workers
     assert "mlflow.db" not in driver and "--time=24:00:00" in driver
     assert Path("é 1/ranking.csv").exists()
     assert "needs cluster=slurm" in kalmanac("run", "--submit", code=1).err

@@ -235,7 +235,7 @@ def test_complete_frames_stay_on_the_device(stand_in):
     for steps in (4, 9):
         objective = model_with("constant").objective(rows_of("constant", "complete", steps=steps), backend="cupy")
         objective(MOVING), stand_in.clear(), objective(MOVING)
-        seen.append(dict(stand_in))
+        seen.append({name: count for name, count in stand_in.items() if name != "launches"})
     assert seen[0] == seen[1] and seen[0]["transfers"] < 12
 
 

@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError
+from kalmanac.base import DataError, frozen, warn
 from kalmanac.data import clock
+from kalmanac.data.alignment import Rows
 from kalmanac.data.labels import Labels
 from kalmanac.data.observations import (
     Observations,
     Window,
     as_batch,
-    in_order_of_time,
     no_finite_covariate,
-    observe,
-    on_the_clock,
+    placed,
     read_covariates,
+    rows_of,
     split_covariates,
     without_gaps,
 )
@@ -59,9 +60,11 @@ class Frontier:
         has_times = self.labels.is_continuous and self.labels.index is not None
         times = self._times_ahead(steps, covariates) if has_times else None
         nothing = np.full((self.batch, steps if times is None else len(times), len(self.labels.series)), np.nan)
-        future = (
-            self._next(nothing, covariates, names) if times is None else self._at(times, nothing, covariates, names)
-        )
+        if times is None:
+            future = self._next(nothing, covariates, names)
+        else:
+            clock.require_after(self.labels.index, times)
+            future = placed(nothing, self.labels, Rows.in_order(times), covariates, names, before=self.labels.index)
         if future.has_covariate_gaps:
             raise no_finite_covariate(np.isnan(future.covariates), names, future.labels.index, "a forecast needs it")
         return future
@@ -78,23 +81,12 @@ class Frontier:
             y = y.rename(columns=str)[series]
         if self.labels.is_continuous:
             return self._observe_at_times(y, covariates, names)
-        if isinstance(y, pd.DataFrame | pd.Series):
-            y = (self.labels.placed_after(y) if self.labels.index is not None and len(y) else y).reset_index(drop=True)
         if isinstance(y, Mapping):
-            parts = [split_covariates(each, None, names) for each in self._members(y)]
-            if covariates is None and all(own is not None for _, own in parts):
-                covariates = {key: own for key, (_, own) in zip(self.labels.keys or (), parts, strict=True)}
-            arrays = [observe(each).y[0] for each, _ in parts]
-            if len({array.shape for array in arrays}) > 1:
-                raise DataError("The new data of all replicates must have one shape; for others see fit.member(key).")
-            y = np.stack(arrays)
-        values = observe([y] if np.isscalar(y) else y).y
+            return self._observe_members(y, covariates, names)
+        values, rows = self._read([y] if np.isscalar(y) else y)
         if values.shape == (1, len(series), 1) and isinstance(y, np.ndarray | list) and np.ndim(y) == 1:
-            values = values.mT  # a value for each series: one step
-        if (len(values), values.shape[2]) != (self.batch, len(series)):
-            each = f" for each of {self.batch} replicates" if self.batch > 1 else ""
-            raise DataError(f"The new data must be (steps, {len(series)}){each}; they are {values.shape[1:]}.")
-        return self._next(values, covariates, names)
+            return self._next(values.mT, covariates, names)  # a value for each series: one step
+        return self._next(values, covariates, names, [rows])
 
     def window(self, later: Observations) -> Window:
         """The last step seen, then the steps of `later`."""
@@ -109,7 +101,7 @@ class Frontier:
         is_table = isinstance(covariates, pd.DataFrame | pd.Series)
         if not is_table or covariates.index.equals(pd.RangeIndex(len(covariates))):
             return clock.following(seen, steps)
-        offered = clock.read(covariates.index, seen)
+        offered = clock.read(covariates.index, seen).sort_values()
         offered = offered if offered[0] >= seen[-1] else offered[offered > seen[-1]]
         if len(offered) < steps:
             raise DataError(f"The covariates have {len(offered)} rows after the data, and {steps} steps need them.")
@@ -118,17 +110,33 @@ class Frontier:
     def _observe_at_times(self, y: Any, covariates: Any, names: Sequence[str]) -> Observations:
         if not isinstance(y, pd.DataFrame | pd.Series):
             raise DataError("In continuous time the new data need their times as their index.")
-        y, covariates = in_order_of_time(y, covariates, self.labels.index)
-        values = as_batch(y)[0]
+        values, rows = as_batch(y)[0], Rows.in_order(y.index, self.labels.index)
         if values.shape[2] != len(self.labels.series):
             raise DataError(f"The new data must have the columns {list(self.labels.series)}.")
-        return self._at(y.index, values, covariates, names)
+        clock.require_after(self.labels.index, rows.index)
+        return placed(values, self.labels, rows, covariates, names, before=self.labels.index)
 
-    def _at(self, times: pd.Index, y: np.ndarray, covariates: Any, names: Sequence[str]) -> Observations:
-        clock.require_after(self.labels.index, times)
-        if isinstance(covariates, pd.DataFrame | pd.Series) and covariates.index[: len(times)].equals(times):
-            covariates = covariates.iloc[: len(times)]  # which may hold ties
-        return on_the_clock(y, replace(self.labels, index=times), covariates, names, before=self.labels.index)
+    def _observe_members(self, y: Mapping[Any, Any], covariates: Any, names: Sequence[str]) -> Observations:
+        parts = [split_covariates(each, None, names) for each in self._members(y)]
+        if covariates is None and all(own is not None for _, own in parts):
+            covariates = {key: own for key, (_, own) in zip(self.labels.keys or (), parts, strict=True)}
+        arrays, rows = zip(*(self._read(each) for each, _ in parts), strict=True)
+        if len({array.shape for array in arrays}) > 1:
+            raise DataError("The new data of all replicates must have one shape; for others see fit.member(key).")
+        return self._next(np.concatenate(arrays), covariates, names, rows)
+
+    def _read(self, y: Any) -> tuple[np.ndarray, Rows]:
+        """New values (N, steps, n) on a regular axis, and where their rows went."""
+        values, labels = as_batch(y)
+        if labels.index is None or labels.index.equals(pd.RangeIndex(values.shape[1])):
+            return values, Rows(values.shape[1], self.labels.following(values.shape[1]).index)
+        if self.labels.index is not None:
+            rows = Rows.after(self.labels.index, labels.index)
+        else:  # the fit has no times, so only those of the new rows can order them
+            rows = rows_of(y) if self.labels.keys else Rows(values.shape[1])
+        for note in rows.notes:
+            warn(note)
+        return rows.arrange(values, "y", axis=1), rows
 
     def _members(self, given: Mapping[Any, Any]) -> list[Any]:
         """What was given for each replicate, in their order."""
@@ -136,15 +144,25 @@ class Frontier:
             raise DataError(f"The keys {list(given)} are not those of the replicates, {list(self.labels.keys or ())}.")
         return [given[key] for key in self.labels.keys or ()]
 
-    def _next(self, y: np.ndarray, covariates: Any, names: Sequence[str]) -> Observations:
-        """Covariates that came with the earlier data serve, if they reach far enough and no others are given."""
-        labels, known = self.labels.following(y.shape[1]), self.covariates[:, 1:]
+    def _next(self, y: np.ndarray, covariates: Any, names: Sequence[str], rows: Sequence[Rows] = ()) -> Observations:
+        """Values at the next steps, which came as `rows`: one for all of them, or one for each replicate.
+
+        Covariates that came with the earlier data serve, if they reach far enough and no others are given.
+        """
+        (batch, steps, n), series = y.shape, self.labels.series
+        if (batch, n) != (self.batch, len(series)):
+            each = f" for each of {self.batch} replicates" if self.batch > 1 else ""
+            raise DataError(f"The new data must be (steps, {len(series)}){each}; they are {y.shape[1:]}.")
+        labels, known = self.labels.following(steps), self.covariates[:, 1:]
+        rows = rows or [Rows(steps, labels.index)]
         if isinstance(covariates, Mapping) and self.labels.keys and not set(names) & set(covariates):
-            tables = self._members(covariates)
-            known = np.concatenate([read_covariates(each, names, y.shape[1], None)[:, : y.shape[1]] for each in tables])
-        elif covariates is not None or known.shape[1] < y.shape[1]:
-            known = read_covariates(covariates, names, y.shape[1], labels.index, self.batch)
-        return Observations(y, known, labels)
+            pairs = zip(self._members(covariates), cycle(rows))
+            known = np.concatenate([read_covariates(own, names, each)[:, :steps] for own, each in pairs])
+        elif covariates is not None and len(rows) > 1 and not all(each.are_steps for each in rows):
+            known = np.concatenate([read_covariates(covariates, names, each)[:, :steps] for each in rows])
+        elif covariates is not None or known.shape[1] < steps:
+            known = read_covariates(covariates, names, rows[0], self.batch)
+        return Observations(frozen(y), known, labels)
 
 
 def _kept(labels: Labels) -> int:

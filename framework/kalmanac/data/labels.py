@@ -59,18 +59,6 @@ class Labels:
         extend = clock.following if self.is_continuous else times.extend
         return replace(self, index=None if self.index is None else extend(self.index, steps), spans=None)
 
-    def placed_after(self, y: Any) -> Any:
-        """Labelled data that follow these times, with a row for each step up to their last."""
-        assert self.index is not None
-        if y.index.equals(times.extend(self.index, len(y))):
-            return y
-        if y.index.equals(pd.RangeIndex(len(y))):  # merely numbered
-            return y
-        index, positions = times.following(self.index, y.index)
-        if y.index.has_duplicates:
-            raise DataError(f"The new data have two rows for time {y.index[y.index.duplicated()][0]}.")
-        return y.set_axis(index[positions]).reindex(index)
-
     def tidy(self, columns: dict[str, np.ndarray], names: Sequence[str], axis: str, first: int = 0) -> pd.DataFrame:
         """(N, T, k) arrays as the columns of a table with a row per member, time and name."""
         steps = next(iter(columns.values())).shape[1]

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import DataError, frozen, stored, warn
-from kalmanac.data import clock, times
+from kalmanac.data import clock
+from kalmanac.data.alignment import Rows
 from kalmanac.data.dates import month_number
 from kalmanac.data.fill_values import without_fill_values
 from kalmanac.data.labels import Labels
-from kalmanac.data.spacing import AS_THEY_ARE
 
 
 @stored("Observations")
@@ -102,70 +102,77 @@ def observe(y: Any, covariates: Any = None, names: Sequence[str] = (), continuou
     """
     if isinstance(y, Observations):
         return y
-    if isinstance(y, list | tuple) and y and all(hasattr(member, "shape") and member.shape for member in y):
-        is_rows = all(isinstance(row, np.ndarray) and row.shape == y[0].shape == (len(row),) for row in y)
-        if is_rows and len(y) > 1:
-            raise DataError(
-                "y is a list of vectors of one length, which could be steps or replicates. "
-                "Pass an array (T, n) for steps, or a dict for replicates."
-            )
-        y = dict(enumerate(y))
-    y, covariates = split_covariates(y, covariates, names)
+    y, covariates = split_covariates(_as_members(y), covariates, names)
     if isinstance(y, Mapping):
         return _observe_members(y, covariates, names, continuous)
     if continuous:
-        return _observe_at_times(y, covariates, names)
-    if isinstance(y, pd.Series | pd.DataFrame):
-        y, covariates = _on_lattice(y, covariates)
+        _require_times_as_index(y)
     values, labels = as_batch(y)
-    return Observations(values, read_covariates(covariates, names, values.shape[1], labels.index, len(values)), labels)
+    if _has_a_column_per_month(y):
+        warn("Each month of y is a series of its own. km.read_table reads a table of years by months as one series.")
+    rows = rows_of(y, continuous)
+    for note in rows.notes:
+        warn(note)
+    return placed(values, labels, rows, covariates, names)
 
 
-def on_the_clock(
-    y: np.ndarray, labels: Labels, covariates: Any, names: Sequence[str], before: pd.Index | None = None
+def rows_of(y: Any, continuous: bool = False) -> Rows:
+    """Where `observe` puts the rows of one array or table."""
+    if isinstance(y, Observations):
+        return Rows(y.steps, y.labels.index, is_continuous=continuous)
+    y = _from_xarray(y)
+    is_table = isinstance(y, pd.Series | pd.DataFrame)
+    if continuous:
+        return Rows.in_order(y.index)
+    if is_table or (hasattr(y, "dims") and holds_times(y.get_index(y.dims[1]))):
+        given = y.index if is_table else y.get_index(y.dims[1])
+        return Rows.on_lattice(given, width=y.size // len(given))
+    shape = np.shape(y)
+    return Rows(shape[len(shape) == 3], y.get_index(y.dims[1]) if hasattr(y, "dims") else None)
+
+
+def rows_by_member(y: Any, continuous: bool = False) -> list[Rows]:
+    """`rows_of` each of the replicates that were given apart, or of y as a whole."""
+    y = _as_members(y)
+    return [rows_of(each, continuous) for each in (y.values() if isinstance(y, Mapping) else [y])]
+
+
+def placed(
+    y: np.ndarray, labels: Labels, rows: Rows, covariates: Any, names: Sequence[str], before: pd.Index | None = None
 ) -> Observations:
-    """Values (N, T, n) at the sorted times of `labels`, in continuous time. `before` are the times that precede."""
-    index = labels.index
-    assert index is not None
-    if isinstance(covariates, pd.DataFrame | pd.Series) and names:
-        covariates = _at_times(covariates, index)
-    known = clock.with_elapsed(read_covariates(covariates, names, len(index), None, len(y)), index, before)
-    return Observations(y, frozen(known), replace(labels, unit=clock.unit_of(index)))
+    """Values (N, rows, n) and their covariates at their steps. In continuous time, `before` are the earlier times."""
+    y = y if rows.are_steps else frozen(rows.arrange(y, "y", axis=1))
+    known, labels = read_covariates(covariates, names, rows, len(y)), replace(labels, index=rows.index)
+    if not rows.is_continuous:
+        return Observations(y, known, labels)
+    known = frozen(clock.with_elapsed(known, rows.index, before))
+    return Observations(y, known, replace(labels, unit=clock.unit_of(rows.index)))
 
 
-def in_order_of_time(y: Any, covariates: Any, like: pd.Index | None = None) -> tuple[Any, Any]:
-    """A table in continuous time with its rows sorted, and so any covariates that go with it row by row."""
-    index = clock.read(y.index, like)
-    order = slice(None) if index.is_monotonic_increasing else index.argsort(kind="stable")
-    if isinstance(covariates, Mapping) and any(np.ndim(column) for column in covariates.values()):
-        covariates = pd.DataFrame(covariates)
-    if isinstance(covariates, pd.DataFrame | pd.Series):
-        if covariates.index.equals(y.index) or covariates.index.equals(pd.RangeIndex(len(y))):
-            covariates = covariates.set_axis(index).iloc[order]
-    elif isinstance(covariates, np.ndarray | list) and len(covariates) == len(y):
-        covariates = np.asarray(covariates)[order]
-    return y.set_axis(index).iloc[order], covariates
+def _as_members(y: Any) -> Any:
+    """A list of arrays or tables as a dict of replicates."""
+    if not (isinstance(y, list | tuple) and y and all(hasattr(member, "shape") and member.shape for member in y)):
+        return y
+    if len(y) > 1 and all(isinstance(row, np.ndarray) and row.shape == y[0].shape == (len(row),) for row in y):
+        raise DataError(
+            "y is a list of vectors of one length, which could be steps or replicates. "
+            "Pass an array (T, n) for steps, or a dict for replicates."
+        )
+    return dict(enumerate(y))
 
 
-def _is_numbered(rows: pd.Index, index: pd.Index) -> bool:
-    """Whether rows are merely counted from 0, and do not hold these times."""
-    return bool(rows.equals(pd.RangeIndex(len(rows))) and not index.isin(rows).all())
+def holds_times(index: pd.Index) -> bool:
+    """Whether labels are numbers, dates or periods, and so have an order in time."""
+    return isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iufmM"
 
 
-def _at_times(covariates: Any, index: pd.Index) -> Any:
-    """The rows at these times, with NaN where there is none. Rows numbered from 0 are taken in order."""
-    own = covariates.index
-    if own.equals(index) or own.equals(pd.RangeIndex(len(index))) or _is_numbered(own, index):
-        return covariates
-    own = clock.read(own, index)
-    if own.equals(index):
-        return covariates
-    if own.has_duplicates:
-        raise DataError(f"The covariates have two rows for time {own[own.duplicated()][0]}: give them the index of y.")
-    return covariates.set_axis(own).reindex(index)
+def _has_a_column_per_month(y: Any) -> bool:
+    if not isinstance(y, pd.DataFrame) or y.attrs or not 12 <= y.shape[1] < 20:
+        return False
+    return len({*map(month_number, map(str, y))} - {None}) == 12
 
 
-def _observe_at_times(y: Any, covariates: Any, names: Sequence[str]) -> Observations:
+def _require_times_as_index(y: Any) -> None:
     if not isinstance(y, pd.Series | pd.DataFrame):
         raise DataError(
             "In continuous time y needs its times as its index, as in pd.Series(values, index=times). For replicates, "
@@ -174,8 +181,6 @@ def _observe_at_times(y: Any, covariates: Any, names: Sequence[str]) -> Observat
     columns = [] if y.ndim == 1 else [name for name in y if str(name).lower() in ("time", "times", "date", "datetime")]
     if columns and y.index.name is None and y.index.equals(pd.RangeIndex(len(y))):
         raise DataError(f"The times must be the index of y, and not a column: pass y.set_index({columns[0]!r}).")
-    y, covariates = in_order_of_time(y, covariates)
-    return on_the_clock(*as_batch(y), covariates, names)
 
 
 def split_covariates(y: Any, covariates: Any, names: Sequence[str]) -> tuple[Any, Any]:
@@ -217,40 +222,60 @@ def place(labels: Labels, member: int, step: int, series: int) -> str:
     return f"{row}, column {labels.series[series]!r}" + (f", series {labels.keys[member]!r}" if labels.keys else "")
 
 
-def read_covariates(
-    covariates: Any, names: Sequence[str], steps: int, index: pd.Index | None, batch: int = 1
-) -> np.ndarray:
-    """The columns `names` as (N or 1, at least `steps`, k), matched by time where both sides are labelled."""
+def read_covariates(covariates: Any, names: Sequence[str], rows: Rows, batch: int = 1) -> np.ndarray:
+    """The columns `names` as (N or 1, at least the steps of `rows`, k), each value at the step of its row."""
+    steps = rows.steps
     if not names:
         if covariates is not None and np.size(list(covariates) if isinstance(covariates, Mapping) else covariates):
             warn("The covariates have no effect: the model names none, as regressors=[...] or d=[...] would.")
         return np.empty((1, steps, 0))
     if covariates is None:
         raise DataError(f"The model uses the covariates {list(names)}: pass them as `covariates`, for {steps} steps.")
-    covariates = _from_xarray(covariates)
+    values, own_labels = covariate_values(covariates, names, steps)
+    if len(values) not in (1, batch):
+        raise DataError(f"The covariates have shape {values.shape}, for {len(values)} replicates; y has {batch}.")
+    if not _are_constants(covariates):
+        values = rows.arrange(values, "the covariates", own_labels, axis=1)
+    if values.shape[1] < steps:
+        raise DataError(f"The covariates have {values.shape[1]} rows, and {steps} steps need them.")
+    if np.isinf(values[:, :steps]).any():
+        raise no_finite_covariate(np.isinf(values), names, rows.index, "NaN marks a gap")
+    usable = np.isfinite(values).all(axis=(0, 2)) | (np.arange(values.shape[1]) < steps)
+    return frozen(values if usable.all() else values[:, : usable.argmin()])
+
+
+def covariate_values(covariates: Any, names: Sequence[str], steps: int) -> tuple[np.ndarray, pd.Index | None]:
+    """The columns `names` as (N or 1, rows, k), and the labels of those rows. Single numbers fill `steps` rows."""
+    covariates, labels = _from_xarray(covariates), None
     if isinstance(covariates, Mapping):
         shapes = {np.shape(column) for column in covariates.values()} - {()}
         if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
             raise DataError("The covariates must be a table, or a dict of single numbers or of vectors of one length.")
-        covariates = pd.DataFrame(covariates, None if shapes else range(steps))
+        columns = {name: _from_xarray(column) for name, column in covariates.items()}
+        is_labelled = any(isinstance(column, pd.Series) for column in columns.values())
+        covariates = pd.DataFrame(columns, None if shapes else range(steps))
+        labels = covariates.index if is_labelled else None
+    elif isinstance(covariates, pd.Series | pd.DataFrame):
+        labels = covariates.index
+    elif hasattr(covariates, "dims") and covariates.dims[1] in covariates.indexes:
+        labels = covariates.get_index(covariates.dims[1])
     if isinstance(covariates, pd.Series):
         covariates = covariates.to_frame(names[0] if covariates.name is None else covariates.name)
     if isinstance(covariates, pd.DataFrame):
         covariates = covariates.rename(columns=str)
         if absent := [name for name in names if name not in covariates]:
             raise DataError(f"The covariates have no column {absent[0]!r}; they have {list(covariates)}.")
-        covariates = _aligned(covariates[list(names)], index)
+        covariates = covariates[list(names)]
     values = _numbers(covariates, "covariates", copy=True)
     values = values[:, None] if values.ndim == 1 else values
     values = values[None] if values.ndim == 2 else values
-    if values.ndim != 3 or values.shape[2] != len(names) or len(values) not in (1, batch):
+    if values.ndim != 3 or values.shape[2] != len(names):
         raise DataError(f"The covariates have shape {np.shape(covariates)}; the model needs columns {list(names)}.")
-    if values.shape[1] < steps:
-        raise DataError(f"The covariates have {values.shape[1]} rows, and {steps} steps need them.")
-    if np.isinf(values[:, :steps]).any():
-        raise no_finite_covariate(np.isinf(values), names, index, "NaN marks a gap")
-    usable = np.isfinite(values).all(axis=(0, 2)) | (np.arange(values.shape[1]) < steps)
-    return frozen(values if usable.all() else values[:, : usable.argmin()])
+    return values, labels
+
+
+def _are_constants(covariates: Any) -> bool:
+    return isinstance(covariates, Mapping) and not any(np.ndim(column) for column in covariates.values())
 
 
 def no_finite_covariate(cells: np.ndarray, names: Sequence[str], index: pd.Index | None, reason: str) -> DataError:
@@ -259,47 +284,6 @@ def no_finite_covariate(cells: np.ndarray, names: Sequence[str], index: pd.Index
     when = f"row {step + 1}" + ("" if index is None or step >= len(index) else f" ({index[step]})")
     when += f" of replicate {member + 1}" if len(cells) > 1 else ""
     return DataError(f"Covariate {names[column]!r} has no finite value at {when}; {reason}.")
-
-
-def _aligned(covariates: pd.DataFrame, index: pd.Index | None) -> pd.DataFrame:
-    """The rows at the times of `index` and those that follow. Rows numbered from 0 are taken in order."""
-    own = covariates.index
-    if index is None or own.equals(index) or _is_numbered(own, index):
-        return covariates
-    if not index.isin(own).all():
-        covariates = covariates.set_axis((found := times.lattice(times.as_times(own, [])))[0][found[1]])
-    if covariates.index.has_duplicates:
-        raise DataError(f"The covariates have two rows for time {own[covariates.index.duplicated()][0]}.")
-    present = index.isin(covariates.index)
-    if not present.any():
-        raise DataError(f"The covariates have no row for time {index[0]}.")
-    return covariates.reindex(index.append(times.extend(index, len(own) - int(present.sum()))))
-
-
-def _on_lattice(y: Any, covariates: Any) -> tuple[Any, Any]:
-    if not len(y):
-        return y, covariates
-    if y.ndim == 2 and 12 <= y.shape[1] < 20 and not y.attrs and len({*map(month_number, map(str, y))} - {None}) == 12:
-        warn("Each month of y is a series of its own. km.read_table reads a table of years by months as one series.")
-    notes: list[str] = []
-    try:
-        index, positions = times.lattice(times.as_times(y.index, notes), width=y.size // len(y), notes=notes)
-    except DataError as error:
-        raise DataError(
-            f"{error} The index of y must hold its times; if time runs along the columns, as in R's MARSS, pass y.T, "
-            "and to take the rows as consecutive steps, y.reset_index(drop=True)."
-        ) from None
-    for note in notes:
-        warn(note)
-    if index is y.index:
-        return y, covariates
-    if len(np.unique(positions)) < len(positions):
-        raise DataError(f"y has two rows for time {y.index[pd.Index(positions).duplicated()][0]}. {AS_THEY_ARE}")
-    if len(index) > len(y):
-        warn(f"y skips {len(index) - len(y)} of its times; they count as missing steps.")
-    if isinstance(covariates, pd.DataFrame | pd.Series) and covariates.index.equals(y.index):
-        covariates = covariates.set_axis(index[positions]).reindex(index)
-    return y.set_axis(index[positions]).reindex(index), covariates
 
 
 def _observe_members(

@@ -12,6 +12,8 @@ from kalmanac.base import ModelError, Registry, frozen, options_of
 FAMILIES: Registry["Family"] = Registry("family")
 DECLARED = "_values"
 """The attribute of a family that holds the values (B or 1, 1, k, 1) of any parameters that it declares."""
+LABELS = "_labels"
+"""The attribute of a family that holds, by argument, the labels of the axes that an array was given with."""
 
 
 class Family(ABC):
@@ -51,6 +53,8 @@ class Family(ABC):
             if array.ndim > 3 or (array.ndim == 0 and not 0 < array < np.inf):
                 raise ModelError(f"{name} of {type(self).__name__} must be positive, or an array shaped as y.")
             object.__setattr__(self, name, frozen(array) if array.ndim else float(array))
+            if axes := _labels_of_axes(value):
+                vars(self).setdefault(LABELS, {})[name] = axes
 
     @abstractmethod
     def log_density(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -170,6 +174,11 @@ class Family(ABC):
         numpy.ndarray or float
         """
         raise ModelError(f"{name} of {type(self).__name__} cannot be estimated: give its value.")
+
+
+def _labels_of_axes(value: Any) -> tuple[Any, ...]:
+    """Those of a pandas or an xarray object; none for an array."""
+    return tuple(map(value.get_index, value.dims) if hasattr(value, "dims") else getattr(value, "axes", ()))
 
 
 def declared_by(family: Family) -> dict[str, Any]:

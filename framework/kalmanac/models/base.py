@@ -1,12 +1,13 @@
 """What every model offers. A new kind needs its options as fields, a `kind`, and `dynamics`."""
 
+import copy
 import inspect
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,8 +22,9 @@ from kalmanac.base import (
     is_outside,
     options_of,
     results_in_order,
+    warn,
 )
-from kalmanac.data import Labels, Observations, clock, observe, read_covariates
+from kalmanac.data import Labels, Observations, Rows, clock, observe, read_covariates, rows_by_member
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.choice import objective_for
 from kalmanac.engines.dynamics import Dynamics
@@ -36,6 +38,7 @@ from kalmanac.estimation.restarts import Supervision
 from kalmanac.estimation.sampling import SamplerOptions
 from kalmanac.estimation.signing import signature_of, verify_searches
 from kalmanac.families.assignment import Assignment, columns_of, parse_family
+from kalmanac.families.by_row import at_steps, has_arrays
 from kalmanac.inference.convergence import load_arviz
 from kalmanac.models.guard import GuardedDynamics
 from kalmanac.models.options import described, snapshot
@@ -50,6 +53,7 @@ from kalmanac.statespace import Simulation, StateSpace, wrap
 from kalmanac_backends import Backend
 
 MODELS: Registry["Model"] = Registry("model")
+SomeModel = TypeVar("SomeModel", bound="Model")
 
 Search = Callable[[Objective, Any], Estimate]
 """(objective, a user's start values) -> its maximum."""
@@ -77,7 +81,7 @@ class Model(ABC):
 
     def __post_init__(self) -> None:
         for name, value in options_of(self).items():
-            self._set(name, snapshot(value))
+            self._set(name, snapshot(value, keep_labels=name == "family"))
         if self._family is not None:
             self._set("family", parse_family(self._family))
 
@@ -440,7 +444,7 @@ class Model(ABC):
     def _objective(self, y: Any, covariates: Any, options: FitOptions) -> tuple[Self, Objective]:
         """The resolved model, and the one likelihood of all of a user's data."""
         data = self._observe(y, covariates)
-        resolved = self._resolve(data, pooled=True)
+        resolved = in_step_with(self, y, data)._resolve(data, pooled=True)  # noqa: SLF001
         return resolved, resolved._bind(data, options, pooled=True)  # noqa: SLF001
 
     def _resolve(self, data: Observations, pooled: bool) -> Self:
@@ -474,6 +478,11 @@ class Model(ABC):
     def _family(self) -> Any:
         return getattr(self, "family", None)
 
+    @property
+    def _varies_by_step(self) -> bool:
+        """Whether the user gave matrices with a slice for each step."""
+        return False
+
     def _with_family_columns(self, *names: str) -> tuple[str, ...]:
         """Some covariate columns, and those that hold a family's exposure or trials."""
         return tuple(dict.fromkeys(names + (() if self._family is None else columns_of(self._family))))
@@ -486,7 +495,7 @@ class Model(ABC):
         if steps is None and covariates is not None:
             steps = len(pd.DataFrame(covariates))
         y, labels = self._all_missing(check_count("steps", steps), series)
-        return Observations(y, read_covariates(covariates, self.covariate_names, y.shape[1], None), labels)
+        return Observations(y, read_covariates(covariates, self.covariate_names, Rows(y.shape[1])), labels)
 
     def _all_missing(self, steps: int, series: Any) -> tuple[np.ndarray, Labels]:
         series = self._implied_series() if series is None else series
@@ -539,6 +548,25 @@ def describes_series(model: Model) -> bool:
 def observed_by(model: Model, y: Any, covariates: Any) -> Observations:
     """A user's series, as the model reads them."""
     return model._observe(y, covariates)  # noqa: SLF001
+
+
+def in_step_with(model: SomeModel, y: Any, data: Observations) -> SomeModel:
+    """The model for the `data` that it read from y: its own arrays go where the rows of y went."""
+    family = getattr(model, "family", None)
+    if is_continuous(model) or not (has_arrays(family) or model._varies_by_step):  # noqa: SLF001
+        return model
+    rows = rows_by_member(y)
+    if model._varies_by_step and not all(each.are_steps for each in rows):  # noqa: SLF001
+        warn(
+            "The rows of y are out of order or skip a time, and the model's matrices vary in time. Their slices are "
+            "taken as the steps in order of time, skipped ones too, and not as the rows of y."
+        )
+    arranged = family if family is None else at_steps(family, rows, data.labels.series)
+    if arranged is family:
+        return model
+    model = copy.copy(model)
+    model._set("family", arranged)  # noqa: SLF001
+    return model
 
 
 def objective_of(model: Model, y: Any, options: FitOptions, covariates: Any = None) -> Objective:

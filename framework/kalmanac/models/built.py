@@ -63,7 +63,7 @@ class BuiltDynamics(Dynamics):
         first = self._build(self._start, np.tile(1 + np.arange(3.0)[:, None] / 7, len(covariates)))  # made-up values
         self.states, arrays, self.is_equation = first.states, _arrays_of(first), isinstance(first, LinearSDE)
         self.series, self._diffuse = arrays.design.shape[2], arrays.diffuse
-        self._covered = 1 if covariates else varying_steps(arrays)
+        self.covered = 1 if covariates else varying_steps(arrays)
         self.reaches_back = isinstance(first, LinearSDE) and (
             starts_automatically(first) or self._diffuse.shape[2] == len(self.states)
         )
@@ -73,8 +73,8 @@ class BuiltDynamics(Dynamics):
         return {slope.array for slope in self._slopes(self._start[None], Window(0, np.empty((1, 1, 0))))}
 
     def require_steps(self, steps: int) -> None:
-        if 1 < self._covered < steps:
-            raise ModelError(f"The builder's arrays vary over {self._covered} steps, but {steps} are needed.")
+        if 1 < self.covered < steps:
+            raise ModelError(f"The builder's arrays vary over {self.covered} steps, but {steps} are needed.")
 
     def system(self, params: np.ndarray, window: Window) -> System:
         self.require_steps(window.first + window.steps)

@@ -84,6 +84,10 @@ class Custom(TimedModel):
     def _signal_columns(self) -> tuple[str, ...]:
         return tuple(self.covariates)
 
+    @property
+    def _varies_by_step(self) -> bool:
+        return isinstance(built := self._built(), BuiltDynamics) and built.covered > 1
+
     def _implied_series(self) -> int:
         return self._built().series
 

@@ -21,15 +21,17 @@ def names_of(option: str, given: Any) -> tuple[str, ...]:
     return names
 
 
-def snapshot(value: Any) -> Any:
+def snapshot(value: Any, keep_labels: bool = False) -> Any:
     """A copy that later changes to the user's lists and arrays cannot reach."""
     if isinstance(value, Mapping):
-        return {key: snapshot(item) for key, item in value.items()}
+        return {key: snapshot(item, keep_labels) for key, item in value.items()}
+    if keep_labels and isinstance(value, pd.DataFrame | pd.Series) and np.array(value).dtype.kind in "fiub":
+        return value.copy()
     if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | pd.Index):
         array = np.array(value)
         return frozen(array) if array.dtype.kind in "fiub" else snapshot(array.tolist())
     if isinstance(value, Sequence) and not isinstance(value, str):
-        return tuple(map(snapshot, value))
+        return tuple(snapshot(item, keep_labels) for item in value)
     return value.item() if isinstance(value, np.generic) else value
 
 

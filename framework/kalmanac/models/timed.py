@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import ModelError, check_count, options_of
-from kalmanac.data import Observations, clock, on_the_clock
-from kalmanac.data.observations import in_order_of_time
+from kalmanac.data import Observations, Rows, clock, placed
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.models.base import Model
@@ -55,9 +54,8 @@ class TimedModel(Model):
         if steps is None and covariates is not None:
             steps = pd.DataFrame(covariates).index
         index = clock.read(steps) if np.ndim(steps) else pd.RangeIndex(check_count("steps", steps))
-        rows, covariates = in_order_of_time(pd.Series(np.nan, index), covariates)
-        y, labels = self._all_missing(check_count("steps", len(rows)), series)
-        return on_the_clock(y, replace(labels, index=rows.index), covariates, self.covariate_names)
+        y, labels = self._all_missing(check_count("steps", len(index)), series)
+        return placed(y, labels, Rows.in_order(index), covariates, self.covariate_names)
 
     def _bind(self, data: Any, options: FitOptions, pooled: bool, prepared: bool = False) -> Objective:
         if self.unit is not None and data.labels.unit not in (None, clock.DATES):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import DataError, ModelError
-from kalmanac.data import Labels, Observations, Window, clock, merged, on_the_clock, show
-from kalmanac.data.observations import in_order_of_time, no_finite_covariate
+from kalmanac.data import Labels, Observations, Rows, Window, clock, merged, placed, show
+from kalmanac.data.observations import no_finite_covariate
 from kalmanac.engines.protocols import Conditional
 from kalmanac.plots import series as plots
 from kalmanac.results.family_prediction import FamilyPrediction
@@ -51,15 +51,15 @@ def curve(
         raise ModelError(
             f"The model's start is given for {show(data.labels.index[0])}, so it says nothing of earlier times."
         )
-    positions, covariates = in_order_of_time(pd.Series(np.arange(len(asked)), asked), covariates)
     nothing = np.full((1, len(asked), data.y.shape[2]), np.nan)
-    rows = on_the_clock(nothing, replace(data.labels, index=positions.index), covariates if needed else None, needed)
+    order = Rows.in_order(asked)
+    rows = placed(nothing, data.labels, order, covariates if needed else None, needed)
     if rows.has_covariate_gaps:
-        raise no_finite_covariate(np.isnan(rows.covariates), needed, positions.index, "the prediction needs it")
+        raise no_finite_covariate(np.isnan(rows.covariates), needed, order.index, "the prediction needs it")
     filled = np.ones((1, len(asked), len(names) + 1))
     filled[..., [names.index(name) for name in needed]] = rows.covariates[..., :-1]
     together, places = merged(data, replace(rows, covariates=filled))
-    places = places[positions.to_numpy().argsort()]
+    places = places if order.are_steps else places[order.places]
     longer = conditional.objective.with_data(together).condition(conditional.params)
     signal = MeanVar(*(part[:, places] for part in longer.marginals.signal))
     prediction = observations_of(longer, signal, places) if noise else NormalPrediction(signal, signal)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base import DataError, ModelError, check_count, frozen, generator, listing, warn
-from kalmanac.data import PerSeries, as_batch
+from kalmanac.data import PerSeries, as_batch, holds_times
 from kalmanac.statespace import random
 from kalmanac.statespace.arrays import compact_noise, diffuse_columns, during, full_noise, varying_steps, without_noise
 from kalmanac.statespace.checks import check_arrays, leading_axes
@@ -434,6 +434,8 @@ def with_data(system: StateSpace, y: Any, backend: Backend, *, copy: bool = True
     """Pair a system with a user's y, refusing shapes that disagree. The arrays must cover `ahead` more steps."""
     values, labels = as_batch(y, copy=copy)
     (batch, steps, n), arrays = values.shape, arrays_of(system)
+    if labels.index is not None and holds_times(labels.index) and not labels.index.is_monotonic_increasing:
+        warn("The rows of y are not in order of time, and a StateSpace takes them as its steps: pass y.sort_index().")
     if n != arrays.design.shape[2]:
         raise DataError(
             f"y has {n} series (shape {np.shape(y)}) but the design has {arrays.design.shape[2]} rows. "

@@ -104,6 +104,10 @@ class MARSS(Model):
     def dynamics(self, series: tuple[str, ...]) -> MARSSDynamics:
         return MARSSDynamics(resolve_letters(self, self._given, series))
 
+    @property
+    def _varies_by_step(self) -> bool:
+        return any(len(matrix.fixed) > 1 for matrix in self._given.values())
+
     def _implied_series(self) -> int:
         groups = len(self.Z["groups"]) if isinstance(self.Z, dict) and "groups" in self.Z else None
         return groups or size_given(self._given, ("Z", "A", "D", "H", "R", "B", "U", "x0", "G", "Q", "V0")) or 1

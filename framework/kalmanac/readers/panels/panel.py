@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import DataError, KalmanacError, fingerprint
-from kalmanac.data import Labels, Observations, clock, lattice, observe, on_the_clock, read_covariates
+from kalmanac.data import Labels, Observations, Rows, clock, lattice, observe, placed
 
 Member = Observations | str
 """One series as a batch of one, or why it cannot be used."""
@@ -125,19 +125,21 @@ class LongLayout:
         codes, times = pd.factorize(table[self.time])
         y = table[list(self.series)].to_numpy(float)
         own = table[list(self.names)].to_numpy(float) if self.covariates is None else None
-        axes: dict[bytes, tuple[pd.Index, np.ndarray]] = {}
+        axes: dict[bytes, Rows] = {}
 
         def member(rows: slice) -> Observations:
             if self.step == clock.CONTINUOUS:
-                labels = Labels(self.series, clock.read(times[codes[rows]].rename(self.time)))
-                return on_the_clock(y[None, rows], labels, self.covariates if own is None else own[rows], self.names)
-            if (pattern := codes[rows].tobytes()) not in axes:
+                steps = Rows.in_order(times[codes[rows]].rename(self.time))
+            elif (pattern := codes[rows].tobytes()) in axes:
+                steps = axes[pattern]
+            else:
                 given = times[codes[rows]].rename(self.time)
-                axes[pattern] = lattice(given, step=self.step, allow_gaps=self.allow_gaps, width=y.shape[1])
-            index, positions = axes[pattern]
-            covariates = self.covariates if own is None else _spread(own[rows], positions, len(index))
-            known = read_covariates(covariates, self.names, len(index), index)
-            return Observations(_spread(y[rows], positions, len(index))[None], known, Labels(self.series, index))
+                index, places = lattice(given, step=self.step, allow_gaps=self.allow_gaps, width=y.shape[1])
+                steps = axes[pattern] = Rows(len(index), index, places=None if len(index) == len(given) else places)
+            if own is not None:
+                return placed(y[None, rows], Labels(self.series), steps, own[rows], self.names)
+            on_axis = steps.arrange(y[None, rows], "y", axis=1)  # shared covariates go with no one series' rows
+            return placed(on_axis, Labels(self.series), replace(steps, places=None), self.covariates, self.names)
 
         keys = np.asarray(groups[bounds[:-1]])
         return {key: _tried(member, slice(*bounds[i : i + 2])) for i, key in enumerate(keys.tolist())}
@@ -206,12 +208,3 @@ def _tried(member: Callable[[Any], Observations], source: Any) -> Member:
         return member(source)
     except KalmanacError as error:
         return str(error)
-
-
-def _spread(values: np.ndarray, positions: np.ndarray, steps: int) -> np.ndarray:
-    """Rows at their places on a time axis, with gaps between."""
-    if len(values) == steps:
-        return values
-    spread = np.full((steps, values.shape[1]), np.nan)
-    spread[positions] = values
-    return spread

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from kalmanac.base import DataError, setting
-from kalmanac.data import clock
+from kalmanac.data import clock, covariate_values
 from kalmanac.readers.formats.sizes import most_unpacked
 from kalmanac.readers.formats.text_blocks import NeedsWholeFile, is_large_text
 from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
@@ -42,7 +42,12 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
         Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are a table in memory")
         if "group" not in given and "series" not in given:
             reading = _grouping(panel, names) | reading
-        table = tidy_table(panel, **reading) if for_tables or "group" in reading else panel
+        if not for_tables and "group" not in reading:
+            return _of_table(panel, covariates, names, given)
+        if names and (columns := _by_row(covariates, names, panel)) is not None:  # the reader moves the rows
+            reading |= {"covariates": list(names)}
+            panel, covariates = panel.assign(**columns), None
+        table = tidy_table(panel, **reading)
         return _of_table(table, covariates, names, given)
     if for_tables:
         raise DataError(f"The option {min(for_tables)} is for a table or a file.")
@@ -52,6 +57,17 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
     if isinstance(panel, Mapping):
         return DictPanel(panel, covariates, names, continuous)
     return ArrayPanel.of_array(panel, covariates, names, continuous)
+
+
+def _by_row(covariates: Any, names: Sequence[str], table: pd.DataFrame) -> dict[str, Any] | None:
+    """Covariates as columns for a table, if they have a row for each of its rows."""
+    if covariates is None:
+        return None
+    values, labels = covariate_values(covariates, names, len(table))
+    has_own_times = labels is not None and not (labels.equals(table.index) or labels.equals(pd.RangeIndex(len(table))))
+    if has_own_times or values.shape[:2] != (1, len(table)):
+        return None
+    return dict(zip(names, values[0].T, strict=True))
 
 
 def _of_large_text(path: Path, covariates: Any, names: Sequence[str], options: Mapping[str, Any]) -> Panel:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,16 @@ import pandas as pd
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def names_beside(theirs: Iterable[Any], ours: Iterable[str]) -> dict[Any, Any]:
+    """What to call a user's columns in a table that also has ours. A name that both have gains an underscore."""
+    names, reserved = {name: name for name in theirs}, set(ours)
+    for name in [name for name in names if name in reserved]:
+        while names[name] in reserved or names[name] in names:
+            names[name] += "_"
+        reserved.add(names[name])
+    return names
 
 
 def csv_bytes(frame: pd.DataFrame, *, index: bool = True) -> bytes:

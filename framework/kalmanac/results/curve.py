@@ -67,15 +67,21 @@ def curve(
     return Curve(prediction, replace(data.labels, index=asked), data, what, shows_data=noise or family is None)
 
 
-def observations_of(conditional: Conditional, signal: MeanVar, steps: Any = slice(None)) -> Prediction:
-    """New observations at some steps of a model's rows, from the distribution (N, steps, n) of their signal."""
+def observations_of(
+    conditional: Conditional, signal: MeanVar, steps: Any = slice(None), member: int | None = None
+) -> Prediction:
+    """New observations at some steps of a model's rows, from the distribution (N, steps, n) of their signal.
+
+    Under a family they are those of one replicate, which is the `member` if there are several.
+    """
     model = conditional.objective.model
     rows, family = model.observed.rows, model.observed.family
     if family is None:
         variances = noise_variances(conditional.source.system)
         variances = np.broadcast_to(variances, (len(variances), *rows.y.shape[1:]))[:, steps]
         return NormalPrediction(MeanVar(signal.mean, signal.var + variances), signal)
-    if len(rows.y) > 1:
+    if len(rows.y) > 1 and member is None:
         raise DataError("With a family, take the replicates one at a time: fit.member(key).")
     density = family.density(rows.y[:, steps], Window(0, rows.window.covariates[:, steps]), conditional.params)
-    return FamilyPrediction(signal, density, model.options.seed)
+    own = slice(member or 0, (member or 0) + 1)
+    return FamilyPrediction(MeanVar(signal.mean[own], signal.var[own]), density.take(own), model.options.seed)

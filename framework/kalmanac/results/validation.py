@@ -29,7 +29,11 @@ class CrossValidation:
 
     @property
     def predictions(self) -> pd.DataFrame:
-        """A row per value and fit: its `split`, `horizon`, `time`, `series`, `y`, prediction and scores."""
+        """A row per value and fit: its `split`, `horizon`, `time`, `series`, `y`, prediction, scores and `scale`.
+
+        A field has its coordinates in place of `series`. One that is named as another column, such as `y`, gains an
+        underscore.
+        """
         return pd.DataFrame(self._cells, copy=True)
 
     @property
@@ -39,7 +43,11 @@ class CrossValidation:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row per horizon, or a row 0 for folds: `rmse`, `mae`, `crps`, `log_score`, and `coverage` at 95%."""
+        """A row per horizon, or a row 0 for folds: `rmse`, `mae`, `crps`, `log_score`, and `coverage` at 95%.
+
+        `mase` and `scaled_crps` have no units. They divide each value's absolute error and CRPS by its `scale`, the
+        mean size of the changes in its series up to the origin.
+        """
         groups = self.predictions.groupby("horizon")
         table = pd.DataFrame({horizon: summarise_cells(cells) for horizon, cells in groups}, list(SCORES)).T
         return table.rename_axis("horizon")
@@ -74,8 +82,15 @@ class CrossValidation:
 def losses_of(cells: pd.DataFrame, score: str) -> tuple[np.ndarray, int]:
     """Losses whose mean is the score's, for each origin or, of folds, each time; and the lags that overlap."""
     is_rolling, losses = bool(cells["horizon"].any()), cell_losses(cells, score)
-    by_group = losses.groupby(cells["split" if is_rolling else "time"], sort=True).sum()
-    return by_group.to_numpy() * len(by_group) / len(cells), max(0, int(cells["horizon"].max()) - 1)
+    by_group = losses.groupby(cells["split" if is_rolling else "time"], sort=True).sum(min_count=1).dropna()
+    return by_group.to_numpy() * len(by_group) / losses.count(), max(0, int(cells["horizon"].max()) - 1)
+
+
+def count_series(cells: pd.DataFrame) -> int:
+    """How many series some predictions are of, over all replicates. A field counts as one."""
+    if not pd.api.types.is_string_dtype(cells.get("series")):  # a field's coordinate may have that name
+        return 1
+    return len(cells.filter(["member", "series"]).drop_duplicates())
 
 
 def validation_key(checked: CrossValidation) -> str:

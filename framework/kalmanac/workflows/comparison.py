@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import ModelError, listing, warn
-from kalmanac.inference.scores import error_of_mean, summarise_cells
+from kalmanac.base.tables import names_beside
+from kalmanac.inference.scores import SCALED, WHY_NO_SCALE, error_of_mean, summarise_cells
 from kalmanac.results.fit import Fit
-from kalmanac.results.validation import CrossValidation, losses_of, shared_predictions
-from kalmanac.workflows.many.result import ManyFits, validation_of
+from kalmanac.results.validation import CrossValidation, count_series, losses_of, shared_predictions
+from kalmanac.workflows.many.result import ManyFits, is_multivariate, validation_of
+from kalmanac.workflows.many.validation import lacks_scales
 
 _COLUMNS = ("loglik", "n_params", "aic", "aicc", "bic", "converged")
-_BY_LIKELIHOOD, _BY_FORECASTS = ("aicc", "aic", "bic"), ("crps", "log_score", "rmse", "mae")
+_BY_LIKELIHOOD, _BY_FORECASTS = ("aicc", "aic", "bic"), ("crps", "log_score", "rmse", "mae", *SCALED)
 
 
 def compare(fits: Mapping[Any, Any] | Iterable[Any], criterion: str | None = None) -> pd.DataFrame:
@@ -24,8 +26,9 @@ def compare(fits: Mapping[Any, Any] | Iterable[Any], criterion: str | None = Non
     fits : dict or sequence of Fit, of CrossValidation, or of ManyFits
         Fits must share their data and their diffuse part; otherwise their likelihoods measure different
         things, and `cross_validate` is the way to compare them.
-    criterion : {"aicc", "aic", "bic", "crps", "log_score", "rmse", "mae"}, optional
-        By default "crps" for what was cross-validated, and else "aicc".
+    criterion : {"aicc", "aic", "bic", "crps", "log_score", "rmse", "mae", "mase", "scaled_crps"}, optional
+        By default "aicc" for fits and "crps" for what was cross-validated. Where a score is the mean over several
+        series it is "scaled_crps", so that their units do not decide.
 
     Returns
     -------
@@ -46,7 +49,7 @@ def compare(fits: Mapping[Any, Any] | Iterable[Any], criterion: str | None = Non
     if not named:
         raise ModelError("There are no fits to compare.")
     if all(isinstance(each, CrossValidation) for each in named.values()):
-        return _by_validation(named, _chosen(criterion, _BY_FORECASTS))
+        return _by_validation(named, criterion)
     if all(isinstance(each, ManyFits) for each in named.values()):
         return _by_series(named, criterion)
     if not all(isinstance(each, Fit) for each in named.values()):
@@ -74,6 +77,7 @@ def compare(fits: Mapping[Any, Any] | Iterable[Any], criterion: str | None = Non
 
 def best_for_each(scores: pd.DataFrame, higher_is_better: bool = False) -> pd.DataFrame:
     """A table of series by models, with the `best` model of each series that has any score."""
+    scores = scores.rename(columns=names_beside(scores, ["best"])) if "best" in scores else scores
     losses = (-scores if higher_is_better else scores).dropna(how="all")
     return scores.assign(best=losses.idxmin(axis=1))
 
@@ -86,13 +90,23 @@ def _chosen(criterion: str | None, known: tuple[str, ...]) -> str:
     return criterion or known[0]
 
 
-def _by_validation(named: dict[Any, CrossValidation], criterion: str) -> pd.DataFrame:
+def _by_validation(named: dict[Any, CrossValidation], asked: str | None) -> pd.DataFrame:
+    criterion = _chosen(asked, _BY_FORECASTS)
     if (cells := shared_predictions(list(named.values()))) is None:
         raise ModelError("These cross-validations differ in their data, their splits, or the values that they predict.")
     if left_out := max(len(each.predictions) for each in named.values()) - len(cells[0]):
         warn(f"{left_out} value(s) that some model could not predict are left out of the comparison.")
     rows = [summarise_cells(c) | {"converged": each.converged} for c, each in zip(cells, named.values(), strict=True)]
     table = pd.DataFrame(rows, pd.Index(list(named), name="fit", tupleize_cols=False))
+    is_scaled = table["scaled_crps"].notna().all()
+    why_not = WHY_NO_SCALE if all("scale" in each for each in cells) else "some were saved without their scales"
+    if asked in SCALED and not is_scaled:
+        raise ModelError(f"These cross-validations have no {asked}: {why_not}.")
+    if asked is None and count_series(cells[0]) > 1:
+        if is_scaled:
+            criterion = "scaled_crps"
+        else:
+            warn(f"The ranking is by the CRPS, which depends on the units of each series: {why_not}.")
     losses, lags = zip(*(losses_of(each, criterion) for each in cells), strict=True)
     if len(losses[0]) <= lags[0] + 1:
         warn("The differences have no standard error, which needs more origins than the horizon has steps.")
@@ -106,6 +120,8 @@ def _by_validation(named: dict[Any, CrossValidation], criterion: str) -> pd.Data
 def _by_series(named: dict[Any, ManyFits], criterion: str | None) -> pd.DataFrame:
     tables = [each.table for each in named.values()]
     is_validated = all("cv_crps" in table for table in tables)
+    if criterion is None and is_validated and any(map(is_multivariate, named.values())):
+        criterion = "scaled_crps"
     criterion = _chosen(criterion, (_BY_FORECASTS if is_validated else ()) + _BY_LIKELIHOOD)
     by_forecasts = criterion in _BY_FORECASTS
     keys = {
@@ -118,8 +134,23 @@ def _by_series(named: dict[Any, ManyFits], criterion: str | None) -> pd.DataFram
             "These fits differ in their series, their origins or their diffuse states, so they cannot be compared. "
             "Give each the same panel, and the same origins=... in fit_many."
         )
-    scores = [
-        table[f"cv_{criterion}"] if by_forecasts else table[criterion].where(table["converged"]) for table in tables
-    ]
+    if by_forecasts:
+        scores = _of_the_same_values(tables, criterion)
+    else:
+        scores = [table[criterion].where(table["converged"]) for table in tables]
     names = pd.Index(list(named), tupleize_cols=False)
     return best_for_each(pd.concat(scores, axis=1).set_axis(names, axis=1), criterion == "log_score")
+
+
+def _of_the_same_values(tables: list[pd.DataFrame], criterion: str) -> list[pd.Series]:
+    """Each model's score by series; NaN where it predicted fewer values than another, which may be the easy ones."""
+    if criterion in SCALED and any(lacks_scales(table) for table in tables):
+        raise ModelError(f"Some of these series were stored without their {criterion}. Fit them in a new folder.")
+    counts = pd.concat([table["cv_n_obs"] for table in tables], axis=1)
+    has_fewer = counts.lt(counts.max(axis=1), axis=0).to_numpy()
+    if has_fewer.any():
+        warn(
+            f"In {has_fewer.any(axis=1).sum():,} series, a model that predicted fewer values than another is left out "
+            "of the comparison; `cv_status` in its table says why."
+        )
+    return [table[f"cv_{criterion}"].mask(fewer) for table, fewer in zip(tables, has_fewer.T, strict=True)]

@@ -1,30 +1,38 @@
-"""Fit a model of series to parts of its data, and predict values that each part lacks."""
+"""Choose what each fit of a cross-validation sees, and which values it is tested on."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.base import DataError, Status, nan_like
-from kalmanac.data import Labels, Observations, split
-from kalmanac.engines.options import FitOptions
-from kalmanac.engines.protocols import DenseConditional, Objective
-from kalmanac.estimation.maximise import choose_start, maximise
-from kalmanac.inference.scores import score_cells
-from kalmanac.models.base import Model, bind, resolve
-from kalmanac.results.curve import observations_of
-from kalmanac.statespace import MeanVar, NormalPrediction
+from kalmanac.base import DataError, ModelError, require_memory
+from kalmanac.data import Observations, split
 
-_MOST_TOGETHER, _COVARIANCE_CELLS = 256, 2**24
+_ALWAYS_ALLOWED, _MOST_VALUES_FITTED = 1000, 10**9  # splits, and the values of all their fits together
+_BYTES_PER_PREDICTION = 400.0  # of its scores and labels, with their copies
 
 
 class Split(NamedTuple):
-    """Data up to the last step that is tested, and the cells (N, T, n) of y that the fit does not see."""
+    """One fit's share of some series: the steps before an origin, or the values outside a fold."""
 
-    data: Observations
-    hidden: np.ndarray
-    origin: int  # the steps that are fitted; all of them for a fold
+    data: Observations  # up to the last step that is tested
+    origins: np.ndarray  # (N,) how many steps of each replicate are fitted; all of them for a fold
+    horizon: int = 0  # how many steps are forecast; none for a fold
+    fold: tuple[np.ndarray, int] | None = None  # the fold (N, T, n) of each value, and the one that is hidden
+
+    @property
+    def hidden(self) -> np.ndarray:
+        """The cells (N, T, n) of y that the fit does not see."""
+        if self.fold is None:
+            return np.broadcast_to(self._steps_ahead > 0, self.data.y.shape)
+        numbers, own = self.fold
+        return np.asarray(numbers == own)
+
+    @property
+    def tested(self) -> tuple[np.ndarray, ...]:
+        """The replicate, step and series of each hidden value that is to be scored."""
+        is_in_reach = (self._steps_ahead <= self.horizon) & (self.origins > 0)[:, None, None]
+        return (self.hidden & is_in_reach & ~np.isnan(self.data.y)).nonzero()
 
     @property
     def seen(self) -> Observations:
@@ -33,79 +41,56 @@ class Split(NamedTuple):
 
     @property
     def training(self) -> Observations:
-        """Those as far as the origin, and no covariate beyond it."""
-        past = split(self.seen, self.origin)[0]
-        return replace(past, covariates=past.covariates[:, : self.origin])
+        """Those as far as the last origin, and no covariate beyond it."""
+        past = split(self.seen, int(self.origins.max()))[0]
+        return replace(past, covariates=past.covariates[:, : past.steps])
+
+    @property
+    def _steps_ahead(self) -> np.ndarray:
+        """(N, T, 1): 1 for the first step after a replicate's origin, and so on."""
+        return (np.arange(1, self.data.steps + 1) - self.origins[:, None])[..., None]
 
 
-class Tested(NamedTuple):
-    """What the fit to one split gave."""
+def valued_steps(y: np.ndarray) -> np.ndarray:
+    """(N,) the steps of each member of y (N, T, n), without the blank ones after its last value."""
+    has_value = ~np.isnan(y).all(axis=2)
+    return np.where(has_value.any(axis=1), y.shape[1] - has_value[:, ::-1].argmax(axis=1), 0)
 
-    status: Status
-    params: dict[str, float]
-    cells: dict[str, np.ndarray]  # `score_cells`, and where each is
+
+def last_origins(counts: np.ndarray, horizon: int, origins: int, fewest: int = 1) -> np.ndarray:
+    """How many steps to fit at each origin, given the `counts` of values at each step.
+
+    The last forecast ends on the last value. An origin whose forecast would meet only blank steps is passed over,
+    and so is one with fewer than `fewest` steps with a value before it.
+    """
+    valued = np.flatnonzero(counts)
+    candidates = np.arange(valued.max(initial=-1) + 2 - horizon)
+    before, within_reach = valued.searchsorted(candidates), valued.searchsorted(candidates + horizon)
+    chosen = candidates[(before >= fewest) & (within_reach > before)][-origins:]
+    if len(chosen) < origins:
+        raise DataError(
+            f"The data have {len(valued)} steps with a value: too few for {origins} origins and a horizon of {horizon}."
+        )
+    require_modest("origins", origins, int(counts.sum()))
+    if (predictions := origins * horizon * float(counts.max())) > 1e6:  # a panel asks this for each of its series
+        what = f"Scoring {origins:,} origins with a horizon of {horizon:,}"
+        require_memory(_BYTES_PER_PREDICTION * predictions, what, "Use fewer origins, or a shorter horizon.")
+    return chosen
 
 
 def rolling(data: Observations, horizon: int, origins: int) -> list[Split]:
-    """From the last consecutive steps that leave `horizon` more."""
-    if (first := data.steps - horizon - origins + 1) < 1:
-        raise DataError(f"The data have {data.steps} steps: too few for {origins} origins and a horizon of {horizon}.")
-    found = []
-    for origin in range(first, first + origins):
-        known = split(data, origin + horizon)[0]
-        found.append(Split(known, np.broadcast_to(np.arange(known.steps)[:, None] >= origin, known.y.shape), origin))
-    return found
+    """The splits at the `last_origins`. Each replicate counts back from its own last value."""
+    ends = valued_steps(data.y)
+    shortfalls = ends.max() - ends
+    member, step, _ = (~np.isnan(data.y)).nonzero()
+    chosen = last_origins(np.bincount(step + shortfalls[member]), horizon, origins)
+    return [Split(split(data, origin + horizon)[0], origin - shortfalls, horizon) for origin in chosen.tolist()]
 
 
-def in_tasks(splits: Sequence[Split], sample: Objective) -> list[Sequence[Split]]:
-    """Splits go through the kernels together if padding leaves their maxima as they are: with normal data, under a
-    search that ends by a gradient, and unless replicates take the batch axis."""
-    steps, states = max(each.data.steps for each in splits), len(sample.model.dynamics.states)
-    can_be_padded = sample.exact and not sample.model.options.is_plain_em and len(splits[0].data.y) == 1
-    size = int(np.clip(_COVARIANCE_CELLS // (steps * states**2), 1, _MOST_TOGETHER)) if can_be_padded else 1
-    return [splits[first : first + size] for first in range(0, len(splits), size)]
-
-
-@np.errstate(all="ignore")
-def run_splits(model: Model, options: FitOptions, start: Any, splits: Sequence[Split]) -> list[Tested]:
-    """One task. The model takes any standardisation and its start values from the training data alone."""
-    pooled, training = len(splits[0].data.y) > 1, _padded([each.training for each in splits])
-    resolved = resolve(model, training, pooled)
-    objective = bind(resolved, training, options, pooled)
-    found = maximise(objective, choose_start(objective, start), start is None)
-    params = np.where(np.isfinite(found.loglik)[:, None], found.params, objective.model.start.candidates[:, 0])
-    actual = _padded([replace(each.data, y=np.where(each.hidden, each.data.y, np.nan)) for each in splits])
-    if objective.exact or splits[0].origin == actual.steps:
-        conditional = bind(resolved, _padded([each.seen for each in splits]), options, pooled).condition(params)
-        prediction, first = observations_of(conditional, conditional.marginals.signal), 0
-    else:
-        first = splits[0].origin
-        prediction = cast(DenseConditional, objective.condition(params)).predict(split(actual, first)[1])
-    if objective.exact:  # from the units of the model to those of the data
-        at_zero, at_one = (objective.model.dynamics.prepare(np.full(actual.y.shape, y)) for y in (0.0, 1.0))
-        y = MeanVar((prediction.y.mean - at_zero) / (at_one - at_zero), prediction.y.var / (at_one - at_zero) ** 2)
-        prediction = NormalPrediction(y, y)
-    scored, tested = score_cells(prediction, actual.y[:, first:]), []
-    for row, each in enumerate(splits):
-        member, step, series = (each.hidden & ~np.isnan(each.data.y)).nonzero()
-        cells = {name: values[member + row, step - first, series] for name, values in scored.items()}
-        cells = {name: values if name == "y" else nan_like(found.loglik[row], values) for name, values in cells.items()}
-        places = {"member": member, "step": step, "series": series}
-        estimates = dict(
-            zip(objective.model.space.names, nan_like(found.loglik[row], params[row]).tolist(), strict=True)
+def require_modest(name: str, splits: int, values: int) -> None:
+    """Refuse so many fits to so many values that they would hardly ever end."""
+    if splits > (most := max(_ALWAYS_ALLOWED, _MOST_VALUES_FITTED // values)):
+        raise ModelError(
+            f"There may be at most {most:,} {name} for data of {values:,} values, since each needs a fit of its own; "
+            f"there are {splits:,}."
         )
-        tested.append(Tested(found.status[row], estimates, places | cells))
-    return tested
-
-
-def _padded(members: list[Observations]) -> Observations:
-    """As one batch. The last covariates of each are repeated, since a model may not be able to take zeros."""
-    if len(members[0].y) > 1:
-        return members[0]
-    steps, labels = max(each.steps for each in members), members[0].labels
-    y = np.full((len(members), steps, members[0].y.shape[2]), np.nan)
-    for row, each in enumerate(members):
-        y[row, : each.steps] = each.y[0]
-    covariates = np.concatenate([each.covariates[:, np.minimum(np.arange(steps), each.steps - 1)] for each in members])
-    covariates = covariates if covariates.shape[2] else covariates[:1]
-    return Observations(y, covariates, Labels(labels.series, keys=tuple(range(len(y))), unit=labels.unit))

@@ -15,6 +15,7 @@ from kalmanac.inference.scores import criteria
 from kalmanac.readers.panels.panel import Member, Piece
 from kalmanac.workflows.many.forecasts import forecasts, holdout_scores
 from kalmanac.workflows.many.recipe import Recipe, by_length, fitted_steps, with_future
+from kalmanac.workflows.many.score_columns import with_scores
 from kalmanac.workflows.many.validation import validation_scores
 from kalmanac_backends.compiled.across.driver import MOST_STEPS
 
@@ -42,9 +43,9 @@ def fit_piece(recipe: Recipe, piece: Piece) -> Tables:
         fitted = {row: past for row, (past, _) in parts.items()}
         given_times = {row: rest.labels.index for row, (_, rest) in parts.items() if rest.labels.is_continuous}
     if recipe.holdout:
-        table = table.join(holdout_scores(recipe, fitted, params))
+        table = with_scores(table, "holdout", holdout_scores(recipe, fitted, params))
     if recipe.validation:
-        table = table.join(validation_scores(recipe, fitted))
+        table = with_scores(table, "cv", validation_scores(recipe, fitted))
     return Tables(table, forecasts(recipe, fitted, params, given_times) if recipe.forecast and fitted else None)
 
 

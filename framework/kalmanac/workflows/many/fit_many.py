@@ -21,6 +21,7 @@ from kalmanac.base import (
     holds_code,
     identities,
     run_tasks,
+    warn,
     warn_if_text,
 )
 from kalmanac.data import Observations, clock
@@ -39,6 +40,7 @@ from kalmanac.workflows.many.pooled import fit_shared, pool
 from kalmanac.workflows.many.recipe import Recipe
 from kalmanac.workflows.many.replay import parts_hold
 from kalmanac.workflows.many.result import ManyFits
+from kalmanac.workflows.many.score_columns import score_columns, unscored_series
 
 _LARGEST_CHUNK, _LARGEST_GPU_CHUNK = 1000, 32_768
 _SAMPLE = 50
@@ -84,10 +86,11 @@ def fit_many(
     forecast : int
         Steps to forecast from the end of each series.
     holdout : int
-        Last steps of each series to leave out of its fit. The table then scores their forecasts.
+        Steps of each series, up to its last value, to leave out of its fit. The table then scores their forecasts.
     origins, horizon : int
         Cross-validate each series as `cross_validate` does. The table then has `cv_crps` and the other scores, over
-        all horizons, and `compare` picks the best of several models for each series.
+        all horizons, and `compare` picks the best of several models for each series. To average over series, take
+        `cv_scaled_crps` or `cv_mase`, which have no units. `cv_status` says why anything is not scored.
     output : path, optional
         A folder to which results stream, as the Parquet data sets `table/` and `forecasts/`. The same call
         again fits only the series that are not there yet; a model that computes anything else is refused.
@@ -158,7 +161,10 @@ def fit_many(
         parts.add(spans[position], tables)
         done += len(spans[position])
         report(done, count)
-    return ManyFits(recipe, parts, sample[0])
+    fits = ManyFits(recipe, parts, sample[0])
+    for remark in unscored_series(fits.table) if score_columns(recipe) else ():
+        warn(remark)
+    return fits
 
 
 def _sort_options(options: Mapping[str, Any], client: Any) -> tuple[Any, FitOptions, dict[str, Any]]:
@@ -216,7 +222,7 @@ def _checked(recipe: Recipe, sample: list[Observations]) -> Recipe:
     for member in sorted(sample, key=lambda member: np.isnan(member.y).sum() - member.y.size)[:5]:
         objective = recipe.here().bind([member])
         model = objective.model
-        if taken := set(model.space.names) & {*STATISTICS, *CRITERIA}:
+        if taken := set(model.space.names) & {*STATISTICS, *CRITERIA, *score_columns(recipe)}:
             raise ModelError(f"Rename the parameter {min(taken)!r}: the table of results has a column of that name.")
         start = choose_start(objective, recipe.start)
         try:

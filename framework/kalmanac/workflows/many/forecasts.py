@@ -8,21 +8,25 @@ import pandas as pd
 
 from kalmanac.data import Observations, extend, split
 from kalmanac.engines.protocols import DenseConditional
-from kalmanac.inference.scores import forecast_scores
+from kalmanac.inference.naive import naive_error
+from kalmanac.inference.scores import SCALED, forecast_scores, why_unscored
 from kalmanac.models.base import bind, resolve
 from kalmanac.statespace.prediction import Prediction, warn_if_absurd
 from kalmanac.workflows.many.recipe import Recipe, by_length, stack
 
-HOLDOUT_SCORES = ["holdout_rmse", "holdout_coverage", "holdout_log_score"]
+HOLDOUT_SCORES = [f"holdout_{name}" for name in ("rmse", "coverage", "log_score", *SCALED)]
+ENDS_EARLY = "its last steps are blank, so those that are held out end on its last value"
 
 
-def holdout_scores(recipe: Recipe, members: dict[int, Observations], params: np.ndarray) -> pd.DataFrame:
-    """A row for each series of which a held-out value was observed."""
-    scored = {row: member for row, member in members.items() if not np.isnan(member.y[:, -recipe.holdout :]).all()}
-    scores: dict[int, dict[str, float]] = {}
-    for rows, prediction, y in _predictions(recipe, scored, params, recipe.holdout):
-        scores |= zip(rows, forecast_scores(prediction, y, len(rows)), strict=True)
-    return pd.DataFrame.from_dict(scores, "index").add_prefix("holdout_").reindex(columns=HOLDOUT_SCORES).astype(float)
+def holdout_scores(recipe: Recipe, members: dict[int, Observations], params: np.ndarray) -> dict[int, dict[str, Any]]:
+    """For each series, the scores of its held-out steps and any `caveats`."""
+    valued = {row: split(member, recipe.origin(member) + recipe.holdout)[0] for row, member in members.items()}
+    results = {}
+    for rows, prediction, past_y, y in _predictions(recipe, valued, params, recipe.holdout):
+        for row, scores in zip(rows, forecast_scores(prediction, y, len(rows), naive_error(past_y)), strict=True):
+            remarks = [why_unscored(scores), valued[row].steps < members[row].steps and ENDS_EARLY]
+            results[row] = scores | {"caveats": list(filter(None, remarks))}
+    return results
 
 
 def forecasts(
@@ -30,7 +34,7 @@ def forecasts(
 ) -> pd.DataFrame:
     """From the end of each series, held-out steps included. In continuous time, the times of the steps are given."""
     steps, parts = recipe.forecast, []
-    for rows, prediction, _ in _predictions(recipe, members, params, 0):
+    for rows, prediction, *_ in _predictions(recipe, members, params, 0):
         series = members[rows[0]].labels.series
         own = [given_times[row] for row in rows if row in given_times]
         times = own[0].append(own[1:]) if own else _future_times([members[row] for row in rows], steps)
@@ -47,21 +51,24 @@ def forecasts(
 
 def _predictions(
     recipe: Recipe, members: dict[int, Observations], params: np.ndarray, held_out: int
-) -> Iterator[tuple[list[int], Prediction, np.ndarray]]:
-    """Batches of rows, with the prediction and the values of their `held_out` steps or, if none, of the future.
+) -> Iterator[tuple[list[int], Prediction, np.ndarray, np.ndarray]]:
+    """Batches of rows, with the prediction of their `held_out` steps or, if none, of the future; then the values
+    before those steps, and in them.
 
     Series of one length share a pass, unless each needs a sample of its own.
     """
     together = members and recipe.bind([next(iter(members.values()))]).exact
     for rows in by_length(members) if together else [[row] for row in members]:
         data = stack([members[row] for row in rows], recipe.forecast)
-        model = resolve(recipe.model, split(data, data.steps - recipe.holdout)[0], pooled=False)
+        fitted = [split(members[row], recipe.origin(members[row]))[0] for row in rows] if recipe.holdout else None
+        model = resolve(recipe.model, data if fitted is None else stack(fitted), pooled=False)
         past, later = split(data, data.steps - held_out)
         conditional = cast(DenseConditional, bind(model, past, recipe.settings, pooled=False).condition(params[rows]))
         future = later if held_out else conditional.frontier.empty(recipe.forecast)
         prediction = conditional.predict(future)
-        warn_if_absurd(prediction, conditional.dynamics.prepare(past.y), past.labels.series)
-        yield rows, prediction, conditional.dynamics.prepare(future.y)
+        past_y = conditional.dynamics.prepare(past.y)
+        warn_if_absurd(prediction, past_y, past.labels.series)
+        yield rows, prediction, past_y, conditional.dynamics.prepare(future.y)
 
 
 def _future_times(batch: list[Observations], steps: int) -> pd.Index:

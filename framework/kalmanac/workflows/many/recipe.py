@@ -14,6 +14,7 @@ from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.maximise import Estimate
 from kalmanac.models.base import Model, bind, resolve
 from kalmanac.readers.panels.panel import Member
+from kalmanac.workflows.splits import valued_steps
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,20 @@ class Recipe:
         """For the driver, which may lack the workers' GPU."""
         return replace(self, settings=self.settings.here())
 
+    def origin(self, data: Observations) -> int:
+        """How many steps of a series are fitted. Those that are held out end on its last value."""
+        return int(valued_steps(data.y)[0]) - self.holdout if self.holdout else data.steps
+
     def training(self, member: Member) -> Member:
         """The part of a series that is fitted."""
         if isinstance(member, str):
             return member
         member = with_future(member, self.forecast)
-        steps = fitted_steps(member, self.forecast) - self.holdout
+        end = fitted_steps(member, self.forecast)
+        steps = self.origin(member) if self.holdout else end
         if steps < 1 or np.isnan(member.y[:, :steps]).all():
             return "there is no observed value" + (" before the held-out steps" if self.holdout else "")
-        ahead = member.covariates[:, steps + self.holdout :][:, : self.forecast]
+        ahead = member.covariates[:, end : end + self.forecast]
         if ahead.shape[2] and (ahead.shape[1] < self.forecast or np.isnan(ahead).any()):
             return f"the covariates do not cover the {self.forecast} steps to forecast"
         if member.has_covariate_gaps:

@@ -12,6 +12,7 @@ from kalmanac.inference.scores import comparison_key, criteria
 from kalmanac.plots.search import histograms
 from kalmanac.workflows.many.parts import Parts
 from kalmanac.workflows.many.recipe import Recipe
+from kalmanac.workflows.many.score_columns import score_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +27,9 @@ class ManyFits:
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row per series: `loglik`, `converged`, `status`, the criteria and each parameter."""
-        return self._parts.gather("table")
+        table: pd.DataFrame = self._parts.gather("table")
+        scores = score_columns(self._recipe)  # of which a folder that an earlier release filled lacks some
+        return table.reindex(columns=[*table.columns.drop(scores, errors="ignore"), *scores])
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:
@@ -87,6 +90,11 @@ class ManyFits:
 
     def __repr__(self) -> str:
         return f"<Fits of {self._recipe.model!r}: {self.status}>"
+
+
+def is_multivariate(fits: ManyFits) -> bool:
+    """Whether each member of the panel has several series."""
+    return len(fits._sample.labels.series) > 1  # noqa: SLF001
 
 
 def validation_of(fits: ManyFits) -> str:

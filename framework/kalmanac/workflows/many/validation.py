@@ -1,30 +1,57 @@
 """Cross-validation of many series. The origins of all the series of a piece go through the kernels together."""
 
 import itertools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from kalmanac.base import KalmanacError
 from kalmanac.data import Observations, split
-from kalmanac.inference.scores import SCORES, summarise_cells
+from kalmanac.inference.scores import SCORES, is_predicted, summarise_cells
 from kalmanac.workflows.many.recipe import Recipe
-from kalmanac.workflows.splits import in_tasks, rolling, run_splits
+from kalmanac.workflows.refits import Tested, all_cells, caveats, in_tasks, run_splits
+from kalmanac.workflows.splits import Split, rolling
 
 VALIDATION_SCORES = [f"cv_{name}" for name in SCORES]
 
 
-def validation_scores(recipe: Recipe, members: dict[int, Observations]) -> pd.DataFrame:
-    """A row for each series that has enough values before its first origin, over all its horizons."""
-    assert recipe.validation is not None
-    (horizon, origins), scores = recipe.validation, {}
-    fitted = {row: split(data, data.steps - recipe.holdout)[0] for row, data in members.items()}
-    before = {row: data.y[:, : max(0, data.steps - horizon - origins + 1)] for row, data in fitted.items()}
-    rows = [row for row, y in before.items() if np.isfinite(y).sum() >= max(1, recipe.fewest)]
-    if splits := [each for row in rows for each in rolling(fitted[row], horizon, origins)]:
+def validation_scores(recipe: Recipe, members: dict[int, Observations]) -> dict[int, dict[str, Any]]:
+    """For each series, its scores over all horizons, the `n_obs` that they are of, and its `caveats`."""
+    planned, results = {}, {}
+    for row, data in members.items():
+        if isinstance(own := _splits(recipe, split(data, recipe.origin(data))[0]), str):
+            results[row] = {"caveats": [own]}
+        else:
+            planned[row] = own
+    if splits := list(itertools.chain(*planned.values())):
         tasks = in_tasks(splits, recipe.bind([splits[0].training]))
         tested = itertools.chain(*(run_splits(recipe.model, recipe.settings, recipe.start, task) for task in tasks))
-        for row in rows:
-            own = [each.cells for each in itertools.islice(tested, origins)]
-            if len((cells := {name: np.concatenate([part[name] for part in own]) for name in own[0]})["y"]):
-                scores[row] = summarise_cells(cells)
-    return pd.DataFrame.from_dict(scores, "index").add_prefix("cv_").reindex(columns=VALIDATION_SCORES).astype(float)
+        results |= {row: _summary(list(itertools.islice(tested, len(own)))) for row, own in planned.items()}
+    return results
+
+
+def lacks_scales(table: pd.DataFrame) -> bool:
+    """Whether some series of a table come from a folder that an earlier release filled, without scaled scores."""
+    return bool((table["cv_crps"].notna() & table["cv_n_obs"].isna()).any())
+
+
+def _splits(recipe: Recipe, data: Observations) -> list[Split] | str:
+    """The splits of one series, or why it can have none."""
+    assert recipe.validation is not None
+    try:
+        splits = rolling(data, *recipe.validation)
+    except KalmanacError as error:
+        return f"{str(error)[0].lower()}{str(error)[1:].rstrip('.')}"
+    if (count := np.isfinite(data.y[:, : splits[0].origins[0]]).sum()) < recipe.fewest:
+        return f"it has {count} values before the first origin, and the model needs at least {recipe.fewest}"
+    return splits
+
+
+def _summary(tested: Sequence[Tested]) -> dict[str, Any]:
+    cells = all_cells(tested)
+    predicted, result = is_predicted(cells), {"caveats": list(caveats(tested, cells))}
+    if not predicted.any():
+        return result
+    return result | summarise_cells({name: cells[name][predicted] for name in cells}) | {"n_obs": predicted.sum()}

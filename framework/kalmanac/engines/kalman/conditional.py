@@ -37,6 +37,11 @@ class KalmanConditional:
         self._before_updates = objective
         self._updates: tuple[Any, Observations] | None = None  # a linked list: (earlier updates, the newest)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the joined data, since pickle and deepcopy would recurse once for each link of the list."""
+        joined_objective = self.objective
+        return vars(self) | {"_before_updates": joined_objective, "_updates": None}
+
     @cached_property
     def objective(self) -> Objective:
         first, parts, link = self._before_updates, [], self._updates

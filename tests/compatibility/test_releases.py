@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import sqlite3
 import zipfile
 from contextlib import closing
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 import kalmanac as km
+from kalmanac.estimation import nuts
 from kalmanac_experiments import cli
 from support.dense import assert_close
 from support.first_release import Drift
@@ -91,6 +93,22 @@ def test_a_checkpoint_resumes(name, workspace):
     resumed = CHECKPOINTS[name](checkpoint=path, progress=lambda stage, *_: stages.add(stage))
     assert "restarts" not in stages and not path.exists()
     assert resumed.converged and resumed.loglik == pytest.approx(CHECKPOINTS[name]().loglik, abs=1e-6)
+
+
+def test_restarts_resume_from_a_checkpoint_without_a_checksum(tmp_path):
+    path, stages = shutil.copy(SAMPLES.with_name("version-2") / "restarts-checkpoint.json", tmp_path), set()
+    y = NILE.set_axis(pd.date_range("2020-01-01", periods=100, tz="dateutil/UTC"))
+    fit = km.ARIMA((1, 0, 1)).fit(y, restarts=12, checkpoint=path, progress=lambda stage, *_: stages.add(stage))
+    assert "restarts" not in stages and fit.converged and fit.loglik == pytest.approx(-637.0388, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The posterior has not converged")
+def test_a_posterior_resumes_from_a_checkpoint_without_a_checksum(tmp_path, monkeypatch):
+    path, lengths = shutil.copy(SAMPLES.with_name("version-2") / "posterior-checkpoint.json", tmp_path), []
+    chain = nuts.chain
+    monkeypatch.setattr(nuts, "chain", lambda *given: lengths.append(given[2]) or chain(*given))
+    posterior = km.Structural().sample_posterior(NILE, draws=270, warmup=40, chains=2, checkpoint=path)
+    assert lengths[:2] == [20, 20] and posterior.params.shape == (540, 2)  # the first 250 draws were in the file
 
 
 @pytest.mark.parametrize("name", MANY)

@@ -1,13 +1,22 @@
 """The calls whose files are kept as samples. A release wrote them; the tests repeat the calls on those files."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 
 import kalmanac as km
-from support.examples import example
+from support.examples import EXAMPLES
 from support.first_release import Drift
 
 NILE = km.dataset("nile")["flow"]
 PANEL = {f"shop {i}": NILE[i : 60 + i] for i in range(6)}
+
+# The data that the release simulated, to the last bit. Another processor would simulate slightly different ones.
+_SAMPLES = Path(__file__).parents[1] / "compatibility" / "samples" / "version-1"
+FIELD = pd.read_csv(_SAMPLES / "idem.csv", float_precision="round_trip")
+COUNTS = pd.read_csv(_SAMPLES / "counts.csv", float_precision="round_trip", index_col="quarter")
+COUNTS.index = pd.PeriodIndex(COUNTS.index, freq="Q")
 
 # Fits whose status is not plain convergence, and whether each counts as converged.
 ENDINGS = {
@@ -22,8 +31,8 @@ ENDINGS = {
 # Fits that were interrupted among their restarts.
 CHECKPOINTS = {
     "structural": lambda **options: km.Structural().fit(NILE, restarts=12, start={"level_var": 900}, **options),
-    "counts": lambda **options: example("counts")[0].fit(example("counts")[1], restarts=12, draws=0, **options),
-    "idem": lambda **options: example("idem")[0].fit(example("idem")[1], restarts=5, **options),
+    "counts": lambda **options: EXAMPLES["counts"][0].fit(COUNTS, restarts=12, draws=0, **options),
+    "idem": lambda **options: EXAMPLES["idem"][0].fit(FIELD, restarts=5, **options),
     "outside": lambda **options: Drift().fit(NILE, restarts=12, **options),
 }
 

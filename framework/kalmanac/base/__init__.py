@@ -12,14 +12,15 @@ from kalmanac.base.codec import (
     DESCRIPTIVE,
     Decoder,
     Encoder,
+    as_loaded,
     fingerprint,
     holds_code,
-    identities,
     is_outside,
     options_of,
     stored,
 )
 from kalmanac.base.errors import DataError, ModelError, StorageError, collecting_warnings, warn
+from kalmanac.base.identity import Identities, identities
 from kalmanac.base.limits import MAX_COUNTS, memory_limit, require_memory
 from kalmanac.base.messages import listing, sentence, setting, suggest
 from kalmanac.base.registry import Registry

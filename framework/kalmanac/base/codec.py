@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base.errors import StorageError
+from kalmanac.base.stored_labels import decode_index, decode_label, encode_index, encode_label
 from kalmanac_backends import Backend
 
 Class = TypeVar("Class", bound=type)
@@ -68,7 +70,7 @@ class Encoder:
 
     def __call__(self, value: Any, field: str = "", outside: bool = False) -> Any:
         """`field` names the option that holds the value, and `outside` says that a user's class has it."""
-        if isinstance(value, np.generic):
+        if isinstance(value, np.generic) and (self._for_hash or value.dtype.kind not in "mM"):
             value = value.item()
         if isinstance(value, float) and not np.isfinite(value):
             return {"type": "float", "value": repr(value)}
@@ -78,7 +80,9 @@ class Encoder:
             self.arrays.append(value)
             return {"type": "array", "number": len(self.arrays) - 1}
         if isinstance(value, pd.Index):
-            return {"type": "index", "name": self(value.name), **self._index(value)}
+            return {"type": "index", "name": self(value.name), **encode_index(value, self, self._for_hash)}
+        if field == "keys" and isinstance(value, tuple) and not (self._for_hash or outside):
+            return self._keys(value)
         if isinstance(value, list | tuple | np.ndarray):
             return [self(item, field, outside) for item in value]
         if isinstance(value, Mapping | pd.Series):
@@ -86,6 +90,8 @@ class Encoder:
         name, form = type(value).__name__, vars(type(value)).get(_FORM)
         if form is not None and not (self._models_as_text and form.tag.startswith("model.")):
             return self._record(value, form)
+        if not self._for_hash and (label := encode_label(value, self)) is not None:
+            return label
         if field.endswith("basis"):
             raise StorageError(f"The basis {name} cannot be stored: give its class a `kind` that no other basis has.")
         if field == "model":
@@ -94,9 +100,18 @@ class Encoder:
             self.obstacles.append(f"the class {name} needs a `kind` that no other component has")
         elif outside and field not in CODE_ARGUMENTS:
             self.obstacles.append(f"the option {field} holds a {name}, and a file holds only numbers, text and arrays")
-        if callable(value) or field in ("family", "kernel"):
+        is_label = not field and not self._for_hash  # a key may even be a function or a class
+        if (callable(value) and not is_label) or field in ("family", "kernel"):
             return {"type": "code", "argument": field, "name": getattr(value, "__qualname__", name)}
-        return str(value)  # a label of some other type
+        return str(value)  # a label of a class that no file can hold, such as an Enum
+
+    def _keys(self, keys: tuple[Any, ...]) -> list[Any]:
+        """The keys of replicates, which must stay distinct although some may turn into text."""
+        encoded = [self(key) for key in keys]
+        counts = Counter(map(repr, encoded))
+        if len(counts) < len(set(keys)):
+            self.obstacles.append(f"two keys would both be stored as {counts.most_common(1)[0][0]}")
+        return encoded
 
     def _record(self, value: Any, form: _Form) -> dict[str, Any]:
         cls = type(value)
@@ -106,17 +121,6 @@ class Encoder:
             self.obstacles.append(f"{cls.__name__} {obstacle}")
         encoded = {form.old_names.get(name, name): self(item, name, is_outside(cls)) for name, item in options.items()}
         return {"type": form.tag, "fields": encoded}
-
-    def _index(self, index: pd.Index) -> dict[str, Any]:
-        if isinstance(index, pd.RangeIndex):
-            return {"range": [index.start, index.stop, index.step]}
-        if isinstance(index, pd.PeriodIndex):
-            return {"periods": self(index.asi8), "freq": index.freqstr}
-        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-            zone = getattr(index, "tz", None)
-            dtype = f"{'timedelta64' if index.dtype.kind == 'm' else 'datetime64'}[{index.unit}]"
-            return {"ticks": self(index.asi8), "dtype": dtype, "freq": index.freqstr, "zone": zone and str(zone)}
-        return {"values": self(index.to_numpy())}
 
 
 class Decoder:
@@ -137,7 +141,9 @@ class Decoder:
             case "array":
                 return self._arrays[value["number"]]
             case "index":
-                return self._index(value).rename(self(value["name"]))
+                return decode_index(value, self).rename(self(value["name"]))
+            case "label":
+                return decode_label(value, self)
             case "dict":
                 return {self(key): self(item) for key, item in value["items"]}
             case "code":
@@ -167,19 +173,11 @@ class Decoder:
             )
         return self._code[argument]
 
-    def _index(self, value: dict[str, Any]) -> pd.Index:
-        if "range" in value:
-            return pd.RangeIndex(*value["range"])
-        if "periods" in value:
-            return pd.PeriodIndex.from_ordinals(self(value["periods"]), freq=value["freq"])
-        if "ticks" not in value:
-            return pd.Index(self(value["values"]))
-        index = pd.Index(self(value["ticks"]).astype(value["dtype"]))
-        index = index.tz_localize("UTC").tz_convert(value["zone"]) if value["zone"] else index
-        try:
-            return type(index)(index, freq=value["freq"])
-        except ValueError:  # a calendar with holidays is more than its name says
-            return index
+
+def as_loaded(label: Any) -> Any:
+    """A label as it comes back from a file: equal to itself or, if it is of a class of a user's, as its text."""
+    encode = Encoder()
+    return Decoder(encode.arrays, {})(encode(label))
 
 
 def options_of(value: Any) -> dict[str, Any]:
@@ -242,9 +240,3 @@ def fingerprint(value: Any, models_as_text: bool = False) -> str:
     for array in encoder.arrays:
         digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()
-
-
-def identities(value: Any) -> tuple[str, str]:
-    """The hash that marks unfinished work on `value`, and the one from release 0.1, which hashed a user's model
-    by its `repr`. Work that bears either may be resumed."""
-    return fingerprint(value), fingerprint(value, models_as_text=True)

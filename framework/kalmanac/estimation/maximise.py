@@ -77,7 +77,7 @@ def maximise(objective: Objective, start: Start, explores: bool, supervision: Su
     model, searched, supervision = objective.model, objective.approximation or objective, supervision or Supervision()
     n_datasets, n_candidates, p = start.candidates.shape
     datasets, checkpoint = np.arange(n_datasets).repeat(n_candidates), supervision.checkpoint
-    [params] = checkpoint.get("ascent") or [start.candidates]
+    [params] = checkpoint.get("ascent", [start.candidates]) or [start.candidates]
     save = (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
     monitor = Monitor(supervision.progress, save, supervision.client)
     follows_gradient = model.options.method in _EXPLORING_METHODS

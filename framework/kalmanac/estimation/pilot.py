@@ -24,7 +24,7 @@ def from_pilot(objective: Objective, start: Start, supervision: Supervision) -> 
     """`start` itself, unless the objective `HasPilot`."""
     if not isinstance(objective, HasPilot) or (pilot := objective.pilot) is None:
         return start
-    if kept := supervision.checkpoint.get("pilot"):
+    if kept := supervision.checkpoint.get("pilot", [start.candidates[:, :1]]):
         return Start(kept[0], start.scale)
     space, first = objective.model.space, Searches.at(start.candidates[:, 0], start.scale, ONLY_DATASET)
     report = supervision.progress

@@ -66,7 +66,7 @@ def _in_tasks(
     stage, checkpoint = "best restarts" if short_run is None else "restarts", supervision.checkpoint
     size = objective.model.n_datasets * objective.searches_per_task
     chunks = [starts.take(slice(first, first + size)) for first in range(0, len(starts.params), size)]
-    kept = {i: Searches(*arrays) for i in range(len(chunks)) if (arrays := checkpoint.get(f"{stage} {i}"))}
+    kept = {i: Searches(*arrays) for i, chunk in enumerate(chunks) if (arrays := checkpoint.get(f"{stage} {i}", chunk))}
     done: dict[int, Any] = {
         i: (ends, [[]] * len(ends.params))
         for i, ends in kept.items()

@@ -72,6 +72,11 @@ class _Group(NamedTuple):
     x: np.ndarray  # (chains, draws of the round, p) coordinates
     diverging: np.ndarray
 
+    def with_room_for(self, length: int) -> "_Group":
+        """Arrays of the shapes that a round of so many draws gives."""
+        chains, _, size = self.x.shape
+        return self._replace(x=np.empty((chains, length, size)), diverging=np.empty((chains, length), bool))
+
 
 def joint_prior(objective: Objective, given: dict[str, Prior]) -> JointPrior:
     """With the defaults that these data give."""
@@ -92,7 +97,8 @@ def sample_chains(
         nonlocal iterations
         number, iterations = next(numbers), iterations + length
         keys = [f"round {number} of {group.numbers[0]}" for group in groups]
-        if all(stored_groups := [checkpoint.get(key) for key in keys]):
+        templates = [group.with_room_for(length) for group in groups]
+        if all(stored_groups := [checkpoint.get(key, like) for key, like in zip(keys, templates, strict=True)]):
             groups = [_Group(*arrays) for arrays in stored_groups if arrays]
         else:
             task = partial(_round, objective, prior, options, number, length)

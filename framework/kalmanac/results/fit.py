@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, Outcome, Status, check_count, warn
+from kalmanac.base import ModelError, Outcome, Status, as_loaded, check_count, warn
 from kalmanac.data import Labelled
 from kalmanac.engines.protocols import on_other_data
 from kalmanac.estimation.maximise import Estimate
@@ -348,7 +348,8 @@ class Fit(HasPaths, Generic[FittedModel]):
         Fit
             With the same parameters.
         """
-        view, data = copy.copy(self._view), self._conditional.objective.model.observed.rows.member(key)
+        view, rows = copy.copy(self._view), self._conditional.objective.model.observed.rows
+        data = rows.member(key if key in (rows.labels.keys or ()) else as_loaded(key))
         vars(view)["conditional"] = on_other_data(self._conditional, data)
         return self._on_other_data(view, "all the replicates")
 

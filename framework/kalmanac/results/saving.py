@@ -1,9 +1,10 @@
 """The file format of a saved fit: a zip of `fit.json` and `arrays/<number>.npy`."""
 
+import io
 import json
+import math
 import os
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -18,7 +19,6 @@ from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.maximise import Estimate
 
 FORMAT = 2
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
 class SavedFit(NamedTuple):
@@ -61,14 +61,14 @@ def reading_fit(file: Path, code: Mapping[str, Any]) -> Iterator[tuple[Any, bool
     """
     try:
         with zipfile.ZipFile(file) as archive:
-            require_memory(sum(member.file_size for member in archive.infolist()), f"Loading {file}")
+            require_memory(2 * sum(member.file_size for member in archive.infolist()), f"Loading {file}")
             header = json.loads(archive.read("fit.json"))
             if header["format"] > FORMAT:
                 raise StorageError(
                     f"{file} has format version {header['format']}, from a later Kalmanac ({header.get('kalmanac')}); "
                     f"this one reads up to version {FORMAT}. Upgrade Kalmanac."
                 )
-            arrays = [np.load(archive.open(f"arrays/{i}.npy"), allow_pickle=False) for i in range(header["arrays"])]
+            arrays = [_read_array(archive.read(f"arrays/{i}.npy")) for i in range(header["arrays"])]
         if header["format"] == 1:
             _upgrade_version_1(header, arrays)
         decode = Decoder(arrays, code)
@@ -81,8 +81,18 @@ def reading_fit(file: Path, code: Mapping[str, Any]) -> Iterator[tuple[Any, bool
         raise
     except OSError as error:
         raise StorageError(f"Cannot read {file}: {error.strerror or error}.") from None
-    except _DAMAGE as error:
+    except Exception as error:  # a damaged file can make any step fail in any way
         raise StorageError(f"{file} is truncated, damaged, or not a saved fit ({error}).") from None
+
+
+def _read_array(content: bytes) -> np.ndarray:
+    """A numeric array from the bytes of a .npy file. A header that claims more than is there allocates nothing."""
+    file = io.BytesIO(content)
+    np.lib.format.read_magic(file)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    if dtype.kind not in "fiub" or math.prod(shape) * dtype.itemsize != len(content) - file.tell():
+        raise ValueError("an array does not match its header")
+    return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
 
 
 def _upgrade_version_1(header: dict[str, Any], arrays: list[np.ndarray]) -> None:

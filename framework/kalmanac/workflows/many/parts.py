@@ -2,12 +2,11 @@
 
 import json
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from kalmanac.base import Signature, StorageError, atomic_path, signed
+from kalmanac.base import Identities, Signature, StorageError, atomic_path, signed
 from kalmanac.workflows.many.batches import Tables
 
 _FORMAT = 1
@@ -52,13 +51,13 @@ class Parts:
 class ParquetParts(Parts):
     """The folders `table/` and `forecasts/`, each a Parquet data set. A span is done once its table is there."""
 
-    def __init__(self, keys: pd.Index, folder: Path, identities: Sequence[str], signature: Signature | None) -> None:
+    def __init__(self, keys: pd.Index, folder: Path, identity: Identities, signature: Signature | None) -> None:
         super().__init__(keys)
-        self._folder, manifest = folder, {"format": _FORMAT, "fingerprint": identities[0]}
+        self._folder, manifest = folder, {"format": _FORMAT, **identity.marks()}
         try:
             if self.spans():
                 manifest = json.loads((folder / _MANIFEST).read_bytes())
-            foreign = manifest["format"] != _FORMAT or manifest["fingerprint"] not in identities
+            foreign = manifest["format"] != _FORMAT or not identity.matches(manifest)
         except (OSError, ValueError, KeyError, TypeError):
             foreign = True
         if foreign:
@@ -88,8 +87,9 @@ class ParquetParts(Parts):
                 column = "series" if keys.name in (*frame, "position") else keys.name
                 storable_keys = keys.astype(str) if keys.dtype == object else keys
                 labels = pd.DataFrame({column: storable_keys, "position": span.start + frame.index})
+                rows = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
                 with atomic_path(self._path(name, span)) as draft:
-                    pd.concat([labels, frame.reset_index(drop=True)], axis=1).to_parquet(draft, index=False)
+                    rows.to_parquet(draft, index=False, write_page_checksum=True)
         super().add(span, tables._replace(forecasts=None))  # the table is wanted again at the end
 
     def read(self, name: str, span: range) -> pd.DataFrame | None:
@@ -98,7 +98,7 @@ class ParquetParts(Parts):
         if not (path := self._path(name, span)).exists():
             return None
         try:
-            stored = pd.read_parquet(path)
+            stored = pd.read_parquet(path, page_checksum_verification=True)
         except (OSError, ValueError) as error:
             raise StorageError(f"{path} is damaged. Remove it, and its series are fitted again.") from error
         return stored.iloc[:, 2:].set_axis(stored["position"].to_numpy() - span.start)

@@ -6,7 +6,7 @@ seed: 0
 max_iter: null
 tol: null
 draws: null         # with a family, importance draws; 0 is the Laplace approximation
-holdout: 0          # last steps to leave out of the fit, and to score forecasts on
+holdout: 0          # steps up to the last value to leave out of the fit, and to score forecasts on
 forecast: 0         # steps to forecast
 bootstrap: 0        # replicates of the parametric bootstrap
 treatment:          # with a start, the run estimates a counterfactual
@@ -18,7 +18,7 @@ figures: true
 pooled: false       # with many series, true shares one set of parameters
 chunk_size: null    # with many series, series per task
 profile: false      # true adds profile-likelihood intervals
-origins: 0          # cross-validate from so many rolling origins; a sweep then ranks by the CRPS
+origins: 0          # cross-validate from so many rolling origins; a sweep then ranks by the CRPS, scaled for several series
 horizon: 1          # steps to forecast from each origin
 folds: 0            # or leave out so many random folds of the values
 crossing:           # with fit.forecast, the chance of reaching a threshold by each step

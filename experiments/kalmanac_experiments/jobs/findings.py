@@ -17,11 +17,12 @@ from kalmanac.results.fit import Fit, parts_of
 from kalmanac.results.posterior import Posterior
 from kalmanac.results.risk import crossing_plot
 from kalmanac.results.sampling import posterior_of
-from kalmanac.results.validation import losses_of, validation_key
+from kalmanac.results.validation import count_series, losses_of, validation_key
 from kalmanac.workflows.cross_validation import cross_validate
 from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.config.typed_names import as_text
 from kalmanac_experiments.jobs.inputs import Inputs
+from kalmanac_experiments.rankings.ordering import LOSSES
 
 
 @dataclass
@@ -46,7 +47,8 @@ def find(settings: Settings, model: Model, inputs: Inputs, options: dict[str, An
         found = Findings(model.fit(inputs.fitted, **options))
     fit, dynamics = found.fit, parts_of(found.fit).view.conditional.dynamics
     if inputs.held_out is not None:
-        found.result |= {f"holdout_{name}": value for name, value in fit.forecast_score(inputs.held_out).items()}
+        scores = fit.forecast_score(inputs.held_out, scaled=True)
+        found.result |= {f"holdout_{name}": value for name, value in scores.items()}
         values = inputs.held_out[inputs.held_out.attrs["series"]].to_numpy()
         # Equal where the same values were forecast in the same units; a model may have standardised them.
         found.result["holdout_key"] = digest(dynamics.prepare(values[None]))
@@ -95,10 +97,13 @@ def _cross_validate(found: Findings, settings: Settings, table: pd.DataFrame, cl
         **{"folds": fit.folds} if fit.folds else {"horizon": fit.horizon, "origins": fit.origins},
         **settings.fit_keywords(),
     )
-    losses, lags = losses_of(checked.predictions, "crps")
-    found.result |= {f"cv_{name}": value for name, value in summarise_cells(checked.predictions).items()}
-    found.result |= {"cv_key": validation_key(checked), "cv_losses": {"values": losses.tolist(), "lags": lags}}
-    found.tables |= {"cv_scores": checked.scores, "cv_predictions": checked.predictions}
+    cells = checked.predictions
+    found.result |= {f"cv_{name}": value for name, value in summarise_cells(cells).items()}
+    found.result |= {"cv_key": validation_key(checked), "cv_n_series": count_series(cells)}
+    for score, key in LOSSES.items():
+        losses, lags = losses_of(cells, score.removeprefix("cv_"))
+        found.result[key] = {"values": losses.tolist(), "lags": lags}
+    found.tables |= {"cv_scores": checked.scores, "cv_predictions": cells}
     if len(checked.scores) > 1:
         found.plotted["cv_scores"] = checked.plot
 

@@ -101,8 +101,12 @@ def read_inputs(settings: Settings, model: Model) -> Inputs:
                 f"To forecast, the model needs {', '.join(model.covariate_names)} for the steps ahead. "
                 f"End the file with {fit.forecast} steps that hold those and leave the series empty."
             )
-    fitted, held_out = split(table, -fit.holdout) if fit.holdout else (table, None)
-    return Inputs(fitted, held_out, future)
+    if not fit.holdout:
+        return Inputs(table, None, future)
+    has_value = table[table.attrs["series"]].notna().any(axis=1).to_numpy()
+    to_last_value = table.iloc[: len(table) - has_value[::-1].argmax()]  # blank rows after it are no test
+    fitted = split(to_last_value, -fit.holdout)[0]
+    return Inputs(fitted, table.iloc[len(fitted) :], future)
 
 
 def describe(roles: Mapping[str, Any], data: DataSettings, model: Model) -> list[str]:

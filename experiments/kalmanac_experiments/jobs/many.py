@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.errors import ModelError
+from kalmanac.inference.scores import SCALED
 from kalmanac.models.base import Model
 from kalmanac.readers.panels.panel import Panel
 from kalmanac.readers.panels.sources import open_panel
 from kalmanac.workflows.many.fit_many import fit_many
-from kalmanac.workflows.many.forecasts import HOLDOUT_SCORES
+from kalmanac.workflows.many.forecasts import ENDS_EARLY, HOLDOUT_SCORES
 from kalmanac.workflows.many.result import ManyFits
+from kalmanac.workflows.many.score_columns import has_scales, unscored_series
 from kalmanac.workflows.many.validation import VALIDATION_SCORES
 from kalmanac_experiments import console
 from kalmanac_experiments.config.settings import Settings
@@ -22,6 +24,7 @@ from kalmanac_experiments.folder import SERIES, RunFolder
 from kalmanac_experiments.jobs.inputs import describe, reader_options
 from kalmanac_experiments.jobs.job import Job, digest
 from kalmanac_experiments.jobs.single import SUMMARY, Product, table_files
+from kalmanac_experiments.rankings.ordering import LOSSES
 
 _SHOWN_PROBLEMS, _MOST_LOSSES = 5, 200
 
@@ -46,12 +49,13 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any, update: co
     fits = fit_into(folder, settings, model, panel, client, progress)
     if fits.table["loglik"].isna().all():
         raise ModelError(f"No series could be fitted. The first {fits.table['status'].iloc[0]}.")
-    summary = _summary(fits)
+    result = _result(job, fits)
+    summary = _summary(fits, result)
     files = {SUMMARY: summary.encode(), **table_files({"series": fits.table})}
     if fit.figures and not fit.pooled and fits.params.size:
         fits.plot().savefig(image := io.BytesIO(), format="png")
         files["estimates.png"] = image.getvalue()
-    return Product(_result(job, fits), files, summary)
+    return Product(result, files, summary)
 
 
 def panel_of(settings: Settings, model: Model, client: Any) -> Panel:
@@ -100,28 +104,48 @@ def _result(job: Job, fits: ManyFits) -> dict[str, Any]:
         "params": fits.params.to_dict() if job.settings.fit.pooled else {},
         "comparison_key": f"{same_data} {fits.comparison_key}",
     }
-    if job.settings.fit.holdout:
-        scores = table[HOLDOUT_SCORES]
-        result |= scores.mean().to_dict() | {"holdout_rmse": float((scores["holdout_rmse"] ** 2).mean() ** 0.5)}
+    if (fit := job.settings.fit).holdout:
+        result |= _means(table, HOLDOUT_SCORES)
         units = job.settings.defining()["model"].get("standardize") or None  # such a model scores in its own units
-        unscored = scores["holdout_rmse"].isna().tolist()
-        result["holdout_key"] = digest([same_data, unscored, units, units and job.settings.fit.pooled])
-    if (fit := job.settings.fit).origins:
-        scores = table[VALIDATION_SCORES]
-        result |= scores.mean().to_dict() | {"cv_rmse": float((scores["cv_rmse"] ** 2).mean() ** 0.5)}
-        result["cv_key"] = digest([same_data, fit.origins, fit.horizon, scores["cv_crps"].isna().tolist()])
-        if len(losses := scores["cv_crps"].dropna().to_numpy()):  # the series count as independent
-            sums = [part.sum() for part in np.array_split(losses, min(len(losses), _MOST_LOSSES))]
-            result["cv_losses"] = {"values": [total * len(sums) / len(losses) for total in sums], "lags": 0}
-    return result
+        unscored = table["holdout_rmse"].isna().tolist()
+        ending_early = sum(ENDS_EARLY in status for status in table["holdout_status"].dropna())
+        result["holdout_key"] = _key([same_data, unscored, units, units and fit.pooled], ending_early)
+    if fit.origins:
+        result |= _means(table, VALIDATION_SCORES)
+        unscored, in_part = table["cv_crps"].isna().tolist(), table["cv_n_unscored"].fillna(0).to_numpy()
+        result["cv_key"] = _key(
+            [same_data, fit.origins, fit.horizon, unscored], in_part.tolist() if in_part.any() else None
+        )
+        for score, key in LOSSES.items():
+            if score in result and len(losses := table[score].dropna().to_numpy()):  # the series count as independent
+                sums = [part.sum() for part in np.array_split(losses, min(len(losses), _MOST_LOSSES))]
+                result[key] = {"values": [total * len(sums) / len(losses) for total in sums], "lags": 0}
+    return result | {"warnings": unscored_series(table)}
 
 
-def _summary(fits: ManyFits) -> str:
+def _means(table: pd.DataFrame, names: list[str]) -> dict[str, float]:
+    """Some columns of scores over the series that have them, each series counting once."""
+    prefix = names[0].partition("_")[0]
+    means = table[names].mean().to_dict() | {f"{prefix}_rmse": float((table[f"{prefix}_rmse"] ** 2).mean() ** 0.5)}
+    incomplete = [] if has_scales(table, prefix) else [f"{prefix}_{name}" for name in SCALED]
+    return {name: mean for name, mean in means.items() if name not in incomplete}
+
+
+def _key(usual: list[Any], unusual: Any) -> str:
+    """A hash of what was scored. Without anything `unusual` it is the one that stored runs have."""
+    return digest([*usual, unusual] if unusual else usual)
+
+
+def _summary(fits: ManyFits, result: dict[str, Any]) -> str:
     estimates = fits.params
     if isinstance(estimates, pd.DataFrame):
         estimates = estimates.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "median", "95%"]).T
-    lines = [f"{'Status':<16}{fits.status}", f"{'Log-likelihood':<16}{fits.loglik:.4f} in all", ""]
-    lines.append(pd.DataFrame(estimates).to_string(float_format="{:.5g}".format))
+    lines = [f"{'Status':<16}{fits.status}", f"{'Log-likelihood':<16}{fits.loglik:.4f} in all"]
+    for prefix, title in {"holdout": "Held out", "cv": "Cross-validated"}.items():
+        if f"{prefix}_mase" in result:
+            scores = (result[f"{prefix}_{name}"] for name in ("mase", "scaled_crps", "coverage"))
+            lines.append(f"{title:<16}" + "MASE {:.4g}, scaled CRPS {:.4g}, 95% coverage {:.4g}".format(*scores))
+    lines += ["", pd.DataFrame(estimates).to_string(float_format="{:.5g}".format)]
     problems = fits.table.loc[~fits.table["converged"], "status"]
     if len(problems):
         lines += ["", *(f"{key}: {status}" for key, status in problems.head(_SHOWN_PROBLEMS).items())]

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from kalmanac.base import Outcome, Signature, collecting_warnings, csv_bytes, holds_code
+from kalmanac.base.tables import names_beside
 from kalmanac.engines.options import FitOptions, Progress
 from kalmanac.engines.protocols import Objective, needs_scoring
 from kalmanac.estimation.signing import signature_of
@@ -94,8 +95,10 @@ def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:
     """Tables as CSV files. A bare row number is left out."""
     files = {}
     for name, stem in distinct(tables, file_name).items():
-        index = tables[name].index
-        files[f"{stem}.csv"] = csv_bytes(tables[name], index=index.name is not None or index.dtype.kind != "i")
+        table, index = tables[name], tables[name].index
+        if index.name is not None:  # such as a column of groups that is named "status"
+            table = table.rename_axis(names_beside([index.name], table.columns)[index.name])
+        files[f"{stem}.csv"] = csv_bytes(table, index=index.name is not None or index.dtype.kind != "i")
     return files
 
 
@@ -113,8 +116,8 @@ def _summary(found: Findings, transform: str | list[str] | None) -> Summary:
         steps = transform if isinstance(transform, str) else " then ".join(transform)
         facts["Transform"] = f"{steps}; all results, effects and forecasts too, are on that scale"
     if "holdout_key" in result:
-        scores = (result[f"holdout_{name}"] for name in ("rmse", "coverage", "log_score"))
-        facts["Held out"] = "RMSE {:.4g}, 95% coverage {:.4g}, log score {:.4g}".format(*scores)
+        scores = (result[f"holdout_{name}"] for name in ("rmse", "mase", "coverage", "log_score"))
+        facts["Held out"] = "RMSE {:.4g}, MASE {:.4g}, 95% coverage {:.4g}, log score {:.4g}".format(*scores)
     if "effect" in result:
         totals = pd.DataFrame(result["effect"]).T
         tables["Total effect, summed over the steps"] = totals.set_axis(["estimate", "lower", "upper"], axis=1)

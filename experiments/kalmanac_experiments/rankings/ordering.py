@@ -11,6 +11,9 @@ import numpy as np
 
 from kalmanac.inference.scores import error_of_mean
 
+LOSSES = {"cv_crps": "cv_losses", "cv_scaled_crps": "cv_scaled_losses"}
+"""For each score whose differences have a standard error, the key of a result that holds the losses behind it."""
+
 _MOST_RANKINGS = 12
 
 
@@ -54,16 +57,26 @@ class Entry:
         return rest[2:-2] or self.name
 
     @property
+    def has_several_series(self) -> bool:
+        """Whether its cross-validated scores are means over a panel, or over the series of one fit."""
+        return "n_series" in self.result or self.result.get("cv_n_series", 1) > 1
+
+    @property
     def criterion(self) -> "Criterion":
+        """The score that it is ranked by. A mean over several series is scaled, so that their units do not decide."""
         if self.result.get("cv_key"):
-            return _VALIDATION
+            return _SCALED if self.has_several_series and self.result.get(_SCALED.score) is not None else _VALIDATION
         return _HOLDOUT if self.result.get("holdout_key") else _AICC
 
     @property
     def loss(self) -> float | None:
         """The score with the sign that makes lower better, if there is one."""
-        score = self.result.get(self.criterion.score) if self.state == "finished" else None
-        return None if score is None or not self.comparable_by else self.criterion.sign * score
+        return self.loss_by(self.criterion)
+
+    def loss_by(self, criterion: "Criterion") -> float | None:
+        """The same for any criterion."""
+        score = self.result.get(criterion.score) if self.state == "finished" else None
+        return None if score is None or not self.comparable_by else criterion.sign * score
 
     @property
     def comparable_by(self) -> str | None:
@@ -87,7 +100,7 @@ _HOLDOUT = Criterion(
     "holdout_log_score",
     -1,
     "holdout_key",
-    {"holdout_rmse": "RMSE", "holdout_coverage": "coverage", "holdout_log_score": "log score"},
+    {"holdout_rmse": "RMSE", "holdout_mase": "MASE", "holdout_coverage": "coverage", "holdout_log_score": "log score"},
 )
 _VALIDATION = Criterion(
     "Ranked by the CRPS of cross-validation (lower is better)",
@@ -95,6 +108,13 @@ _VALIDATION = Criterion(
     1,
     "cv_key",
     {"cv_rmse": "RMSE", "cv_coverage": "coverage", "cv_crps": "CRPS"},
+)
+_SCALED = Criterion(
+    "Ranked by the scaled CRPS of cross-validation (lower is better)",
+    "cv_scaled_crps",
+    1,
+    "cv_key",
+    {"cv_mase": "MASE", "cv_coverage": "coverage", "cv_scaled_crps": "scaled CRPS"},
 )
 _AICC = Criterion(
     "Ranked by AICc (lower is better)",
@@ -118,17 +138,15 @@ class Ranking:
     def headings(self) -> list[str]:
         """Of the columns between the name and the status."""
         scores = [*self.criterion.columns.values(), "behind"] if self.criterion else []
-        scores += ["se"] * (self.criterion is _VALIDATION)
+        scores += ["se"] * (self.criterion in (_VALIDATION, _SCALED))
         return [*scores, "ID"] if any(entry.run_id for entry in self.entries) else scores
 
     def cells(self, entry: Entry) -> list[str]:
         """An entry's text under the `headings`."""
-        scores = (
-            [*map(entry.result.get, self.criterion.columns), entry.behind and round(entry.behind, 5)]
-            if self.criterion
-            else []
-        )
-        scores += [entry.behind_se] * (self.criterion is _VALIDATION)
+        has_units = self.criterion is _VALIDATION  # so that no distance is small enough to be mere rounding
+        behind = entry.behind if has_units else entry.behind and round(entry.behind, 5)
+        scores = [*map(entry.result.get, self.criterion.columns), behind] if self.criterion else []
+        scores += [entry.behind_se] * (self.criterion in (_VALIDATION, _SCALED))
         return [*map(_number, scores), (entry.run_id or "")[:8]][: len(self.headings)]
 
     def name(self, entry: Entry) -> str:
@@ -168,8 +186,16 @@ def remarks_on(rankings: list[Ranking]) -> list[str]:
         remarks += [f"Best in {count:,} of {len(contests):,}: {name}" for name, count in wins.most_common(5)]
     if max(groups.values(), default=0) > 1:
         remarks.append(
-            "The groups differ in their data or in the kind of likelihood, so their scores cannot be compared. "
-            "fit.holdout=STEPS ranks any models of the same data, in the same units, by their forecasts."
+            "The groups differ in their data, in the values that they score or in the kind of likelihood, so their "
+            "scores cannot be compared. fit.holdout=STEPS ranks any models of the same data, in the same units, by "
+            "their forecasts."
+        )
+    scaled_keys = {ranking.entries[0].comparable_by for ranking in ranked if ranking.criterion is _SCALED}
+    unscaled = (ranking.entries[0] for ranking in ranked if ranking.criterion is _VALIDATION)
+    if any(entry.has_several_series or entry.comparable_by in scaled_keys for entry in unscaled):
+        remarks.append(
+            "Some runs of several series have no scaled CRPS, so their ranking depends on the units of each series. "
+            "If an earlier release stored them, overwrite=true scores them again."
         )
     return remarks
 
@@ -199,7 +225,7 @@ def _order(members: list[Entry]) -> list[Entry]:
 
 
 def _error(entry: Entry, best: Entry) -> float | None:
-    own, others = entry.result.get("cv_losses"), best.result.get("cv_losses")
+    own, others = (each.result.get(LOSSES.get(entry.criterion.score, "")) for each in (entry, best))
     if entry is best or not (own and others):
         return None
     error = error_of_mean(np.subtract(own["values"], others["values"]), own["lags"])

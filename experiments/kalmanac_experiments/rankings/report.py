@@ -43,13 +43,14 @@ def ranking_table(rankings: list[Ranking]) -> pd.DataFrame:
 
 
 def best_by_series(rankings: list[Ranking]) -> dict[str, pd.DataFrame]:
-    """For each ranking of cross-validated jobs of many series: each series' CRPS in each job, and the best job."""
+    """For each ranking of cross-validated jobs of many series: each series' score in each job, and the best job."""
     tables = []
     for ranking in (each for each in rankings if each.criterion and len(each.entries) > 1):
+        score = ranking.entries[0].criterion.score
         if all({"cv_key", "n_series"} <= set(entry.result) and entry.folder for entry in ranking.entries):
             files = {entry.name: Path(str(entry.folder), "series.csv") for entry in ranking.entries}
             scores = {
-                name: pd.read_csv(file, index_col=0, dtype=str, keep_default_na=False)["cv_crps"]
+                name: pd.read_csv(file, index_col=0, dtype=str, keep_default_na=False)[score]
                 for name, file in files.items()
             }
             tables.append(best_for_each(pd.DataFrame(scores).apply(pd.to_numeric, errors="coerce")))

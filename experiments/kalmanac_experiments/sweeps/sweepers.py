@@ -95,14 +95,15 @@ class Sweeper:
         entry = replace(entry, result=before_any_refit(entry.result))
         loss = math.inf
         if entry.loss is not None and entry.result["converged"]:
-            loss, first = entry.loss, self._first_scored or entry
-            self._first_scored = first
-            if entry.comparable_by != first.comparable_by:
+            first = self._first_scored = self._first_scored or entry
+            # Trials that an earlier release stored may lack a later score, so the first one decides.
+            if (own := entry.loss_by(first.criterion)) is None or entry.comparable_by != first.comparable_by:
                 raise ConfigError(
                     f"A search needs one score for all trials, and those of ({first.name}) and ({entry.name}) cannot "
                     "be compared: they differ in their data or in the kind of likelihood. Search one data set, and "
                     "add fit.holdout=STEPS to score any models by their forecasts."
                 )
+            loss = own
         return -loss if "maximize" in str(self._options.direction) else loss
 
     def _space(self) -> dict[str, tuple[str, bool]]:

@@ -18,7 +18,7 @@ from kalmanac.inference import information
 from kalmanac.inference.bootstrap import Bootstrap, bootstrap
 from kalmanac.inference.profiles import profile_ends
 from kalmanac.inference.residuals import gaussian_residuals
-from kalmanac.inference.scores import comparison_key, criteria, forecast_scores
+from kalmanac.inference.scores import comparison_key, criteria
 from kalmanac.plots import search as search_plots
 from kalmanac.plots.canvas import plain
 from kalmanac.results import figures
@@ -26,6 +26,7 @@ from kalmanac.results.field import Field
 from kalmanac.results.risk import HasPaths
 from kalmanac.results.saving import SavedFit, write_fit
 from kalmanac.results.summary import Summary, summarise
+from kalmanac.results.validation import held_out_scores
 from kalmanac.results.view import Paths, View, own_tables, simulation, steps_ahead
 from kalmanac.statespace import Forecast, Simulation, Smoothed, StateEstimates, StateSpace, smooth, wrap
 
@@ -305,20 +306,23 @@ class Fit(HasPaths, Generic[FittedModel]):
         """
         return self._view.forecast(steps_ahead(self._conditional, steps), covariates)
 
-    def forecast_score(self, y: Any, covariates: Any = None) -> dict[str, float]:
+    def forecast_score(self, y: Any, covariates: Any = None, *, scaled: bool = False) -> dict[str, float]:
         """Measure the forecast against data that follow.
 
         Parameters
         ----------
         y, covariates
             The later data, in the form that `fit` was given.
+        scaled : bool
+            Add `mase` and `scaled_crps`, which have no units: the mean absolute error and the CRPS, divided by the mean
+            size of the changes in each fitted series.
 
         Returns
         -------
         dict
             The `rmse`, the `coverage` of 95% intervals, and `log_score`, the mean log-density of a value.
         """
-        return forecast_scores(*self._view.held_out(y, covariates))[0]
+        return held_out_scores(self._view, y, covariates, scaled)
 
     def append(self, y: Any, covariates: Any = None) -> "Fit[FittedModel]":
         """Take in the steps that follow, without refitting.

@@ -1,4 +1,4 @@
-"""The result of cross-validation."""
+"""Scores on values that a fit did not see: those of cross-validation, and of held-out data."""
 
 import os
 from collections.abc import Sequence
@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import digest, stored
-from kalmanac.inference.scores import SCORES, cell_losses, summarise_cells
+from kalmanac.base import digest, sentence, stored, warn
+from kalmanac.inference.naive import naive_error, naive_error_of_field
+from kalmanac.inference.scores import SCORES, cell_losses, forecast_scores, summarise_cells, why_unscored
 from kalmanac.plots.uncertainty import by_horizon
 from kalmanac.results.saving import write_parts
+from kalmanac.results.view import View
+from kalmanac.spatial.records import Records
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,6 +80,18 @@ class CrossValidation:
 
     def __repr__(self) -> str:
         return f"<Cross-validation of {self._model}>\n{self.scores}"
+
+
+def held_out_scores(view: View, y: Any, covariates: Any, scaled: bool) -> dict[str, float]:
+    """The `forecast_scores` of a fit on the data that follow it. A warning explains any that is NaN."""
+    scale: np.ndarray | float | None = None
+    if scaled:
+        fitted = view.conditional.objective.model.observed.data
+        scale = naive_error_of_field(fitted) if isinstance(fitted, Records) else naive_error(fitted.y)
+    [scores] = forecast_scores(*view.held_out(y, covariates), scale=scale)
+    if (reason := why_unscored(scores)) is not None:
+        warn(sentence(reason))
+    return scores
 
 
 def losses_of(cells: pd.DataFrame, score: str) -> tuple[np.ndarray, int]:

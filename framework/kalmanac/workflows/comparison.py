@@ -12,10 +12,12 @@ from kalmanac.inference.scores import SCALED, WHY_NO_SCALE, error_of_mean, summa
 from kalmanac.results.fit import Fit
 from kalmanac.results.validation import CrossValidation, count_series, losses_of, shared_predictions
 from kalmanac.workflows.many.result import ManyFits, is_multivariate, validation_of
-from kalmanac.workflows.many.validation import lacks_scales
+from kalmanac.workflows.many.score_columns import has_scales
 
 _COLUMNS = ("loglik", "n_params", "aic", "aicc", "bic", "converged")
 _BY_LIKELIHOOD, _BY_FORECASTS = ("aicc", "aic", "bic"), ("crps", "log_score", "rmse", "mae", *SCALED)
+_BY_UNITS = "The ranking is by the CRPS, which depends on the units of each series"
+_WHY_NONE_STORED = "some results were stored by an earlier release, without their scales"
 
 
 def compare(fits: Mapping[Any, Any] | Iterable[Any], criterion: str | None = None) -> pd.DataFrame:
@@ -99,14 +101,14 @@ def _by_validation(named: dict[Any, CrossValidation], asked: str | None) -> pd.D
     rows = [summarise_cells(c) | {"converged": each.converged} for c, each in zip(cells, named.values(), strict=True)]
     table = pd.DataFrame(rows, pd.Index(list(named), name="fit", tupleize_cols=False))
     is_scaled = table["scaled_crps"].notna().all()
-    why_not = WHY_NO_SCALE if all("scale" in each for each in cells) else "some were saved without their scales"
+    why_not = WHY_NO_SCALE if all("scale" in each for each in cells) else _WHY_NONE_STORED
     if asked in SCALED and not is_scaled:
         raise ModelError(f"These cross-validations have no {asked}: {why_not}.")
     if asked is None and count_series(cells[0]) > 1:
         if is_scaled:
             criterion = "scaled_crps"
         else:
-            warn(f"The ranking is by the CRPS, which depends on the units of each series: {why_not}.")
+            warn(f"{_BY_UNITS}: {why_not}.")
     losses, lags = zip(*(losses_of(each, criterion) for each in cells), strict=True)
     if len(losses[0]) <= lags[0] + 1:
         warn("The differences have no standard error, which needs more origins than the horizon has steps.")
@@ -121,7 +123,10 @@ def _by_series(named: dict[Any, ManyFits], criterion: str | None) -> pd.DataFram
     tables = [each.table for each in named.values()]
     is_validated = all("cv_crps" in table for table in tables)
     if criterion is None and is_validated and any(map(is_multivariate, named.values())):
-        criterion = "scaled_crps"
+        if all(has_scales(table, "cv") for table in tables):
+            criterion = "scaled_crps"
+        else:
+            warn(f"{_BY_UNITS}: {_WHY_NONE_STORED}.")
     criterion = _chosen(criterion, (_BY_FORECASTS if is_validated else ()) + _BY_LIKELIHOOD)
     by_forecasts = criterion in _BY_FORECASTS
     keys = {
@@ -144,9 +149,9 @@ def _by_series(named: dict[Any, ManyFits], criterion: str | None) -> pd.DataFram
 
 def _of_the_same_values(tables: list[pd.DataFrame], criterion: str) -> list[pd.Series]:
     """Each model's score by series; NaN where it predicted fewer values than another, which may be the easy ones."""
-    if criterion in SCALED and any(lacks_scales(table) for table in tables):
-        raise ModelError(f"Some of these series were stored without their {criterion}. Fit them in a new folder.")
-    counts = pd.concat([table["cv_n_obs"] for table in tables], axis=1)
+    if criterion in SCALED and not all(has_scales(table, "cv") for table in tables):
+        raise ModelError(f"These series have no {criterion}: {_WHY_NONE_STORED}.")
+    counts = pd.concat([table["cv_n_scored"] for table in tables], axis=1)
     has_fewer = counts.lt(counts.max(axis=1), axis=0).to_numpy()
     if has_fewer.any():
         warn(

@@ -9,7 +9,7 @@ from kalmanac.workflows.many.forecasts import HOLDOUT_SCORES
 from kalmanac.workflows.many.recipe import Recipe
 from kalmanac.workflows.many.validation import VALIDATION_SCORES
 
-_NUMBERS = {"holdout": HOLDOUT_SCORES, "cv": [*VALIDATION_SCORES, "cv_n_obs"]}
+_NUMBERS = {"holdout": HOLDOUT_SCORES, "cv": [*VALIDATION_SCORES, "cv_n_scored", "cv_n_unscored"]}
 _TITLES = {"holdout": "held-out", "cv": "cross-validated"}
 
 
@@ -28,8 +28,13 @@ def with_scores(table: pd.DataFrame, prefix: str, results: Mapping[int, dict[str
     return table.join(scores).assign(**{f"{prefix}_status": statuses})
 
 
+def has_scales(table: pd.DataFrame, prefix: str) -> bool:
+    """False if some series come from a folder that an earlier release filled, without scaled scores or a status."""
+    return bool(table[f"{prefix}_status"].notna().all())
+
+
 def unscored_series(table: pd.DataFrame) -> list[str]:
-    """Sentences that count the series without a score, and give the reason for the first."""
+    """Sentences that count the series that lack a score or a part of one, and give the reason for the first."""
     sentences = []
     for prefix, title in _TITLES.items():
         if f"{prefix}_status" not in table:
@@ -37,10 +42,12 @@ def unscored_series(table: pd.DataFrame) -> list[str]:
         statuses = table[f"{prefix}_status"]
         has_none = table[f"{prefix}_rmse"].isna()
         has_no_scale = table[f"{prefix}_mase"].isna() & ~has_none
-        for lacking, what in ((has_none, "score"), (has_no_scale, "mase or scaled_crps")):
+        kinds = {f"no {title} score": has_none, f"no {title} mase or scaled_crps": has_no_scale}
+        kinds |= {"values that could not be predicted": table["cv_n_unscored"] > 0} if prefix == "cv" else {}
+        for what, lacking in kinds.items():
             if len(reasons := statuses[lacking].dropna()):
                 sentences.append(
-                    f"{len(reasons):,} of {len(table):,} series have no {title} {what}. The column {prefix}_status "
+                    f"{len(reasons):,} of {len(table):,} series have {what}. The column {prefix}_status "
                     f"says why; for {reasons.index.tolist()[0]!r}, {reasons.iloc[0].partition('; ')[2]}."
                 )
     return sentences

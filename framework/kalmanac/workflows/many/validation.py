@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kalmanac.base import KalmanacError
 from kalmanac.data import Observations, split
@@ -18,7 +17,7 @@ VALIDATION_SCORES = [f"cv_{name}" for name in SCORES]
 
 
 def validation_scores(recipe: Recipe, members: dict[int, Observations]) -> dict[int, dict[str, Any]]:
-    """For each series, its scores over all horizons, the `n_obs` that they are of, and its `caveats`."""
+    """For each series, its scores over all horizons, how many values were scored and were not, and its `caveats`."""
     planned, results = {}, {}
     for row, data in members.items():
         if isinstance(own := _splits(recipe, split(data, recipe.origin(data))[0]), str):
@@ -30,11 +29,6 @@ def validation_scores(recipe: Recipe, members: dict[int, Observations]) -> dict[
         tested = itertools.chain(*(run_splits(recipe.model, recipe.settings, recipe.start, task) for task in tasks))
         results |= {row: _summary(list(itertools.islice(tested, len(own)))) for row, own in planned.items()}
     return results
-
-
-def lacks_scales(table: pd.DataFrame) -> bool:
-    """Whether some series of a table come from a folder that an earlier release filled, without scaled scores."""
-    return bool((table["cv_crps"].notna() & table["cv_n_obs"].isna()).any())
 
 
 def _splits(recipe: Recipe, data: Observations) -> list[Split] | str:
@@ -54,4 +48,5 @@ def _summary(tested: Sequence[Tested]) -> dict[str, Any]:
     predicted, result = is_predicted(cells), {"caveats": list(caveats(tested, cells))}
     if not predicted.any():
         return result
-    return result | summarise_cells({name: cells[name][predicted] for name in cells}) | {"n_obs": predicted.sum()}
+    counts = {"n_scored": predicted.sum(), "n_unscored": (~predicted).sum()}
+    return result | counts | summarise_cells({name: values[predicted] for name, values in cells.items()})

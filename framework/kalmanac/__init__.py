@@ -12,6 +12,7 @@ from importlib.metadata import version as _version
 
 from kalmanac import components, errors, families, idem, parameters, priors
 from kalmanac.base import KalmanacError, KalmanacWarning
+from kalmanac.base import name_memory_errors_in as _name_memory_errors_in
 from kalmanac.data.observations import Window
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.laplace.filtering import WeightedFiltered
@@ -51,6 +52,12 @@ from kalmanac.workflows.many.result import ManyFits
 from kalmanac_backends import System
 
 __version__ = _version("kalmanac")
+
+_name_memory_errors_in(
+    ARIMA, DFA, IDEM, MARSS, Additive, Custom, Structural, StateSpace, LinearSDE, NonGaussian,
+    Fit, Posterior, StateDraws, Counterfactual, CrossValidation, ManyFits, Predictive, Field, FieldSimulation,
+    Filtered, Smoothed, Weighted, WeightedFiltered,
+)  # fmt: skip
 
 __all__ = [  # noqa: RUF022 (by role)
     "ARIMA", "DFA", "IDEM", "MARSS", "Additive", "Custom", "Structural", "StateSpace", "LinearSDE", "NonGaussian",

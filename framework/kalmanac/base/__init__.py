@@ -21,7 +21,14 @@ from kalmanac.base.codec import (
 )
 from kalmanac.base.errors import DataError, ModelError, StorageError, collecting_warnings, warn
 from kalmanac.base.identity import Identities, identities
-from kalmanac.base.limits import MAX_COUNTS, memory_limit, require_memory
+from kalmanac.base.limits import (
+    MAX_COUNTS,
+    memory_limit,
+    name_memory_errors_in,
+    names_memory_errors,
+    require_memory,
+    require_room_for_forecast,
+)
 from kalmanac.base.messages import listing, sentence, setting, suggest
 from kalmanac.base.registry import Registry
 from kalmanac.base.seeds import generator

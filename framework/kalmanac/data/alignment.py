@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, warn
+from kalmanac.base import DataError, require_memory, warn
 from kalmanac.data import clock, times
 from kalmanac.data.spacing import AS_THEY_ARE
 
@@ -88,6 +88,8 @@ class Rows:
         sources = self._by_time(labels, what) if by_time else self._by_row(values.shape[axis], what)
         if sources is None:
             return values
+        width = values.size // values.shape[axis]
+        require_memory(16.0 * len(sources) * width, f"{len(sources):,} steps of {what}", "Is a time mistyped?")
         arranged = values.take(sources, axis)
         if (empty := sources == _NO_ROW).any():
             arranged = arranged.astype(float if values.dtype.kind in "fiub" else object)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError
+from kalmanac.base import DataError, require_memory
 from kalmanac.data import times
 from kalmanac.data.dates import parse_times
 from kalmanac.data.spacing import show
@@ -48,6 +48,9 @@ class Clock(NamedTuple):
 
 def read(given: Any, like: pd.Index | None = None) -> pd.Index:
     """Numbers, dates, periods or their spellings as an index; as the kind of time that `like` holds, if given."""
+    if isinstance(given, range | pd.RangeIndex):  # which is not yet in memory, however long it is
+        count = max(0, -((given.start - given.stop) // given.step))
+        require_memory(32 * count, f"{count:,} times", "Ask for fewer.")
     index = given if isinstance(given, pd.Index) else pd.Index(np.atleast_1d(given) if np.ndim(given) == 0 else given)
     if isinstance(index, pd.MultiIndex) or not len(index):
         raise DataError("The times must be one list of at least one number or date.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, frozen, warn
+from kalmanac.base import DataError, frozen, require_room_for_forecast, warn
 from kalmanac.data import clock
 from kalmanac.data.alignment import Rows
 from kalmanac.data.labels import Labels
@@ -59,7 +59,9 @@ class Frontier:
         """The next steps, with nothing observed. In continuous time, `steps` may be their times."""
         has_times = self.labels.is_continuous and self.labels.index is not None
         times = self._times_ahead(steps, covariates) if has_times else None
-        nothing = np.full((self.batch, steps if times is None else len(times), len(self.labels.series)), np.nan)
+        count, n = steps if times is None else len(times), len(self.labels.series)
+        require_room_for_forecast(count, self.batch * n)
+        nothing = np.full((self.batch, count, n), np.nan)
         if times is None:
             future = self._next(nothing, covariates, names)
         else:

@@ -10,6 +10,7 @@ from kalmanac_backends import Backend
 
 METHODS = ("auto", "em", "em_safe", "lbfgs", "mcem")
 DRAWS = 1000
+_ENDLESS = 2**62  # iterations; more would overflow the counters
 Progress = Callable[[str, int, float], None]
 
 
@@ -33,7 +34,7 @@ class FitOptions:
         check_kind(self.likelihood)
         for name in ("restarts", "seed", "max_iter", "draws"):
             if name in ("restarts", "seed") or getattr(self, name) is not None:
-                check_count(name, getattr(self, name), 0)
+                object.__setattr__(self, name, check_count(name, getattr(self, name), 0))  # an int8 would overflow
         if self.tol is not None and not (isinstance(self.tol, int | float) and 0 <= self.tol <= 1):
             raise ModelError(f"tol is a gain in log-likelihood between 0 and 1; it is {self.tol!r}.")
 
@@ -49,7 +50,8 @@ class FitOptions:
 
     def stopping_rule(self, max_iter: int, tol: float) -> tuple[int, float]:
         """`max_iter` and `tol`, with these defaults."""
-        return max_iter if self.max_iter is None else self.max_iter, tol if self.tol is None else self.tol
+        most = max_iter if self.max_iter is None else min(self.max_iter, _ENDLESS)
+        return most, tol if self.tol is None else self.tol
 
     @classmethod
     def of(

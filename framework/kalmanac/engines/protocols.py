@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from kalmanac.base import require_memory
 from kalmanac.data import Frontier, Observations, Window
 from kalmanac.engines.bound import ONLY_DATASET, BoundModel
 from kalmanac.engines.dynamics import Dynamics
@@ -252,6 +253,10 @@ def system_after(conditional: DenseConditional, later: Observations) -> System:
     """The dynamics' system from the last step that was seen, through the steps of `later`."""
     window, params, dynamics = conditional.frontier.window(later), conditional.params, conditional.dynamics
     params = params.repeat(len(window.covariates), axis=0) if len(params) == 1 else params
+    if later.labels.is_continuous:  # each step then has matrices of its own
+        m = len(dynamics.states)
+        what = f"{later.steps:,} steps of {m:,} states in continuous time"
+        require_memory(32.0 * len(params) * later.steps * m * m, what, "Ask for fewer steps.")
     return during(dynamics.system(params, window), dynamics.lead)
 
 

@@ -12,7 +12,7 @@ from kalmanac.estimation.checks import check_before_fitting, statuses, warn_of_u
 from kalmanac.estimation.exploration import distinct_maxima, explore
 from kalmanac.estimation.methods import polished, search, search_sampled
 from kalmanac.estimation.pilot import from_pilot
-from kalmanac.estimation.restarts import RestartTable, Supervision, restart
+from kalmanac.estimation.restarts import RestartTable, Supervision, require_room_for_restarts, restart
 from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
 
 _EXPLORING_METHODS = ("auto", "lbfgs", "mcem")  # plain EM and a user's optimiser are asked for by name
@@ -75,6 +75,7 @@ def maximise(objective: Objective, start: Start, explores: bool, supervision: Su
     If it `explores`, the search looks beyond the maximum that `start` leads to.
     """
     model, searched, supervision = objective.model, objective.approximation or objective, supervision or Supervision()
+    require_room_for_restarts(model.options.restarts, start)
     n_datasets, n_candidates, p = start.candidates.shape
     datasets, checkpoint = np.arange(n_datasets).repeat(n_candidates), supervision.checkpoint
     [params] = checkpoint.get("ascent", [start.candidates]) or [start.candidates]

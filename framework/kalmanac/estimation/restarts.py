@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import Checkpoint, Outcome, generator, run_tasks
+from kalmanac.base import Checkpoint, Outcome, generator, require_memory, run_tasks
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.options import Progress
 from kalmanac.engines.protocols import Objective
@@ -28,6 +28,13 @@ class Supervision:
     client: Any = None
     progress: Progress | None = None
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+
+def require_room_for_restarts(restarts: int, start: Start) -> None:
+    """Refuse restarts whose start values and results cannot be held."""
+    n_datasets, _, p = start.candidates.shape
+    what = f"{restarts:,} restarts of {p:,} parameters" + (f" for {n_datasets:,} series" if n_datasets > 1 else "")
+    require_memory(64.0 * restarts * n_datasets * (p + 2), what, "Ask for fewer.")
 
 
 def restart(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.base import ModelError, Outcome, check_count, generator, results_in_order, stored
+from kalmanac.base import ModelError, Outcome, check_count, generator, require_memory, results_in_order, stored
 from kalmanac.engines.bound import ONLY_DATASET
 from kalmanac.engines.protocols import HasCorrection, Objective
 from kalmanac.estimation import nuts
@@ -43,12 +43,23 @@ class SamplerOptions:
     seed: int
 
     def __post_init__(self) -> None:
-        check_count("chains", self.chains, limit="restarts")
-        check_count("draws", self.draws, 10)
-        check_count("warmup", self.warmup, 20, limit="draws")
-        check_count("seed", self.seed, 0)
+        counts = {
+            "chains": check_count("chains", self.chains, limit="restarts"),
+            "draws": check_count("draws", self.draws, 10),
+            "warmup": check_count("warmup", self.warmup, 20, limit="draws"),
+            "seed": check_count("seed", self.seed, 0),
+        }
+        for name, count in counts.items():
+            object.__setattr__(self, name, count)
+        self.require_room(n_params=1)  # which is known before the fit
         if not (isinstance(self.target_accept, float) and 0 < self.target_accept < 1):
             raise ModelError(f"target_accept must lie between 0 and 1, such as 0.95; it is {self.target_accept!r}.")
+
+    def require_room(self, n_params: int) -> None:
+        """Refuse chains that cannot be held, in the four copies that are made as their rounds are joined."""
+        length = max(self.draws, max(_WARMUP_SHARES) * self.warmup)
+        what = f"{self.chains:,} chains of {self.draws:,} draws, after a warmup of {self.warmup:,},"
+        require_memory(32.0 * self.chains * length * n_params, what, "Ask for fewer.")
 
 
 @stored("Chains")
@@ -90,6 +101,7 @@ def sample_chains(
     """The result depends on the seed alone."""
     if estimate.status[0].outcome == Outcome.UNBOUNDED and not options.priors:
         raise _improper(estimate.status[0].text)
+    options.require_room(len(objective.model.space))
     prior, checkpoint = joint_prior(objective, options.priors), supervision.checkpoint
     groups, numbers, iterations = _first_groups(objective, prior, estimate, options), itertools.count(), 0
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, generator, results_in_order, tail_shares, warn
+from kalmanac.base import ModelError, generator, require_memory, results_in_order, tail_shares, warn
 from kalmanac.engines.dynamics import Start
 from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.estimation.maximise import maximise
@@ -73,6 +73,8 @@ def bootstrap(
         raise ModelError(f"Unknown kind of bootstrap {kind!r}: choose 'parametric' or 'innovations'.")
     if kind == "innovations" and (objective.model.observed.is_reduced or not objective.exact):
         raise ModelError("A field, or a model with a family, has no innovations to resample; use kind='parametric'.")
+    p = len(objective.model.space)
+    require_memory(40.0 * replicates * p, f"{replicates:,} replicates of {p:,} parameters", "Ask for fewer.")
     chunks = [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
     done = results_in_order(partial(_refit, objective, conditional.params, scale, seed, kind), chunks, client)
     params, converged, on_data = map(np.concatenate, zip(*done, strict=True))

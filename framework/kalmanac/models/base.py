@@ -21,6 +21,7 @@ from kalmanac.base import (
     identities,
     is_outside,
     options_of,
+    require_memory,
     results_in_order,
     warn,
 )
@@ -500,7 +501,9 @@ class Model(ABC):
     def _all_missing(self, steps: int, series: Any) -> tuple[np.ndarray, Labels]:
         series = self._implied_series() if series is None else series
         series = [series] if isinstance(series, str) else series
+        series = check_count("series", series, limit="columns") if np.isscalar(series) else series
         names = [f"Y{i + 1}" for i in range(series)] if isinstance(series, int) else list(map(str, series))
+        require_memory(48.0 * steps * len(names), f"Simulating {steps:,} steps of {len(names):,} series")
         labels = Labels(tuple(names), None if isinstance(series, int) else pd.RangeIndex(steps))
         return np.full((1, steps, len(names)), np.nan), labels
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError, check_count, stored, warn
+from kalmanac.base import DataError, ModelError, check_count, require_memory, stored, warn
 from kalmanac.data import Observations, scales
 from kalmanac.models.marss.dynamics import MARSSDynamics
 from kalmanac.models.marss.letters import Letters, resolve_letters
@@ -84,6 +84,7 @@ class DFA(MARSS):
         if self.Z is None:
             if m > n:
                 raise ModelError(f"{m} trends need at least as many series, and y has {n}.")
+            require_memory(400.0 * n * m, f"Loadings of {n:,} series on {m:,} trends", "Use fewer trends.")
             comma = "," if m > 9 else ""
             entries = [(0, i, j, f"{i + 1}{comma}{j + 1}", 1.0) for j in range(m) for i in range(j, n)]
             given["Z"] = Matrix.of_entries(np.zeros((1, n, m)), entries)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
-from kalmanac.base import StorageError
+from kalmanac.base import StorageError, names_memory_errors
 from kalmanac.engines.protocols import loglik_at
 from kalmanac.models.base import Model
 from kalmanac.results.fit import Fit, FitParts
@@ -14,6 +14,7 @@ from kalmanac.results.saving import SavedFit, reading_fit
 from kalmanac_backends import Backend
 
 
+@names_memory_errors
 def load(
     path: str | os.PathLike[str],
     *,

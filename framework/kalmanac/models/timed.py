@@ -53,7 +53,8 @@ class TimedModel(Model):
             return super()._empty_rows(steps, covariates, series)
         if steps is None and covariates is not None:
             steps = pd.DataFrame(covariates).index
-        index = clock.read(steps) if np.ndim(steps) else pd.RangeIndex(check_count("steps", steps))
+        are_times = isinstance(steps, range | pd.Index) or np.ndim(steps)
+        index = clock.read(steps) if are_times else pd.RangeIndex(check_count("steps", steps))
         y, labels = self._all_missing(check_count("steps", len(index)), series)
         return placed(y, labels, Rows.in_order(index), covariates, self.covariate_names)
 

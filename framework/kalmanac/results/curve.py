@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError
+from kalmanac.base import DataError, ModelError, require_memory
 from kalmanac.data import Labels, Observations, Rows, Window, clock, merged, placed, show
 from kalmanac.data.observations import no_finite_covariate
 from kalmanac.engines.protocols import Conditional
@@ -47,6 +47,9 @@ def curve(
     if isinstance(times, pd.DataFrame):
         times, covariates = times.index, times if covariates is None else covariates
     asked = clock.read(times, data.labels.index)
+    (batch, steps, n), m = data.y.shape, len(conditional.dynamics.states)
+    bytes_per_time = 100.0 + 48.0 * m * m + 48.0 * batch * (m + n)  # its label, its matrices, and its results
+    require_memory(bytes_per_time * (steps + len(asked)), f"A prediction at {len(asked):,} times", "Ask for fewer.")
     if asked.min() < data.labels.index[0] and not conditional.dynamics.reaches_back:
         raise ModelError(
             f"The model's start is given for {show(data.labels.index[0])}, so it says nothing of earlier times."

@@ -77,7 +77,7 @@ def reading_fit(file: Path, code: Mapping[str, Any]) -> Iterator[tuple[Any, bool
         else:
             parts = {name: decode(header[name]) for name in SavedFit._fields if name in header}
             yield SavedFit(**parts), decode.used_outside_code
-    except KalmanacError:
+    except (KalmanacError, MemoryError):
         raise
     except OSError as error:
         raise StorageError(f"Cannot read {file}: {error.strerror or error}.") from None

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, generator
+from kalmanac.base import ModelError, generator, require_memory
 from kalmanac.data import Labelled, Labels, Observations, clock, joined
 from kalmanac.engines.protocols import DenseConditional
 from kalmanac.families.density import Density
@@ -60,6 +60,9 @@ class SeriesView:
     def paths(self, steps: Any, covariates: Any, draws: int, seed: int) -> Paths:
         frontier = self.conditional.frontier
         future = frontier.empty(steps, covariates, self.covariate_names)
+        (batch, count, n), m = future.y.shape, len(self.conditional.dynamics.states)
+        size = 32.0 * max(batch, len(self.conditional.params)) * draws * (count + 1) * (m + n)
+        require_memory(size, f"{draws:,} draws of {count:,} steps", "Ask for fewer.")
         signals, levels, y = self.conditional.paths(future, draws, generator(seed))
         return Paths(signals, levels, y, future.labels, frontier.steps)
 

@@ -12,6 +12,8 @@ from kalmanac.base import ModelError, Registry, check_count, frozen, require_mem
 _TILE = 2048
 
 
+_MOST_RESOLUTIONS = 100
+
 BASES: Registry["Basis"] = Registry("basis")
 
 
@@ -251,6 +253,8 @@ class _Radial(Basis):
         size, extent = self.size or size, np.ptp(bounds, axis=1)
         require_memory(80.0 * size**2, f"A basis of {size:,} functions", "Use a smaller size.")
         levels = self.resolutions or (2 if size >= 4 * 3 ** len(bounds) else 1)
+        if levels > _MOST_RESOLUTIONS:
+            raise ModelError(f"resolutions may be at most {_MOST_RESOLUTIONS}; it is {levels:,}.")
         shares = 3.0 ** (len(bounds) * np.arange(levels))
         centres, radii = [], []
         for wanted in size * shares / shares.sum():

@@ -41,7 +41,8 @@ def simulate(
 def sample(smoothed: Marginals, draws: int, rng: np.random.Generator, of: str = "states") -> np.ndarray:
     """(N, draws, T, m or n) paths given y."""
     source, mean = smoothed.source, smoothed.moments.centre
-    require_memory(24.0 * mean.size * draws, f"{draws:,} draws of {mean.shape[1]:,} steps", "Ask for fewer.")
+    values = mean.size + (source.y.size if of in ("signal", "obs_disturbances") else 0)
+    require_memory(24.0 * values * draws, f"{draws:,} draws of {mean.shape[1]:,} steps", "Ask for fewer.")
     errors = source.backend.posterior_chain(source.system, source.y).draw(rng.standard_normal((*mean.shape, draws)))
     return paths_of(of, mean[..., None] + errors, smoothed, rng)
 

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import DataError, ModelError, check_count, frozen, generator, listing, warn
+from kalmanac.base import (
+    DataError,
+    ModelError,
+    check_count,
+    frozen,
+    generator,
+    listing,
+    require_room_for_forecast,
+    warn,
+)
 from kalmanac.data import PerSeries, as_batch, holds_times
 from kalmanac.statespace import random
 from kalmanac.statespace.arrays import compact_noise, diffuse_columns, during, full_noise, varying_steps, without_noise
@@ -317,6 +326,7 @@ class StateSpace:
         steps = check_count("steps", steps, limit="forecast")
         source = with_data(self, y, Backend.of(backend, dtype, method), ahead=steps)
         (batch, seen, n), labels = source.y.shape, source.labels.following(steps)
+        require_room_for_forecast(steps, batch * n)
         last, _ = LastState.of(replace(source, system=during(source.system, 0, seen)))
         future = replace(source, system=during(source.system, seen - 1), y=np.full((batch, steps, n), np.nan))
         return Forecast(last.predict(future), labels, source.y, source.labels)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError, check_count, generator, nan_like, warn
+from kalmanac.base import DataError, ModelError, check_count, generator, nan_like, require_memory, warn
 from kalmanac.data import Labelled, Labels, PerSeries, as_batch
 from kalmanac.data.observations import place
 from kalmanac.engines.laplace.importance import Sample
@@ -187,8 +187,10 @@ def probability_table(
     if not counts:
         raise ModelError("Only counts have a table of probabilities; see `interval` for other families.")
     columns: dict[Any, np.ndarray] = {}
+    most = check_count("most", most, 0, limit="columns")
+    require_memory(24.0 * most * signals[..., 0].size, f"The probabilities of counts up to {most:,}", "Lower `most`.")
     with np.errstate(all="ignore"):
-        for value in range(check_count("most", most, 0) + 1):
+        for value in range(most + 1):
             cells = replace(density, y=np.full(signals.shape[:3], float(value))).cells(signals)[:, :, counts]
             columns[value] = blank((np.exp(cells) * weights[:, None, None]).sum(axis=-1), np.isnan(weights[:, 0]))
     columns["more"] = np.maximum(1 - sum(columns.values()), 0.0)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from kalmanac.base import results_in_order
+from kalmanac.base import require_memory, results_in_order
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.matrix_free.completion import Completion
 from kalmanac.engines.matrix_free.draws import (
@@ -60,6 +60,8 @@ class PartialFrames:
         self.readings = Readings.of(self._observed, self._device)
         self._normals = Normals(model.options.seed, self._device)
         self.draws = draws_for(model.options, self.readings.frames)
+        values = int(np.prod(self.readings.frames))
+        require_memory(4.0 * self.draws * values, f"{self.draws:,} draws of {values:,} values", "Ask for fewer draws.")
 
     def mode(self, params: np.ndarray, start: Guess | None = None) -> Mode:
         """At params (p,)."""

@@ -24,6 +24,7 @@ from kalmanac.statespace import Marginals, diffuse_columns
 from kalmanac_backends import FreeStates, System
 
 _ARRAYS = ("transition", "state_cov", "initial_cov")
+_CORRELATED_COST = 4  # each cell of a full covariance is also a parameter with a name
 
 
 class AdditiveDynamics(Dynamics):
@@ -40,6 +41,7 @@ class AdditiveDynamics(Dynamics):
         def is_observation_noise(process: Process, component: Component) -> bool:
             return process.is_white and not (has_family or component.shared or component.loadings is not None)
 
+        _require_room(parts, len(series), is_observation_noise)
         self.space, self._covariates, self._clock = ParameterSpace(), covariates, clock
         self._has_family = has_family
         self._noises = [Block(*part, series, self.space) for part in parts if is_observation_noise(*part)]
@@ -47,7 +49,6 @@ class AdditiveDynamics(Dynamics):
         _require_all_covered(series, [*self._blocks, *self._noises])
         self.states = tuple(state for block in self._blocks for state in block.states)
         m, n = len(self.states), len(series)
-        require_memory(80.0 * m * m, f"A model of {m:,} states", "Use fewer series or harmonics.")
         for block in self._blocks:
             block.declare(self.space)
         self._count = len(self.space)  # before a family adds its own
@@ -160,6 +161,20 @@ class AdditiveDynamics(Dynamics):
             columns = {"estimate": moments.mean[0, -1, fixed], "se": np.sqrt(moments.var[0, -1, fixed])}
             tables["coefficients"] = pd.DataFrame(columns, pd.Index([self.states[i] for i in fixed], name="regressor"))
         return tables
+
+
+def _require_room(
+    parts: Sequence[tuple[Process, Component]], n: int, is_noise: Callable[[Process, Component], bool]
+) -> None:
+    """Refuse a model of n series whose matrices cannot be held, before any of them is made."""
+    m = covariance_cells = 0
+    for process, component in parts:
+        is_shared = component.shared or component.loadings is not None
+        copies = 1 if is_shared else len(component.series or range(n))
+        m += 0 if is_noise(process, component) else copies * len(process.states)
+        covariance_cells += copies**2 * (_CORRELATED_COST if component.correlated else 1)
+    advice = "Use fewer series or harmonics; km.fit_many fits many series each by itself."
+    require_memory(max(80.0 * m * m, 40.0 * covariance_cells), f"A model of {m:,} states for {n:,} series", advice)
 
 
 def _require_all_covered(series: Sequence[str], blocks: Sequence[Block]) -> None:

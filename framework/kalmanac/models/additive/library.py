@@ -1,6 +1,7 @@
 """The options of the components that Kalmanac has."""
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from kalmanac.models.options import names_of
 
 
 def _is_above(value: Any, bound: float) -> bool:
-    return isinstance(value, int | float) and bound < value < math.inf
+    return isinstance(value, int | float) and bound < value <= sys.float_info.max
 
 
 @dataclass(frozen=True, eq=False, repr=False)

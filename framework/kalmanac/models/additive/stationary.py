@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.base import require_memory
 from kalmanac.data import scales
 from kalmanac.models.additive.process import Disturbance, Matrices, Process, Survey, numbered_states, summed
 from kalmanac.models.additive.variogram import first_above, mean_square_differences
@@ -20,6 +21,7 @@ class Lags(Process):
     """An autoregression, whose states are its latest values."""
 
     def __init__(self, name: str, prefix: str, order: int, var: Any) -> None:
+        require_memory(80 * order**2, f"An autoregression of order {order:,}", "Lower its order.")
         self.name, self.states = name, numbered_states(prefix, order)
         self.observed, self.diffuse = np.arange(order) == 0, np.zeros(order, bool)
         self.disturbances = [Disturbance(f"{prefix}_var", var, 0.7, [0])]

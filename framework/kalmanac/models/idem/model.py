@@ -6,7 +6,18 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ADDED, DataError, ModelError, check_count, generator, memory_limit, options_of, stored, warn
+from kalmanac.base import (
+    ADDED,
+    DataError,
+    ModelError,
+    check_count,
+    generator,
+    memory_limit,
+    options_of,
+    require_memory,
+    stored,
+    warn,
+)
 from kalmanac.engines.choice import objective_for
 from kalmanac.engines.family_sites import FamilyAtSites, signal_like
 from kalmanac.engines.options import FitOptions
@@ -36,6 +47,7 @@ from kalmanac.spatial.records import Columns, read_records
 _GRID_TOLERANCE = 0.5  # in log-likelihood, when the grid is doubled
 _REFINEMENTS = 2
 _RANDOM_SITES = 200
+_BYTES_PER_ROW = 100.0  # of a simulation: as a table, as records, and as the result
 
 
 @stored("IDEM")
@@ -178,18 +190,20 @@ class IDEM(Model):
         """
         steps, rng = check_count("steps", steps), generator(seed, 1)
         sites = sites if covariates is None else covariates
-        if self.bounds is None and isinstance(sites, int | None):
+        if self.bounds is None and isinstance(sites, int | np.integer | None):
             raise ModelError("To choose sites the model needs its bounds.")
         if sites is None and isinstance(self.basis, Pixels):
             lattice = Lattice.of(self.basis, np.array(self.bounds))
             placement.require_room_for_pixels(lattice, steps, has_gaps=False)
             sites = lattice.points
-        if isinstance(sites := _RANDOM_SITES if sites is None else sites, int):
+        sites = _RANDOM_SITES if sites is None else sites
+        are_drawn = isinstance(sites, int | np.integer)
+        count = check_count("sites", sites) if are_drawn else len(table := self._columns.site_table(sites))
+        require_memory(_BYTES_PER_ROW * steps * count, f"Simulating {steps:,} steps at {count:,} sites")
+        if are_drawn:
             lower, upper = np.transpose(self.bounds)
-            points = rng.uniform(lower, upper, (steps * check_count("sites", sites), len(lower)))
-            table = self._columns.site_table(points)
+            table = self._columns.site_table(rng.uniform(lower, upper, (steps * count, len(lower))))
         else:
-            table = self._columns.site_table(sites)
             table = pd.concat([table] * steps, ignore_index=True)
         table = table.assign(**{self.time: np.arange(1, steps + 1).repeat(len(table) // steps)})
         table[self.value] = float(self.family is not None and not self.family.discrete)  # which any family can give

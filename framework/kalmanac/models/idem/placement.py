@@ -1,5 +1,6 @@
 """The choices of an IDEM that depend on its data: which columns, what domain, how fine a basis, how wide a prior."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -96,7 +97,12 @@ def placed(model: Any, records: Records, signal: np.ndarray) -> dict[str, Any]:
     domain, dimensions = domain_of(model, found["bounds"]), len(domain.bounds)
     per_axis = 5 if on_pixels and found["basis"].count(dimensions) >= _MANY_CELLS else 3
     shapes = {name: getattr(model, name) for name in SHAPE_BASES if getattr(model, name)}
-    return found | {name: _placed(shape, domain, per_axis**dimensions) for name, shape in shapes.items()}
+    shapes = {name: _placed(shape, domain, per_axis**dimensions) for name, shape in shapes.items()}
+    places = found["basis"].count(dimensions) if on_pixels else math.prod(found["grid"])
+    for name, shape in shapes.items():
+        count = shape.count(dimensions)
+        require_memory(8 * count * max(places, 1000), f"An {name} of {count:,} functions", "Use a smaller basis.")
+    return found | shapes
 
 
 def _placed(basis: Basis, domain: Domain, size: int) -> Any:

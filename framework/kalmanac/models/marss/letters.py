@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.base import ModelError
+from kalmanac.base import ModelError, require_memory
 from kalmanac.models.marss.matrices import DIAGONAL_SHORTCUTS, Matrix, explicit, shortcut
 
 LETTERS = ("Z", "A", "R", "B", "U", "Q", "x0", "V0", "D", "C", "G", "H", "L")
@@ -115,6 +115,7 @@ def _design(
         if len(groups) != n or len(spec) > 1:
             raise ModelError(f"Z needs one group for each of the {n} series {list(series)}; it has {groups}.")
         names = tuple(dict.fromkeys(groups))
+        require_memory(16.0 * n * len(names), f"Z of {n:,} series in {len(names):,} groups", "Use fewer groups.")
         return Matrix((np.array(groups)[:, None] == np.array(names))[None] * 1.0), names
     elif spec == "onestate":
         design = Matrix(np.ones((1, n, 1)))

@@ -11,6 +11,7 @@ group: null         # a column that tells many series apart; each gets its own f
 layout: null        # wide, long, rows or spatial
 transform: null     # log, log1p, zscore, or a list of them
 missing: null       # codes that mean missing, as in [-99,n/a]
+flags: null         # marks after numbers to drop, beyond the usual ones, as in [V,B]
 series: null        # in a long table, the column of series names
 value: null         # in a long table, the column of values
 coordinates: null   # in a spatial table, the coordinate columns

@@ -223,6 +223,8 @@ class Settings:
         """The part of the config that decides the result: not where it runs or where it goes."""
         values = self.to_dict()
         del values["fit"]["chunk_size"], values["data"]["max_unpacked"]
+        if values["data"]["flags"] is None:  # so that a job of a release without this key keeps its hash
+            del values["data"]["flags"]
         values["fit"] = {key: value for key, value in values["fit"].items() if key not in self.fit.unused_additions}
         model = MODELS.get(str(values["model"].get("kind")), object)
         values["model"] = as_first_release(without_unset_additions(model, values["model"]))

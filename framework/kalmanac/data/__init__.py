@@ -6,7 +6,7 @@ The layers above use the names that are imported here.
 from kalmanac.data import clock
 from kalmanac.data.alignment import Rows
 from kalmanac.data.calendars import as_calendar, from_360_day_text, from_model_calendar, named_unit
-from kalmanac.data.dates import is_calendar_time, month_number, parse_times
+from kalmanac.data.dates import calendar_unit, is_calendar_time, month_number, parse_times
 from kalmanac.data.fill_values import without_fill_values
 from kalmanac.data.frontier import Frontier
 from kalmanac.data.labels import Labelled, Labels, PerSeries, as_dataset

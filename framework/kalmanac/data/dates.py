@@ -100,7 +100,15 @@ def parse_times(
 
 def is_calendar_time(cell: str) -> bool:
     """Whether a cell spells a month, a quarter, a week or a date."""
-    return _take_apart(_plain(cell)) is not None
+    return calendar_unit(cell) is not None
+
+
+def calendar_unit(cell: str) -> str | None:
+    """Whether a cell spells a "quarter", a "month" or a "day", which includes weeks and clock times; else None."""
+    spelling = _take_apart(_plain(cell))
+    if spelling is None or spelling.year > dt.MAXYEAR or spelling.month > 99:
+        return None
+    return {"Q": "quarter", "M": "month", "D": "day"}[spelling.unit]
 
 
 def month_number(name: str) -> int | None:

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from kalmanac.base import DataError, listing, require_memory, setting
 from kalmanac.data import first_place, lattice, show
 from kalmanac.data.spacing import AS_THEY_ARE
+from kalmanac.readers.keys import as_group_keys, joined_names, key_columns, key_that_differs, one_or_list, read_keys
 from kalmanac.readers.options import Options
 from kalmanac.readers.roles import Roles
-from kalmanac.readers.sheet import Sheet, encode, find_name, fold, plain_name
+from kalmanac.readers.sheet import Sheet, find_name, fold
 from kalmanac.readers.time_column import RowTimes
 
 _Numbers = dict[str, np.ndarray]
@@ -58,7 +58,7 @@ def _as_they_are(sheet: Sheet, roles: Roles, times: RowTimes, options: Options) 
     axis = times.distinct.rename(roles.time_name)
     if options.duplicates != "error":
         return axis, times.ranks
-    series = read_labels(sheet.columns[roles.label])[0] if roles.label else np.zeros(len(times.ranks), int)
+    series = read_keys(sheet, roles.keys)[0]
     earlier = pd.Series(times.ranks).groupby([series, times.ranks], sort=False).cumcount().to_numpy()
     repeats = np.ones(len(axis), int)
     np.maximum.at(repeats, times.ranks, earlier + 1)
@@ -90,30 +90,22 @@ def _in_key_order(
 def _duplicate(sheet: Sheet, roles: Roles, times: RowTimes, first: int, second: int) -> DataError:
     one, other = (show(times.distinct[times.ranks[row]]) for row in (first, second))
     what = f"The time {one} is duplicated" if one == other else f"The times {one} and {other} share a step"
-    of = f" for {sheet.columns[roles.label][first].as_py()!r}" if roles.label else ""
-    several = (
-        " If the rows belong to different series, name the column that tells them apart with "
-        f"{setting('series')} or {setting('group')}."
-    )
+    key = ", ".join(repr(sheet.columns[name][first].as_py()) for name in roles.keys)
+    fault = f"{what}{key and f' for {key}'}, in {sheet.place(first)} and {sheet.place(second)}."
+    combine = f"combine them with {setting('duplicates', 'mean')}, 'sum', 'first' or 'last'."
+    options = ["group"] if roles.group else ["series", "group"]
+    taken = {*roles.time, *roles.keys, *(roles.values if len(roles.values) == 1 else ())}
+    further = key_that_differs(sheet, [name for name in sheet.columns if name not in taken], first, second)
+    if further is not None:
+        keys = [*roles.keys, further] if roles.keys else further
+        return DataError(
+            f"{fault} These rows differ in {further!r}. If that tells series apart, give "
+            f"{' or '.join(setting(option, keys) for option in options)}. Only if they are of one series, {combine}"
+        )
     return DataError(
-        f"{what}{of}, in {sheet.place(first)} and {sheet.place(second)}. Mend one, or combine them with "
-        f"{setting('duplicates', 'mean')}, 'sum', 'first' or 'last'.{'' if roles.label else several} {AS_THEY_ARE}"
+        f"{fault} Mend one, or {combine} If the rows belong to different series, name the columns that tell them "
+        f"apart with {' or '.join(map(setting, options))}. {AS_THEY_ARE}"
     )
-
-
-def read_labels(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index]:
-    """Each row's series or group as a code, and their names; stray spaces make no new name."""
-    codes, labels = encode(column)
-    if labels.dtype.kind != "O":
-        return codes, labels
-    names = [plain_name(label.decode() if isinstance(label, bytes) else str(label)) for label in labels]
-    merged, labels = pd.Index(names).factorize()
-    return codes if len(merged) == len(labels) else merged[codes], labels
-
-
-def as_group_keys(labels: pd.Index) -> pd.Index:
-    """The names of the groups in a written file: whole numbers if all of them are that."""
-    return labels.astype("int64") if labels.str.fullmatch(r"0|[1-9][0-9]{0,17}").all() else labels
 
 
 def _wide(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options) -> pd.DataFrame:
@@ -127,14 +119,16 @@ def _wide(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, option
 def _pivoted(
     sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options
 ) -> tuple[pd.DataFrame, list[str], list[str]]:
-    codes, labels = read_labels(sheet.columns[str(roles.label)])
-    names = [str(label) for label in labels]
+    codes, labels = read_keys(sheet, roles.keys)
+    names = joined_names(labels)
+    if twins := set(names) & set(roles.covariates):
+        raise DataError(f"{min(twins)!r} is the name of both a series and a column. Rename one of them.")
     alike = pd.Index(map(fold, names)).duplicated(keep=False)
     if alike.any():
         sheet.notes.append(f"These names look alike but were kept as separate series: {listing(labels[alike])}.")
     axis, positions = _on_lattice(sheet, roles, times, options, 1)
     what = f"A table of {len(axis):,} steps and {len(names):,} series"
-    advice = f"To fit each series apart, give {setting('group', roles.label)}."
+    advice = f"To fit each series apart, give {setting('group', one_or_list(roles.keys))}."
     require_memory(16.0 * len(axis) * len(names), what, advice)
     value = roles.values[0]
     keys = codes.astype(np.int64) * len(axis) + positions
@@ -169,7 +163,7 @@ def _one_per_step(sheet: Sheet, name: str, values: np.ndarray, positions: np.nda
 
 def _grouped(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options) -> pd.DataFrame:
     """There is no common axis: groups may differ in spacing, and one mistyped time must not stop all."""
-    codes, labels = read_labels(sheet.columns[str(roles.label)])
+    codes, labels = read_keys(sheet, roles.keys)
     labels = as_group_keys(labels) if sheet.written else labels
     axis, positions = times.distinct, times.ranks
     if options.step is not None:
@@ -179,8 +173,8 @@ def _grouped(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, opt
     keys += positions
     rows, numbers = _in_key_order(sheet, roles, times, keys, numbers, options)
     del keys
-    group = pd.Categorical.from_codes(codes[rows], labels, validate=False)
-    return _long_table({str(roles.label): group, roles.time_name: axis.array[positions[rows]]}, numbers)
+    groups = dict(zip(roles.keys, key_columns(labels, codes[rows]), strict=True))
+    return _long_table({**groups, roles.time_name: axis.array[positions[rows]]}, numbers)
 
 
 def _spatial(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, options: Options) -> pd.DataFrame:
@@ -198,7 +192,7 @@ def _spatial(sheet: Sheet, roles: Roles, times: RowTimes, numbers: _Numbers, opt
 
 def _long_table(keys: dict[str, object], numbers: _Numbers) -> pd.DataFrame:
     if clash := set(keys) & set(numbers):
-        raise DataError(f"The column {clash.pop()!r} cannot be both the time and a covariate; copy it first.")
+        raise DataError(f"The column {clash.pop()!r} cannot be both the time or a key, and a covariate; copy it first.")
     # Arrow lends its buffers read-only, and the user may want to edit the table.
     owned = {name: np.require(values, requirements="W") for name, values in numbers.items()}
     return pd.DataFrame({**keys, **owned}, copy=False)

@@ -1,13 +1,15 @@
-"""Cells as numbers: missing codes, decimal marks, thousands separators and signs."""
+"""Cells as numbers: missing codes, flags, decimal marks, thousands separators and signs."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kalmanac.base import DataError, setting
+from kalmanac.base import DataError, listing, setting
+from kalmanac.readers.flags import is_flagged_blank, is_flagged_number, split_flag, without_flags
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet
 
@@ -24,10 +26,10 @@ _MEASURE = re.compile(r"[<>~≈]?\s*[-+]?[\d.,]+(\s\D+|[^\w]*)|[-+]?inf(inity)?"
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _RESPELLINGS = {"\u2212": "-", r"^\((.*)\)$|^(.*\d)-$": r"-\1\2", "^true$": "1", "^false$": "0"}
 _OTHER = {".": ",", ",": "."}
-_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 _SAMPLE = 500
+_MOST_CODES_SHOWN = 8
 
 
 def is_number(cell: str) -> bool:
@@ -41,13 +43,23 @@ def is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
-def is_blank(column: pa.ChunkedArray, words: frozenset[str] = MISSING) -> np.ndarray:
-    """Which cells are empty, or hold one of the `words`."""
+def means_missing(cell: str) -> bool:
+    """Whether a cell is empty, spells NA, or holds a flag in place of a number."""
+    return cell.lower() in MISSING or is_flagged_blank(cell)
+
+
+def is_blank(column: pa.ChunkedArray, is_code: Callable[[str], bool] = means_missing) -> np.ndarray:
+    """Which cells are null, or hold text for which `is_code` is true."""
     blank = column.is_null(nan_is_null=True)
     if is_text(column):
-        found = [cell for cell in column.unique().to_pylist() if cell is not None and cell.strip().lower() in words]
+        found = [cell for cell in column.unique().to_pylist() if cell is not None and is_code(cell.strip())]
         blank = pc.or_(blank, pc.is_in(column, pa.array(found, pa.string()))) if found else blank
     return blank.to_numpy()
+
+
+def is_nameless(column: pa.ChunkedArray) -> np.ndarray:
+    """Which cells of a column of names are empty. NA may well be the name of a series."""
+    return is_blank(column, lambda cell: not cell)
 
 
 def sample(column: pa.ChunkedArray) -> list[str]:
@@ -71,15 +83,25 @@ def holds_numbers(column: pa.ChunkedArray) -> bool:
     if len(column) and is_number(column[0].as_py() or ""):
         return True
     cells = sample(column)
-    return any(map(is_number, cells)) or 2 * sum(bool(_MEASURE.fullmatch(c)) for c in cells) >= len(cells)
+    if any(is_number(cell) or is_flagged_number(cell) for cell in cells):
+        return True
+    return 2 * sum(bool(_MEASURE.fullmatch(c)) for c in cells) >= len(cells)
+
+
+def end_to_end(columns: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+    """Several columns as one: as floats if all are stored as numbers, and else as text."""
+    kind = pa.float64() if all(not is_text(column) and holds_numbers(column) for column in columns) else pa.string()
+    return pa.chunked_array([chunk for column in columns for chunk in column.cast(kind, safe=False).chunks], kind)
 
 
 def read_numbers(sheet: Sheet, names: Sequence[str], options: Options) -> dict[str, np.ndarray]:
     """The named columns as floats, with NaN for what is missing."""
-    texts = {name: sheet.columns[name] for name in names if is_text(sheet.columns[name])}
-    mark = _MARKS[options.decimal] if options.decimal else _decimal_mark(sheet, texts)
-    words = [str(code).strip().lower() for code in options.missing]
+    words = [str(code).strip().lower() for code in (*options.missing, *sheet.missing)]
     codes = [float(word) for word in (w.replace(",", ".") for w in words) if re.match(_PLAIN, word)]
+    texts = {name: sheet.columns[name] for name in names if is_text(sheet.columns[name])}
+    texts = _unflagged(texts, words, options.flags, sheet.notes)
+    sheet = replace(sheet, columns=sheet.columns | texts)
+    mark = options.decimal_mark or _decimal_mark(sheet, texts)
     numbers = {}
     for name in names:
         if name in texts:
@@ -97,8 +119,34 @@ def read_numbers(sheet: Sheet, names: Sequence[str], options: Options) -> dict[s
     return numbers
 
 
+def likely_missing_code(values: np.ndarray) -> float | None:
+    """The lowest value, if it is a usual code for missing such as -999 and lies far below all the others."""
+    lowest = float(np.fmin.reduce(values, initial=0.0))
+    if lowest not in _SENTINELS or (values[values != lowest] < lowest / 2).any():
+        return None
+    return int(lowest) if lowest % 1 == 0 else lowest
+
+
+def _unflagged(
+    texts: dict[str, pa.ChunkedArray], words: list[str], own: Sequence[str], notes: list[str]
+) -> dict[str, pa.ChunkedArray]:
+    """The columns without their flags. A cell that is one of the `words` for missing, flag and all, is missing."""
+    bare, found = dict(texts), dict[str, None]()
+    for name, column in texts.items():
+        if _cast(column) is not None or _cast(cleaned := _clean(column, words)) is not None:
+            continue
+        trimmed = pc.utf8_trim_whitespace(column.cast(pa.string()))
+        cells, flags = without_flags(pc.if_else(cleaned.is_null(), None, trimmed), own)
+        if flags:
+            bare[name] = cells
+            found |= dict.fromkeys(flags)
+    if found:
+        notes.append(f"These flags were dropped: {listing(found)}. A number was kept, and a flag alone is missing.")
+    return bare
+
+
 def _has_marks(text: pa.ChunkedArray) -> bool:
-    """Most columns show in their first cells that they have."""
+    """Whether any number has a point or a comma. The first cells are tried first, which is quicker."""
     return any(_first_match(part.cast(pa.string()), r"[.,]\d") is not None for part in (text[:_SAMPLE], text))
 
 
@@ -108,11 +156,9 @@ def _inspect(values: np.ndarray, sheet: Sheet, name: str) -> None:
             f"The value at {sheet.place(int(infinite.argmax()), name)} is infinite. Mend it, or treat such "
             f"values as missing with {setting('missing', ['inf', '-inf'])}."
         )
-    lowest = float(np.fmin.reduce(values, initial=0.0))
-    if lowest in _SENTINELS and not (values[values != lowest] < lowest / 2).any():
-        code = int(lowest) if lowest % 1 == 0 else lowest
+    if (code := likely_missing_code(values)) is not None:
         sheet.notes.append(
-            f"{code} at {sheet.place(int(np.argmax(values == lowest)), name)} was read as a number; if it "
+            f"{code} at {sheet.place(int(np.argmax(values == code)), name)} was read as a number; if it "
             f"means missing, give {setting('missing', [code])}."
         )
 
@@ -142,19 +188,21 @@ def _parse(sheet: Sheet, name: str, mark: str, words: list[str], declared: bool)
     text = _clean(column, words)
     if mark == "." and (values := _cast(text)) is not None:
         return values, mark
-    if not declared and len(own := _proven_marks(text)) == 1:
-        mark = own.pop()
+    if not declared:
+        mark = proven_mark([text]) or mark
     for unit in _UNITS:
         if pc.all(pc.match_substring(text, unit)).as_py():
             text = pc.utf8_trim_whitespace(pc.replace_substring(text, unit, "", max_replacements=1))
             sheet.notes.append(f"The sign {unit} was dropped from the numbers of {name!r}.")
-    text = _plainly(text, mark)
+    text = with_decimal_points(text, mark)
     if (position := _first_match(text, _PLAIN, matches=False)) is not None:
-        raise _not_a_number(column[position].as_py().strip(), sheet.place(position, name), mark)
+        refused = column.cast(pa.string()).filter(pc.invert(pc.match_substring_regex(text, _PLAIN))).unique()
+        cells = [cell.strip() for cell in refused[:_SAMPLE].to_pylist()]
+        raise _not_a_number(cells, sheet.place(position, name), mark)
     return text.cast(pa.float64()).to_numpy(), mark
 
 
-def _plainly(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
+def with_decimal_points(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
     """Numbers with a leading minus, no thousands separators and a decimal point."""
     for pattern, plain in _RESPELLINGS.items():
         text = pc.replace_substring_regex(text, pattern, plain)
@@ -165,21 +213,40 @@ def _plainly(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
     return text if mark == "." else pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
 
 
-def _not_a_number(cell: str, place: str, mark: str) -> DataError:
+def _not_a_number(cells: list[str], place: str, mark: str) -> DataError:
+    """Refuse the first of the `cells`, with advice that also covers the others of its kind."""
+    cell = cells[0]
     if is_number(cell) and _OTHER[mark] in cell:
         return DataError(
             f"{cell!r} at {place} is not a number with a decimal {_MARK_NAMES[mark]}. Write all numbers one "
             f"way, or give {setting('decimal', _MARK_NAMES[_OTHER[mark]])}."
         )
+    parts = [split_flag(each) for each in cells]
+    suffixes = [rest.strip() if is_number(value) and re.fullmatch(r"\D{1,12}", rest) else "" for value, rest in parts]
+    if suffixes[0]:
+        flags = list(dict.fromkeys(filter(None, suffixes)))[:_MOST_CODES_SHOWN]
+        advice = (
+            f"If {suffixes[0]!r} does not change its size, keep the number with {setting('flags', flags)}. Else mend"
+        )
+        codes = [cell[:40]]
+    else:
+        advice = "Mend"
+        codes = [cell[:40], *(each for each in cells[1:] if each.isalpha() and len(each) < 12)][:_MOST_CODES_SHOWN]
     return DataError(
-        f"{cell[:40]!r} at {place} is not a number. Mend it, treat it as missing with "
-        f"{setting('missing', [cell[:40]])}, or leave that column out with {setting('columns')}."
+        f"{cell[:40]!r} at {place} is not a number. {advice} it, treat it as missing with "
+        f"{setting('missing', codes)}, or leave that column out with {setting('columns')}."
     )
 
 
 def _first_match(text: pa.ChunkedArray, pattern: str, matches: bool = True) -> int | None:
     position = pc.index(pc.match_substring_regex(text, pattern), matches).as_py()
     return position if position >= 0 else None
+
+
+def proven_mark(texts: Iterable[pa.ChunkedArray]) -> str | None:
+    """The decimal mark, if some cells can be read with one mark only and all of those agree."""
+    marks = {mark for text in texts for mark in _proven_marks(text.cast(pa.string()))}
+    return marks.pop() if len(marks) == 1 else None
 
 
 def _proven_marks(text: pa.ChunkedArray) -> set[str]:

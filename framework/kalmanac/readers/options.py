@@ -7,7 +7,7 @@ from typing import Any
 from kalmanac.base import DataError, listing, setting, suggest, warn
 from kalmanac.data import clock
 
-_LISTS = ("time", "columns", "covariates", "coordinates", "transform", "missing")
+_LISTS = ("time", "columns", "covariates", "group", "series", "coordinates", "transform", "missing", "flags")
 DOCUMENT_OPTIONS = ("separator", "encoding", "header", "sheet")
 _CHOICES = {
     "layout": ("auto", "wide", "long", "rows", "spatial"),
@@ -26,11 +26,11 @@ class Options:
     time: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
-    group: str | None = None
+    group: tuple[str, ...] = ()
     layout: str = "auto"
     transform: tuple[str, ...] = ()
     missing: tuple[str | float, ...] = ()
-    series: str | None = None
+    series: tuple[str, ...] = ()
     value: str | None = None
     coordinates: tuple[str, ...] = ()
     step: str | float | None = None
@@ -44,16 +44,25 @@ class Options:
     header: int | None = None
     sheet: str | int | None = None
     max_unpacked: float | None = None
+    flags: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         size = self.max_unpacked
         if size is not None and (isinstance(size, bool) or not isinstance(size, int | float) or not size > 0):
             raise DataError(f"{setting('max_unpacked')} is a positive number of GB; it is {size!r}.")
+        for flag in self.flags:
+            if not isinstance(flag, str) or not flag.strip() or flag[0] in "0123456789.,":
+                raise DataError(f"{setting('flags')} lists the letters or signs after numbers; {flag!r} is none.")
 
     @property
     def is_continuous(self) -> bool:
         """Whether the times stay as they are."""
         return self.step == clock.CONTINUOUS
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """The character that `decimal` names."""
+        return {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
 
     def warn_if_given(self, names: Iterable[str], reason: str) -> None:
         """Say that these options have no effect, if they were set."""
@@ -69,7 +78,7 @@ class Options:
         for name, value in keywords.items():
             if name not in known:
                 raise DataError(f"The reader has no option {name!r}. {suggest(name, known)}")
-            if value is None:
+            if value is None or (name in ("group", "series") and isinstance(value, str) and not value):
                 continue
             several = isinstance(value, Iterable) and not isinstance(value, str)
             if several and name not in _LISTS:

@@ -20,11 +20,11 @@ def read_table(
     time: str | Sequence[str] | None = None,
     columns: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     layout: str = "auto",
     transform: str | Sequence[str] | None = None,
     missing: str | float | Sequence[str | float] | None = None,
-    series: str | None = None,
+    series: str | Sequence[str] | None = None,
     value: str | None = None,
     coordinates: str | Sequence[str] | None = None,
     step: str | float | None = None,
@@ -38,6 +38,7 @@ def read_table(
     header: int | None = None,
     sheet: str | int | None = None,
     max_unpacked: float | None = None,
+    flags: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read time series from a CSV, TSV, Excel, Parquet or NetCDF file.
 
@@ -54,16 +55,19 @@ def read_table(
         The series to keep, in this order. By default, all that hold numbers.
     covariates : str or list of str, optional
         Columns to put after the series. They are never transformed.
-    group : str, optional
-        A column that splits the rows into separate series, as `fit_many` takes them.
+    group : str or list of str, optional
+        The column that splits the rows into separate series, as `fit_many` takes them; or several that do so
+        together, such as ``["shop", "item"]``.
     layout : {"auto", "wide", "long", "rows", "spatial"}
         A column per series; a row per time and series; a row per series; or a row per time and site.
     transform : {"log", "log1p", "zscore"} or a list of them, optional
         Applied to the series in turn. Z-scores use the sample standard deviation, within each group.
     missing : str, float or a list of them, optional
         Codes that mean missing, beyond an empty cell and the usual spellings of NA.
-    series, value : str, optional
-        The columns of a long table that hold each row's series name and its value.
+    series : str or list of str, optional
+        The column of a long table that holds each row's series name. The names in several are joined by ", ".
+    value : str, optional
+        The column of a long table that holds the values.
     coordinates : str or list of str, optional
         The one or two columns of a spatial table that hold the position.
     step : str or float, optional
@@ -90,12 +94,14 @@ def read_table(
         The sheet of a workbook, by name or counted from 1.
     max_unpacked : float, optional
         The most GB that the file may unpack to. By default 2 for text, 1 for a workbook, and 8 for Parquet and NetCDF.
+    flags : str or list of str, optional
+        Marks after numbers to drop, beyond the usual ones such as ``p``, ``(P)`` and ``*``. The numbers are kept.
 
     Returns
     -------
     pandas.DataFrame
         A float column per series, then the covariates, on a regular time index in which skipped times are
-        rows of NaN. Grouped and spatial tables stay long, with the group and the time as columns. `attrs`
+        rows of NaN. Grouped and spatial tables stay long, with the keys and the time as columns. `attrs`
         holds the `layout`, the names taken as `time`, `series`, `covariates`, `group` and `coordinates`,
         and `notes` on all that was inferred, skipped or inserted. A NetCDF field also has its names and units in
         `netcdf`.

@@ -3,13 +3,19 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 
-import pandas as pd
-import pyarrow.compute as pc
-
 from kalmanac.base import DataError, listing, setting
 from kalmanac.readers.cells import holds_numbers
+from kalmanac.readers.keys import (
+    SERIES_NAMES,
+    count_distinct,
+    distinct_share,
+    is_code_name,
+    is_remark,
+    is_remark_name,
+    with_further_keys,
+)
 from kalmanac.readers.options import Options
-from kalmanac.readers.sheet import Sheet, fold, is_unnamed
+from kalmanac.readers.sheet import Sheet, fold, free_name, is_unnamed
 from kalmanac.readers.time_column import find_time, is_row_number, is_time_name
 
 _COORDINATES = (
@@ -21,25 +27,27 @@ _COORDINATES = (
     ("easting", "northing"),
     ("x", "y"),
 )
-SERIES_NAMES = ("series", "variable", "name", "id", "unique_id", "site", "station", "group", "key")
-_VALUE_NAMES = ("value", "values", "z")
+_VALUE_NAMES = ("value", "values", "obs_value", "z")
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Columns by their part. `label` names each row's series or group; `values` are the numbers to model."""
+    """Columns by their part. `keys` name each row's series or group; `values` are the numbers to model."""
 
     layout: str
     time: tuple[str, ...]
     values: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
-    label: str | None = None
+    keys: tuple[str, ...] = ()
     coordinates: tuple[str, ...] = ()
     others: tuple[str, ...] = ()
 
     @property
     def time_name(self) -> str:
-        return self.time[0] if len(self.time) == 1 and not is_unnamed(self.time[0]) else "time"
+        """The name of the time in the result."""
+        if len(self.time) == 1 and not is_unnamed(self.time[0]):
+            return self.time[0]
+        return "time" if self.layout == "spatial" else free_name("time", [*self.keys, *self.numbers])
 
     @property
     def numbers(self) -> list[str]:
@@ -47,8 +55,8 @@ class Roles:
         return list(dict.fromkeys([*self.coordinates, *self.values, *self.covariates, *self.others]))
 
     @property
-    def group(self) -> str | None:
-        return self.label if self.layout == "grouped" else None
+    def group(self) -> tuple[str, ...]:
+        return self.keys if self.layout == "grouped" else ()
 
 
 def find_coordinates(names: list[str]) -> list[str]:
@@ -59,12 +67,12 @@ def find_coordinates(names: list[str]) -> list[str]:
 
 def assign_roles(sheet: Sheet, options: Options) -> Roles:
     """Decide what each column is, by the options, then by its name, then by its cells."""
-    group = sheet.find(options.group, "group") if options.group else None
+    group = sheet.find_all(options.group, "group")
     has_series_column = not sheet.transposed and options.layout != "wide"
-    series = sheet.find(options.series, "series") if options.series and has_series_column else None
+    series = sheet.find_all(options.series, "series") if has_series_column else ()
     words = {name for name, column in sheet.columns.items() if not holds_numbers(column)}
-    time = _time_columns(sheet, options, labelled=bool(group or series or words))
-    spare = [name for name in sheet.columns if name not in (*time, group, series)]
+    time = time_columns(sheet, options, labelled=bool(group or series or words))
+    spare = [name for name in sheet.columns if name not in (*time, *group, *series)]
     spare = [name for name in spare if not is_row_number(sheet, name)]
     layout, series = _layout(sheet, options, time, spare, words, series)
     unused = ["coordinates"] * (layout != "spatial") + ["series"] * (
@@ -74,12 +82,16 @@ def assign_roles(sheet: Sheet, options: Options) -> Roles:
     options.warn_if_given(() if time else ("date_format", "dayfirst"), "no column holds times")
     if layout != "wide" and not time:
         raise DataError(f"Which of {listing(spare)} is the time? Name it with {setting('time')}.")
-    roles = _as_named(sheet, options, Roles(layout, time, label=group or series), spare)
-    taken = {*roles.values, *roles.covariates, *roles.coordinates, series}
+    roles = _as_named(sheet, options, Roles(layout, time, keys=group or series), spare)
+    taken = {*roles.values, *roles.covariates, *roles.coordinates, *series}
     spare = [name for name in spare if name not in taken]
     numeric = tuple(name for name in spare if name not in words and not _is_clock(sheet, name, time))
     if not roles.values:
-        roles = replace(roles, values=_default_values(sheet, layout, numeric))
+        constants = _describing(sheet, roles, numeric)
+        if constants:
+            sheet.notes.append(f"Left out, as the same throughout each series: {listing(constants)}.")
+        varying = tuple(name for name in numeric if name not in constants)
+        roles = replace(roles, values=_default_values(sheet, layout, varying))
         unused = sorted(set(spare) - set(numeric))
         if unused := [name for name in unused if not (sheet.transposed and is_unnamed(name))]:
             sheet.notes.append(f"Left out, as text or a second time: {listing(unused)}.")
@@ -89,10 +101,11 @@ def assign_roles(sheet: Sheet, options: Options) -> Roles:
     return roles
 
 
-def _time_columns(sheet: Sheet, options: Options, labelled: bool) -> tuple[str, ...]:
+def time_columns(sheet: Sheet, options: Options, labelled: bool) -> tuple[str, ...]:
+    """The columns that hold the time. If the rows are `labelled` by series, the times may repeat."""
     if options.time:
-        return tuple(sheet.find(name, "time") for name in options.time)
-    labels = {fold(name) for name in (options.group, options.series, options.value) if name}
+        return sheet.find_all(options.time, "time")
+    labels = {fold(name) for name in (*options.group, *options.series, options.value) if name}
     asked = set(map(fold, (*options.columns, *options.covariates, *options.coordinates)))
     # The year may be both the time and a covariate.
     taken = {n for n in sheet.columns if fold(n) in labels or (fold(n) in asked and not is_time_name(n))}
@@ -109,12 +122,12 @@ def _as_named(sheet: Sheet, options: Options, roles: Roles, spare: list[str]) ->
         return replace(roles, values=values, covariates=tuple(n for n in sheet.columns if fold(n) in asked))
     coordinates: tuple[str, ...] = ()
     if roles.layout == "spatial":
-        coordinates = tuple(sheet.find(name, "coordinates") for name in options.coordinates)
+        coordinates = sheet.find_all(options.coordinates, "coordinates")
         found = find_coordinates(spare) or [name for name in spare if fold(name) == "x"]
         if not (coordinates := coordinates or tuple(found)):
             raise DataError(f"Which of {listing(spare)} hold the position? Give {setting('coordinates')}.")
-    values = values or tuple(sheet.find(name, "columns") for name in options.columns)
-    covariates = tuple(sheet.find(name, "covariates") for name in options.covariates)
+    values = values or sheet.find_all(options.columns, "columns")
+    covariates = sheet.find_all(options.covariates, "covariates")
     return replace(roles, values=values, covariates=covariates, coordinates=coordinates)
 
 
@@ -124,49 +137,95 @@ def _layout(
     time: tuple[str, ...],
     spare: list[str],
     words: set[str],
-    series: str | None,
-) -> tuple[str, str | None]:
-    """The layout, and for a long table the column that names the series."""
+    series: tuple[str, ...],
+) -> tuple[str, tuple[str, ...]]:
+    """The layout, and for a long table the columns that name the series."""
     layout = "spatial" if options.coordinates and options.layout == "auto" else options.layout
     if options.group:
-        if series or layout in ("rows", "spatial"):
-            raise DataError(f"{setting('group')} needs a row per group and time, and a column per variable.")
-        return "grouped", None
+        if series or layout == "spatial":
+            raise DataError(
+                f"{setting('group')} needs a row per group and time, and a column per variable. If several columns "
+                "tell the series apart, list them all there."
+            )
+        return "grouped", ()
     if sheet.transposed or layout in ("wide", "spatial"):
-        return "spatial" if layout == "spatial" else "wide", None
+        return "spatial" if layout == "spatial" else "wide", ()
+    if series:
+        return "long", series
     labels = [name for name in spare if fold(name) in SERIES_NAMES]
     labels += [name for name in spare if name in words and name not in labels and not is_time_name(name)]
-    if layout == "long" or series:
-        if not (series or labels):
+    if layout == "long":
+        if not labels:
             raise DataError(f"Which of {listing(spare)} names the series? Give it as {setting('series')}.")
-        return "long", series or _best_label(sheet, time, labels)
-    if time and {"s1", "s2", "z"} <= set(map(fold, spare)):
-        return "spatial", None
-    has_one_label = len(labels) == 1 and len(spare) == 2
-    if options.is_continuous and has_one_label and _distinct_share(sheet, (labels[0],)) < 0.7:
-        return "long", labels[0]  # although its series may share no time
-    if not time or _distinct_share(sheet, time) > 0.85:
+        return "long", _best_keys(sheet, options, time, labels)
+    if not time:
+        return "wide", ()
+    if {"s1", "s2", "z"} <= set(map(fold, spare)):
+        return "spatial", ()
+    numeric = [name for name in spare if name not in labels and name not in words and not is_remark_name(name)]
+    if len(numeric) == 1 and options.is_continuous and (key := _key_without_ties(sheet, labels, numeric[0])):
+        return "long", _best_keys(sheet, options, time, labels, key)
+    if distinct_share(sheet, time) > 0.85:
         in_turn = [name for name in labels if fold(name) in SERIES_NAMES[:2] and name in words]
-        return ("long", in_turn[0]) if time and in_turn and len(spare) == 2 else ("wide", None)
+        return ("long", (in_turn[0],)) if in_turn and len(numeric) == 1 else ("wide", ())
     coordinates = find_coordinates(spare)
     if coordinates and len(spare) > len(coordinates) and (not labels or fold(coordinates[0]) == "s1"):
-        return "spatial", None
-    label = _best_label(sheet, time, labels) if labels else None
-    if label and _distinct_share(sheet, (*time, label)) > 1.1 * _distinct_share(sheet, time):
-        return "long", label
-    return "wide", None
+        return "spatial", ()
+    if options.is_continuous:  # where rows of one series may share a time
+        labels = [name for name in labels if not is_remark(sheet, name) or distinct_share(sheet, (*time, name)) == 1]
+    elif options.duplicates == "error":
+        labels += [name for name in numeric if is_code_name(name) and distinct_share(sheet, (name,)) <= 0.5]
+    keys = _best_keys(sheet, options, time, labels) if labels else ()
+    if keys and distinct_share(sheet, (*time, *keys)) > 1.1 * distinct_share(sheet, time):
+        return "long", keys
+    return "wide", ()
 
 
-def _distinct_share(sheet: Sheet, names: tuple[str, ...]) -> float:
-    cells = pd.DataFrame({name: sheet.columns[name][:2_000_000].to_pandas() for name in names})
-    return 1 - float(cells.duplicated().mean())
+def _key_without_ties(sheet: Sheet, labels: list[str], value: str) -> str | None:
+    """The column that names the series of a table in continuous time, whose series need share no time."""
+    repeating = [name for name in labels if distinct_share(sheet, (name,)) < 0.7]
+    keys = [name for name in repeating if count_distinct(sheet, (name,)) > 1 and not is_remark(sheet, name)]
+    if named := [name for name in keys if fold(name) in SERIES_NAMES]:
+        return named[0]
+    if not keys:
+        return None
+    # Any other text may as well describe the rows of one series, unless it stands alone or beside a `value`.
+    others = [name for name in labels if count_distinct(sheet, (keys[0], name)) > count_distinct(sheet, keys[:1])]
+    if others and fold(value) not in _VALUE_NAMES:
+        return None
+    sheet.notes.append(
+        f"The rows were split into series by {keys[0]!r}; {setting('layout', 'wide')} keeps them as one."
+    )
+    return keys[0]
 
 
-def _best_label(sheet: Sheet, time: tuple[str, ...], labels: list[str]) -> str:
-    """The column that best tells apart the rows of one time, with the fewest names."""
-    if len(labels) == 1:
-        return labels[0]
-    return max(labels, key=lambda n: (_distinct_share(sheet, (*time, n)), -len(pc.unique(sheet.columns[n]))))
+def _best_keys(
+    sheet: Sheet, options: Options, time: tuple[str, ...], labels: list[str], first: str | None = None
+) -> tuple[str, ...]:
+    """The column that best tells apart the rows of one time, with the fewest names; and any more that it takes."""
+
+    def merit(name: str) -> tuple[int, int]:
+        return count_distinct(sheet, (*time, name)), -count_distinct(sheet, (name,))
+
+    first = first or (labels[0] if len(labels) == 1 else max(labels, key=merit))
+    return with_further_keys(sheet, time, (first,), labels if options.duplicates == "error" else [])
+
+
+def _describing(sheet: Sheet, roles: Roles, numeric: tuple[str, ...]) -> list[str]:
+    """The columns of numbers that describe a series and are none themselves, as a station's code does.
+
+    They never change within a series, and either their names say what they are, or they stand beside a `value`.
+    """
+    if roles.layout not in ("wide", "grouped") or sheet.transposed:
+        return []
+    beside_value = roles.layout == "grouped" and any(fold(name) in _VALUE_NAMES[:3] for name in numeric)
+    suspects = [name for name in numeric if beside_value or is_code_name(name) or is_remark_name(name)]
+    if not suspects or len(numeric) == 1 or distinct_share(sheet, roles.keys) > 1 / 3:
+        return []
+    series = count_distinct(sheet, roles.keys)
+    constants = [name for name in suspects if count_distinct(sheet, (*roles.keys, name)) == series]
+    constants = [name for name in constants if fold(name) not in _VALUE_NAMES]
+    return constants if len(constants) < len(numeric) else []
 
 
 def _is_clock(sheet: Sheet, name: str, time: tuple[str, ...]) -> bool:
@@ -197,8 +256,8 @@ def _default_values(sheet: Sheet, layout: str, numeric: tuple[str, ...]) -> tupl
 
 
 def _check_distinct(roles: Roles) -> None:
-    keys = {*roles.time, *roles.coordinates, roles.label}
-    counts = Counter([*roles.values, *roles.covariates])
-    repeated = [name for name, count in counts.items() if count > 1]
+    keys = {*roles.time, *roles.coordinates, *roles.keys}
+    lists = ([*roles.values, *roles.covariates], [*roles.time, *roles.keys])
+    repeated = [name for names in lists for name, count in Counter(names).items() if count > 1]
     if twice := repeated or [name for name in roles.values if name in keys]:
         raise DataError(f"{twice[0]!r} is named twice among the time, group, columns and covariates.")

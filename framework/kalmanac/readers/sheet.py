@@ -1,5 +1,6 @@
 """A table between its file and its meaning: named columns of cells that know where they came from."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -33,6 +34,7 @@ class Sheet:
     counted: bool = False
     source: dict[str, Any] | None = None  # what `describe` says of labelled arrays
     header: int = 0  # the row of a written sheet that holds the names
+    missing: tuple[str, ...] = ()  # the codes that the source itself gives for missing values
     decimal_marks: dict[str, str] = field(default_factory=dict)  # by column, once numbers that have one are read
 
     def place(self, position: int, name: str | None = None) -> str:
@@ -43,6 +45,10 @@ class Sheet:
     def find(self, wanted: object, option: str) -> str:
         """The column that the user named under `option`."""
         return find_name(wanted, self.columns, f"column {str(wanted)!r}", option)
+
+    def find_all(self, wanted: Iterable[object], option: str) -> tuple[str, ...]:
+        """The columns that the user listed under `option`."""
+        return tuple(self.find(name, option) for name in wanted)
 
     def keep(self, rows: np.ndarray) -> "Sheet":
         """The rows where a mask is true."""
@@ -88,15 +94,22 @@ def name_columns(headings: list[str], columns: list[Any]) -> dict[str, pa.Chunke
     return named
 
 
+def free_name(name: str, taken: Iterable[object]) -> str:
+    """A name for a column of ours that none of the user's has: `name`, or else `name_2`, `name_3` and so on."""
+    known = set(map(fold, taken))
+    numbered = (f"{name}_{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([name], numbered) if fold(each) not in known)
+
+
 def encode(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Index]:
     """A code for each cell of a column, and the distinct labels in the order in which they first appear."""
     if pa.types.is_dictionary(column.type):
         whole = column.unify_dictionaries().combine_chunks()
-        inner = whole.indices.dictionary_encode()
+        inner = whole.indices.dictionary_encode(null_encoding="encode")
         return inner.indices.to_numpy(), pd.Index(whole.dictionary.take(inner.dictionary).to_pandas())
     if isinstance(column.type, pa.ExtensionType):
-        return pd.Index(column.to_pandas()).factorize()
-    encoded = column.dictionary_encode().combine_chunks()
+        return pd.Index(column.to_pandas()).factorize(use_na_sentinel=False)
+    encoded = column.dictionary_encode(null_encoding="encode").combine_chunks()
     return encoded.indices.to_numpy(), pd.Index(encoded.dictionary.to_pandas(date_as_object=False))
 
 

@@ -36,6 +36,10 @@ def _flattened(data: Any, value: str) -> pd.DataFrame:
     require_memory(needed, f"A field of {size} values", "Coarsen it first.")
     is_meant = len(dataset.data_vars) == 1 and (dataset is not data or value == "z")  # which is the default
     name = next(iter(dataset.data_vars)) if is_meant else value
+    if name != value and value in (*dataset.coords, *dataset.dims):
+        raise DataError(
+            f"The coordinate {value!r} has the name that the model gives its values. Give it another value=."
+        )
     table = without_fill_values(dataset, warn).to_dataframe(dim_order=None if dataset is data else data.dims)
     table = table.rename(columns={name: value})
     table.attrs = {"netcdf": describe(dataset, name)}

@@ -1,6 +1,8 @@
 """From a sheet as it was written to the table that models take."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,9 @@ import pandas as pd
 
 from kalmanac.base import DataError, listing, setting
 from kalmanac.readers.arrange import arrange
-from kalmanac.readers.cells import MISSING, is_blank, read_numbers
+from kalmanac.readers.cells import is_blank, is_nameless, read_numbers
+from kalmanac.readers.frequencies import of_one_frequency
+from kalmanac.readers.keys import one_or_list
 from kalmanac.readers.options import Options
 from kalmanac.readers.roles import Roles, assign_roles
 from kalmanac.readers.rows import turn_upright
@@ -31,11 +35,17 @@ def tidy_sheet(sheet: Sheet, options: Options) -> pd.DataFrame:
     if len(sheet.rows) == 0 or not sheet.columns:
         raise DataError("The table has no rows of data.")
     sheet, options = stack_years(sheet, options)
-    sheet = turn_upright(sheet, options)
+    sheet, options = turn_upright(sheet, options)
     roles = assign_roles(sheet, options)
-    sheet = without_empty_rows(sheet, roles)
-    times = read_times(sheet, roles.time, options, roles.label)
+    sheet = of_one_frequency(without_empty_rows(sheet, roles), roles, options)
+    times = read_times(sheet, roles.time, options, roles.keys)
     return assemble(sheet, roles, times, read_numbers(sheet, roles.numbers, options), options)
+
+
+def has_times_across(sheet: Sheet, options: Options) -> bool:
+    """Whether the headings of a sheet are times: years or dates, or the months or quarters of a year."""
+    sheet = replace(sheet, notes=[])
+    return stack_years(sheet, options)[0] is not sheet or turn_upright(sheet, options)[0] is not sheet
 
 
 def assemble(
@@ -55,7 +65,7 @@ def assemble(
         "time": spell(roles.time_name),
         "series": list(map(spell, series)),
         "covariates": list(map(spell, covariates)),
-        "group": roles.group and spell(roles.group),
+        "group": one_or_list(list(map(spell, roles.group))),
         "coordinates": list(map(spell, roles.coordinates)),
         "notes": list(dict.fromkeys(sheet.notes)),
     }
@@ -68,12 +78,10 @@ def assemble(
 
 def without_empty_rows(sheet: Sheet, roles: Roles) -> Sheet:
     """Drop rows that lack their time or label and have no values either; with values, that is an error."""
-    keys = [(name, "time", MISSING) for name in roles.time]
-    if roles.label:
-        # NA may well be the name of a series.
-        keys.append((roles.label, "group" if roles.layout == "grouped" else "series", frozenset({""})))
-    for name, option, words in keys:
-        if (blank := is_blank(sheet.columns[name], words)).any():
+    keys: list[tuple[str, str, Callable[[Any], np.ndarray]]] = [(name, "time", is_blank) for name in roles.time]
+    keys += [(name, "group" if roles.group else "series", is_nameless) for name in roles.keys]
+    for name, option, lacks in keys:
+        if (blank := lacks(sheet.columns[name])).any():
             empty = np.logical_and.reduce([is_blank(sheet.columns[value]) for value in roles.values])
             if (blank & ~empty).any() or blank.all():
                 place = sheet.place(int(np.argmax(blank & ~empty)), name)
@@ -100,6 +108,7 @@ def _speller(table: pd.DataFrame, roles: Roles, options: Options) -> Callable[[s
     usual = ("time", "s1", "s2", "z") if roles.layout == "spatial" else ()
     asked = (*usual, *options.time, *options.columns, *options.covariates, *options.coordinates)
     present = {*table.columns, table.index.name}
-    names = [str(name) for name in (*asked, options.group, options.value) if name is not None]
-    spelled = {fold(name): name for name in names if name not in present}
+    names = [str(name) for name in (*asked, *options.group, options.value) if name is not None]
+    alike = Counter(map(fold, present)) if set(names) - present else Counter()  # two columns must not get one name
+    spelled = {fold(name): name for name in names if name not in present and alike[fold(name)] == 1}
     return lambda name: spelled.get(fold(name), name) if spelled else name

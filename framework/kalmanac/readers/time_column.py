@@ -1,5 +1,6 @@
 """Which columns of a sheet hold the time, and what time each row has."""
 
+import itertools
 import re
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -22,23 +23,27 @@ from kalmanac.data import (
     parse_times,
     settle,
 )
-from kalmanac.readers.cells import holds_numbers, is_number, is_text
+from kalmanac.readers.cells import holds_numbers, is_number, is_text, proven_mark, with_decimal_points
+from kalmanac.readers.flags import is_flagged_number, time_without_flag, times_without_flags
+from kalmanac.readers.keys import read_keys
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, encode, fold, is_unnamed
 
 # In the order of preference, should a table have several.
 _MEANINGS = {
-    "date": "date dates datetime date_time timestamp datum fecha ds yearmonth year_month yearmon",
+    "date": "date dates datetime date_time timestamp datum fecha ds yearmonth year_month yearmon ref_date",
     "time": "time times period zeit temps tiempo time_period timestep time_step",
-    "year": "year years yr jahr année annee año ano anno jaar år isoyear iso_year",
+    "year": "year years yr jahr année annee año ano anno jaar år isoyear iso_year yyyy year_nu",
     "quarter": "quarter qtr quartal trimestre yearquarter year_quarter yearqtr yyyyq",
-    "month": "month monat mois mes mês mese maand",
+    "month": "month monat mois mes mês mese maand month_nu",
     "week": "week woche semaine semana yearweek year_week yyyyww isoweek iso_week",
-    "day": "day jour día dia",
+    "day": "day jour día dia day_nu",
     "hour": "hour",
     "step": "t step",
 }
 _NAMES = {name: meaning for meaning, names in _MEANINGS.items() for name in names.split()}
+# These name a part of a date only just after the part before it, since mm is as often a depth of rain.
+_SHORT_NAMES = {"month": ("year", ("mm", "mo", "mon", "mn"), 12), "day": ("month", ("dd", "dy"), 31)}
 # How a time that is spread over several columns is spelled as one, finest first.
 _PARTS = {
     ("date", "time"): "{} {}",
@@ -48,7 +53,10 @@ _PARTS = {
     ("year", "month"): "{} {}",
     ("year", "quarter"): "{} Q{}",
     ("year", "week"): "{} W{}",
+    ("year", "time"): "{} {}",
 }
+# A period within the year is M01 to M12, or Q01 to Q04. The one after the last, and A01, stand for the whole year.
+_PERIOD_CODES = {"^(M13|Q0?5|A0?1)$": "", "^Q0": "Q"}
 _YEAR_AND_WEEK = re.compile(r"(\d{4})(?:[-/_ ]|[- ]?W)(\d\d?)")
 
 
@@ -69,16 +77,17 @@ def find_time(sheet: Sheet, taken: set[str], repeats: bool) -> tuple[str, ...]:
     """The columns that hold the time, by name or else by content; none if the rows are simply in order."""
     free = [name for name in sheet.columns if name not in taken]
     named = {meaning: name for name in reversed(free) if (meaning := _meaning(name))}
+    named = _with_short_names(sheet, free, named)
     for parts in _PARTS:
         if set(parts) <= set(named) and _are_parts(sheet, parts, named):
             return tuple(named[part] for part in parts)
     if named and len(sheet.columns) > 1:
-        dated = [named[m] for m in _MEANINGS if m in named and _holds_dates(sheet.columns[named[m]])]
+        dated = [named[m] for m in _MEANINGS if m in named and holds_dates(sheet.columns[named[m]])]
         # T is as often a temperature, so such a name counts only if the cells agree.
         sure = [named[m] for m in _MEANINGS if m in named and m != "step"]
         if dated or sure:
             return ((dated or sure)[0],)
-    dates = [name for name in free[:100] + free[100:][-1:] if _holds_dates(sheet.columns[name])]
+    dates = [name for name in free[:100] + free[100:][-1:] if holds_dates(sheet.columns[name])]
     if dates or not free or len(sheet.columns) < 2:
         return tuple(dates[:1])
     if sheet.transposed:
@@ -102,8 +111,8 @@ def is_row_number(sheet: Sheet, name: str) -> bool:
     return len(values) > 0 and bool((values % 1 == 0).all() and values.is_unique and values.min() < 1000)
 
 
-def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: str | None) -> RowTimes:
-    """The time of each row; `label` is the column of series or groups. With no time column, the rows are 1, 2, 3."""
+def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, keys: tuple[str, ...]) -> RowTimes:
+    """The time of each row; `keys` name its series or group. With no time column, the rows are 1, 2, 3."""
     if not names and options.is_continuous:
         raise DataError(f"Which column holds the times? Name it with {setting('time')}.")
     if not names:
@@ -112,8 +121,10 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: st
         return RowTimes(steps, np.arange(len(steps)))
     codes, labels = encode(time_cells(sheet, names))
     locate = first_place(codes, lambda position: sheet.place(position, names[0]))
+    if pd.api.types.is_string_dtype(labels) and not options.date_format:
+        labels = pd.Index(times_without_flags(pa.array(labels, pa.string())).to_pandas())
     if len(names) == 1 and all(isinstance(cell, str) and is_number(cell) for cell in labels):
-        labels = _without_marks(sheet, labels)
+        labels = _without_marks(sheet, labels, options)
     unit = named_unit(names[-1]) if len(names) == 1 or _meaning(names[-1]) == "week" else None
     if unit == "week" and not options.date_format and all(weeks := [_YEAR_AND_WEEK.fullmatch(str(c)) for c in labels]):
         labels = pd.Index([100 * int(week[1]) + int(week[2]) for week in weeks if week])
@@ -134,7 +145,7 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, label: st
         times = parse(times, date_format="excel")
     ranks, distinct = times.factorize(sort=True)
     rows = RowTimes(distinct, ranks.astype(np.int32)[codes])
-    return rows if options.step else _on_their_steps(rows, sheet, label, grouped=bool(options.group))
+    return rows if options.step else _on_their_steps(rows, sheet, keys, grouped=bool(options.group))
 
 
 def time_cells(sheet: Sheet, names: tuple[str, ...]) -> pa.ChunkedArray:
@@ -142,11 +153,11 @@ def time_cells(sheet: Sheet, names: tuple[str, ...]) -> pa.ChunkedArray:
     return sheet.columns[names[0]] if len(names) == 1 else _joined(sheet, names)
 
 
-def _on_their_steps(rows: RowTimes, sheet: Sheet, label: str | None, grouped: bool) -> RowTimes:
+def _on_their_steps(rows: RowTimes, sheet: Sheet, keys: tuple[str, ...], grouped: bool) -> RowTimes:
     """Stamps as the steps that they stand for. Groups may differ in spacing, so `lattice` settles each of those."""
     times = rows.distinct
     if isinstance(times, pd.DatetimeIndex) and len(times) > 2:
-        series = encode(sheet.columns[label])[0] if label else np.zeros(len(rows.ranks), np.int8)
+        series = read_keys(sheet, keys)[0]
         if times.tz is None and (times[1:] - times[:-1]).min() <= pd.Timedelta(hours=1):
             local = across_clock_changes(times[rows.ranks], sheet.notes, series)
             if local.dtype != times.dtype:
@@ -175,23 +186,38 @@ def _hints_at_time(name: str) -> bool:
     return any(word in _NAMES or word.removesuffix("s") in _NAMES for word in fold(name).split("_"))
 
 
+def _with_short_names(sheet: Sheet, free: list[str], named: dict[str, str]) -> dict[str, str]:
+    """Add the month and the day of headings such as `yyyy mm dd` to the columns that are `named` as times."""
+    following = dict(itertools.pairwise(free))
+    for meaning, (larger, spellings, most) in _SHORT_NAMES.items():
+        name = following.get(named.get(larger, ""), "")
+        if meaning not in named and fold(name) in spellings:
+            parts = _leading_numbers(sheet.columns[name])
+            years_repeat = _leading_numbers(sheet.columns[named["year"]]).has_duplicates if "year" in named else False
+            if years_repeat and len(parts) and parts.isin(range(1, most + 1)).all():
+                named = named | {meaning: name}
+    return named
+
+
 def _are_parts(sheet: Sheet, parts: tuple[str, ...], named: dict[str, str]) -> bool:
     """Whether the later columns only refine the first, and no other column holds the whole date."""
-    if parts[0] == "year" and any(_holds_dates(sheet.columns[name]) for name in named.values()):
+    if parts[0] == "year" and any(holds_dates(sheet.columns[name]) for name in named.values()):
         return False
     cells = [str(cell) for cell in sheet.columns[named[parts[1]]][:100].drop_null().to_pylist()]
     if parts[1] == "time":
-        return any(re.match(r"\d\d?:\d\d", cell) for cell in cells)
+        return any(re.match(r"[MQ]\d\d?$" if parts[0] == "year" else r"\d\d?:\d\d", cell) for cell in cells)
     most = {"month": 12, "quarter": 4, "week": 53, "hour": 24}[parts[1]]
     return sum(cell.isdecimal() and int(cell) > most for cell in cells) < 0.2 * len(cells)
 
 
-def _holds_dates(column: pa.ChunkedArray) -> bool:
+def holds_dates(column: pa.ChunkedArray) -> bool:
+    """Whether a column is stored as dates or periods, or its first cells spell them."""
     if not is_text(column):
         period = getattr(column.type, "extension_name", "") == "pandas.period"
         return period or (pa.types.is_temporal(column.type) and not pa.types.is_time(column.type))
     cells = [cell for cell in column[:10].to_pylist() if cell]
-    return 2 * sum(not is_number(cell) and is_calendar_time(cell) for cell in cells) > len(cells)
+    words = [cell for cell in cells if not (is_number(cell) or is_flagged_number(cell))]
+    return 2 * sum(is_calendar_time(time_without_flag(cell)) for cell in words) > len(cells)
 
 
 def _leading_numbers(column: pa.ChunkedArray) -> pd.Index:
@@ -223,13 +249,25 @@ def _joined(sheet: Sheet, names: tuple[str, ...]) -> pa.ChunkedArray:
     template = _PARTS.get(meanings, " ".join(["{}"] * len(names)))
     pieces = []
     for name, before in zip(names, template.split("{}"), strict=False):
-        text = sheet.columns[name].cast(pa.string())
-        pieces += [before, pc.replace_substring_regex(text, r"^[QqWw](\d)|(\d)\.0+$", r"\1\2")]
+        text = times_without_flags(sheet.columns[name].cast(pa.string()))
+        is_period = meanings == ("year", "time") and name == names[1]
+        for pattern, plain in (_PERIOD_CODES if is_period else {r"^[QqWw](\d)": r"\1"}).items():
+            text = pc.replace_substring_regex(text, pattern, plain)
+        pieces += [before, pc.replace_substring_regex(text, r"(\d)\.0+$", r"\1")]
     return pc.binary_join_element_wise(*pieces, template.rpartition("{}")[2], "")
 
 
-def _without_marks(sheet: Sheet, labels: pd.Index) -> pd.Index:
-    """Times such as 1,871 or 1980,25 in plain spelling. Whole numbers are the likelier reading for a time."""
+def _without_marks(sheet: Sheet, labels: pd.Index, options: Options) -> pd.Index:
+    """Times such as 1,871 or 2.291,02 in plain spelling. In doubt, a time is taken for a whole number."""
+    cells = pa.chunked_array([pa.array(labels, pa.string())])
+    mark = proven_mark([cells])
+    if mark is None and options.is_continuous:  # where a time is a measurement like the others
+        others = [column[:1000] for column in sheet.columns.values() if is_text(column)]
+        mark = options.decimal_mark or proven_mark(others)
+    if mark is not None:
+        plain = pd.Index(with_decimal_points(cells, mark).to_pandas())
+        if not plain.str.contains("[?,]").any():
+            return plain
     thousands = r"[.'\s]" if sheet.separator == ";" else r"[,'\s]"
     labels = labels.str.replace("[\u00a0\u202f]", " ", regex=True)
     if labels.str.fullmatch(rf"\d{{1,3}}|[1-9]\d{{0,2}}({thousands}\d{{3}})+").all():

@@ -7,26 +7,26 @@ from kalmanac.base import DataError, setting
 from kalmanac.data import show
 
 
-def transform(table: pd.DataFrame, series: list[str], kinds: tuple[str, ...], group: str | None) -> pd.DataFrame:
+def transform(table: pd.DataFrame, series: list[str], kinds: tuple[str, ...], group: tuple[str, ...]) -> pd.DataFrame:
     """Apply each transform in turn to the series; z-scores are taken within each group."""
     if not kinds:
         return table
     values = table[series]
     for kind in kinds:
         if kind == "zscore":
-            values = _zscores(values, table[group] if group else None)
+            values = _zscores(values, [table[key] for key in group])
         else:
-            _check_domain(table, values, kind)
+            _check_domain(table, values, kind, max(1, len(group)))
             values = np.log(values) if kind == "log" else np.log1p(values)
     return pd.concat([table.drop(columns=series), values], axis=1)[table.columns]
 
 
-def _check_domain(table: pd.DataFrame, values: pd.DataFrame, kind: str) -> None:
+def _check_domain(table: pd.DataFrame, values: pd.DataFrame, kind: str, n_keys: int) -> None:
     outside = np.argwhere(values.to_numpy() <= (0 if kind == "log" else -1))
     if len(outside):
         row, column = outside[0]
         value = float(values.iat[row, column])
-        keys = [table.index[row]] if table.index.name else table.iloc[row, :2].tolist()
+        keys = [table.index[row]] if table.index.name else table.iloc[row, : n_keys + 1].tolist()
         code = int(value) if value % 1 == 0 else value
         zeros = f", or give {setting('transform', 'log1p')}" if value == 0 else ""
         raise DataError(
@@ -35,8 +35,8 @@ def _check_domain(table: pd.DataFrame, values: pd.DataFrame, kind: str) -> None:
         )
 
 
-def _zscores(values: pd.DataFrame, groups: pd.Series | None) -> pd.DataFrame:
-    if groups is None:
+def _zscores(values: pd.DataFrame, groups: list[pd.Series]) -> pd.DataFrame:
+    if not groups:
         if (flat := ~(values.max() > values.min())).any():
             raise DataError(
                 f"{flat.idxmax()!r} is constant and has no z-score. Leave it out with {setting('columns')}."

@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from kalmanac.base import listing, setting
 from kalmanac.data import month_number
-from kalmanac.readers.cells import holds_numbers, is_blank, is_text
+from kalmanac.readers.cells import end_to_end, holds_numbers, is_blank, is_text, likely_missing_code, read_numbers
+from kalmanac.readers.flags import times_without_flags
+from kalmanac.readers.keys import SERIES_NAMES, is_code_name, read_keys
 from kalmanac.readers.options import Options
-from kalmanac.readers.roles import SERIES_NAMES
-from kalmanac.readers.sheet import Sheet, fold
+from kalmanac.readers.sheet import Sheet, fold, free_name
+from kalmanac.readers.time_column import time_cells
 
 _VALUE = "value"
 _NUMBERED = [[form.format(month) for month in range(1, 13)] for form in ("{}", "{:02}")]
@@ -41,9 +44,9 @@ def stack_years(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
         )
         return sheet, options
 
-    keys = {*SERIES_NAMES, *(fold(name) for name in (options.group, options.series) if name)}
+    keys = {*SERIES_NAMES, *map(fold, (*options.group, *options.series))}
     years_repeat = len(sheet.columns[year].unique()) < len(sheet.rows)
-    words = [name for name in others if years_repeat and not holds_numbers(sheet.columns[name])]
+    words = [name for name in others if years_repeat and (is_code_name(name) or not holds_numbers(sheet.columns[name]))]
     labels = [name for name in others if name != year and (fold(name) in keys or name in words)]
     left_out = [name for name in others if name not in (year, *labels)]
     sheet.notes.append(
@@ -51,9 +54,7 @@ def stack_years(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
         + (f", without {listing(left_out)}" if left_out else "")
         + f"; {setting('layout', 'wide')} reads each column as a series."
     )
-    return _stacked(sheet, year, unit, sorted(parts, key=parts.__getitem__), labels), replace(
-        options, time=("year", unit)
-    )
+    return _stacked(sheet, options, year, unit, sorted(parts, key=parts.__getitem__), labels)
 
 
 def _parts_of_year(headings: list[str]) -> tuple[str, dict[str, int]]:
@@ -68,22 +69,36 @@ def _parts_of_year(headings: list[str]) -> tuple[str, dict[str, int]]:
 def _holds_years(column: pa.ChunkedArray) -> bool:
     if not holds_numbers(column):
         return False
-    years = pd.to_numeric(column.to_pandas().astype(object), errors="coerce").dropna()
+    years = _years(column).dropna()
     return len(years) > 0 and bool((years % 1 == 0).all() and 1000 <= years.median() < 2500)
 
 
-def _stacked(sheet: Sheet, year: str, unit: str, parts: list[str], labels: list[str]) -> Sheet:
-    rows, part = np.divmod(np.arange(len(sheet.rows) * len(parts)), len(parts))
-    columns = [sheet.columns[name] for name in parts]
-    kind = pa.float64() if not any(map(is_text, columns)) else pa.string()
-    cells = pa.chunked_array([chunk for column in columns for chunk in column.cast(kind).chunks], kind)
-    stacked = {name: sheet.columns[name].take(rows) for name in labels}
-    stacked |= {"year": sheet.columns[year].take(rows), unit: pa.chunked_array([part + 1])}
-    stacked[_VALUE] = cells.take(part * len(sheet.rows) + rows)
-    sheet = replace(sheet, columns=stacked, rows=sheet.rows[rows])
+def _years(column: pa.ChunkedArray) -> pd.Series:
+    cells = times_without_flags(column.cast(pa.string())) if is_text(column) else column
+    return pd.to_numeric(cells.to_pandas().astype(object), errors="coerce").astype(float)
 
-    # The first and the last year are often incomplete, and their empty cells are no part of the series.
-    years = pd.to_numeric(stacked["year"].to_pandas().astype(object), errors="coerce").to_numpy(float)
-    steps, is_filled = years * len(parts) + part, ~is_blank(stacked[_VALUE])
-    known = steps[is_filled & ~np.isnan(steps)]
-    return sheet.keep(is_filled | ((known.min() <= steps) & (steps <= known.max()))) if len(known) else sheet
+
+def _stacked(
+    sheet: Sheet, options: Options, year: str, unit: str, parts: list[str], labels: list[str]
+) -> tuple[Sheet, Options]:
+    """A row for each cell under `parts`, with its `labels`, its time and its value."""
+    rows, part = np.divmod(np.arange(len(sheet.rows) * len(parts)), len(parts))
+    dates = replace(sheet, columns={"year": sheet.columns[year].take(rows), unit: pa.chunked_array([part + 1])})
+    time, value = free_name("time", labels), free_name(_VALUE, labels)
+    stacked = {name: sheet.columns[name].take(rows) for name in labels}
+    stacked[time] = pc.if_else(is_blank(dates.columns["year"]), "", time_cells(dates, ("year", unit)))
+    stacked[value] = end_to_end([sheet.columns[name] for name in parts]).take(part * len(sheet.rows) + rows)
+    sheet, options = replace(sheet, columns=stacked, rows=sheet.rows[rows]), replace(options, time=(time,))
+
+    steps = _years(dates.columns["year"]).to_numpy() * len(parts) + part
+    values = read_numbers(replace(sheet, notes=[]), [value], options)[value]
+    code = likely_missing_code(values)
+    if code is not None and values[np.nanargmax(steps)] == code:
+        sheet.notes.append(f"{code} fills the end of the last year, so it was read as missing.")
+        options, values = replace(options, missing=(*options.missing, code)), np.where(values == code, np.nan, values)
+
+    # The first and the last year are often incomplete, and their blank cells are no part of the series.
+    series = read_keys(sheet, sheet.find_all(options.group, "group"))[0]
+    known = pd.Series(np.where(np.isnan(values), np.nan, steps)).groupby(series)
+    is_outside = (steps < known.transform("min").to_numpy()) | (steps > known.transform("max").to_numpy())
+    return sheet.keep(~is_outside), options

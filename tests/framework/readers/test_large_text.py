@@ -44,6 +44,7 @@ STREAMED = {
     "joined files": lambda: (csv(shops()[:600]) + csv(shops()[600:]), {}),
     "code page": lambda: (csv(named(shops(), lambda i: f"é{i}" if i > 30 else f"e{i}")).decode().encode("cp1252"), {}),
     "no header": lambda: (csv(shops(), header=False), {"group": "column 1"}),
+    "remarks start late": lambda: (csv(shops().assign(remark=lambda t: np.where(t["shop"] > 9, "shut", ""))), {}),
     "packed": lambda: (gzip.compress(csv(shops())), {}),
     "months in parts": lambda: (
         csv(shops(times=np.arange(30)).eval("year = 2000 + date // 12\nmonth = date % 12 + 1").drop(columns="date")),
@@ -60,7 +61,7 @@ HELD_WHOLE = {
         csv(shops().assign(sales=lambda t: np.where(t["shop"] < 39, "1,125", "1.5"), price="7"), sep=";"),
         {},
     ),
-    "remarks start late": lambda: (csv(shops().assign(remark=lambda t: np.where(t["shop"] > 9, "shut", ""))), {}),
+    "text starts late": lambda: (csv(shops().assign(door=lambda t: np.where(t["shop"] > 9, "shut", ""))), {}),
 }
 
 

@@ -183,7 +183,8 @@ def test_a_flaw_is_named_with_its_place(tmp_path, content, message):
         ({"header": 99}, "number of a row"),
         ({"step": "week"}, "does not suit"),
         ({"step": 0}, "does not suit"),
-        ({"group": ["a", "b"]}, "one value"),
+        ({"value": ["a", "b"]}, "one value"),
+        ({"flags": [5]}, "letters or signs"),
     ],
 )
 def test_a_wrong_option_is_explained(tmp_path, options, message):

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -89,10 +90,18 @@ def _find_separator(lines: list[str]) -> str:
     bare = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines]
     shares = {mark: np.mean([mark in line for line in bare]) for mark in _SEPARATORS.values()}
     spaces = shares.pop(" ")
+    if max(shares.values()) < 0.5 and (numeric := [line for line in bare if _is_mostly_digits(line)]):
+        # The lines of a preamble may outnumber those of a short table.
+        among_numbers = {mark: np.mean([mark in line for line in numeric]) for mark in shares}
+        shares = among_numbers if len(numeric) > 1 and max(among_numbers.values()) > 0.8 else shares
     best = max(shares.values())
     if best < 0.5 < spaces and not all(re.fullmatch(r"\D*|\d{1,3}( \d{3})*", line) for line in bare):
         return " "
     return next(mark for mark, share in shares.items() if share >= 0.8 * best) if best else ","
+
+
+def _is_mostly_digits(line: str) -> bool:
+    return sum(map(str.isdigit, line[:200])) > sum(map(str.isalpha, line[:200]))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -102,8 +111,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _parse(data: bytes, separator: str, width: int) -> list[pa.ChunkedArray]:
     if separator == " ":
-        rows = [_split(line, " ") for line in data.decode().splitlines()]
-        return _merge([], dict(enumerate(rows)))
+        return _merge([], dict(enumerate(_spaced_rows(data.decode().splitlines(), width))))
     uneven: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -126,6 +134,31 @@ def _parse(data: bytes, separator: str, width: int) -> list[pa.ChunkedArray]:
     if data.count(b'"') % 2 and any(re.search(r"[\r\n]", column[-1].as_py()) for column in columns):
         raise DataError(f"A quote that opens in row {len(columns[0])} is never closed.")
     return columns
+
+
+def _spaced_rows(lines: list[str], width: int) -> Iterator[list[str]]:
+    """The cells of lines that spaces separate. A short line keeps its cells under those of the last full one."""
+    full = ""
+    for line in lines:
+        cells = _split(line, " ")
+        if len(cells) == width:
+            full = line
+        yield (_aligned(line, full) if 0 < len(cells) < width else None) or cells
+
+
+def _aligned(line: str, full: str) -> list[str] | None:
+    """The cells of a line in the columns of a full line, with empty ones in its gaps; None if they do not line up."""
+    if '"' in line + full:
+        return None
+    words, cells = list(re.finditer(r"\S+", line))[::-1], []
+    for column in re.finditer(r"\S+", full):
+        if not line[max(0, column.start() - 1) : column.end() + 1].strip():
+            cells.append("")
+        elif words and words[-1].start() < column.end() and words[-1].end() > column.start():
+            cells.append(words.pop()[0])
+        else:
+            return None
+    return None if words else cells
 
 
 def _merge(columns: list[pa.ChunkedArray], uneven: dict[int, list[str]]) -> list[pa.ChunkedArray]:

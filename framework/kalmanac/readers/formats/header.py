@@ -9,16 +9,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kalmanac.base import DataError, listing, setting
-from kalmanac.data import is_calendar_time
-from kalmanac.readers.cells import MISSING, is_number
+from kalmanac.readers.cells import MISSING, holds_numbers
+from kalmanac.readers.flags import is_flag
+from kalmanac.readers.formats.asides import copies, describe_asides, find_asides, refuse_second_table
+from kalmanac.readers.formats.lines import (
+    TOP,
+    cells_of,
+    has_times_for_names,
+    holds_types,
+    is_date_or_year,
+    is_datum,
+    is_wordy,
+)
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, fold, name_columns
 from kalmanac.readers.time_column import is_time_name
 
-_TOP = 100
 _LEFT = 40
+_LONGEST_PREAMBLE = 1000
 _BLANKS = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
-_SUMMARY = re.compile(r"(?i)(grand )?totale?s?|sum(me)?|mean|average|gesamt")
+_DECLARES_MISSING = re.compile(r"(?i)[# ]*(?:missing|no ?data)(?:[ _](?:value|data|code)s?)*[ :=]+((?:-9|999)[9.]*0*)")
+# The first cell of a row that says something about each column, and so does not name them.
+_ABOUT = re.compile(r"(?i).*(units?\b|notes?\b|source|release|update|frequency)|[(\[].*[)\]]$")
 
 
 def find_table(
@@ -43,21 +55,24 @@ def find_table(
     candidates = np.flatnonzero(wanted & ~remarks)
     if len(candidates) == 0:
         raise DataError("The file is empty.")
-    header = _header_row(sheet, candidates[:_TOP], options)
-    headings = [""] * len(cells) if header is None else _row(sheet, header)
+    header = _header_row(sheet, candidates, filled, options)
+    headings = [""] * len(cells) if header is None else cells_of(sheet, header)
     if header is not None:
         if (above := int(wanted[:header].sum())) and options.header is None:
             notes.append(f"Row {header + 1} was taken as the header; {above} row(s) above it were skipped.")
         wanted[: header + 1] = False
-        wanted[_repeats(sheet, headings)] = False
+        wanted[copies(sheet, headings)] = False
     else:
         wanted[: candidates[0]] = False
-    for position in _asides(sheet, np.flatnonzero(wanted), filled, remarks, not skipped, not goes_on):
-        notes.append(f"Row {sheet.rows[position]} was skipped: {' '.join(_row(sheet, position)).strip()[:40]!r}.")
-        wanted[position] = False
+    ends = (not skipped, not goes_on)
+    asides = find_asides(sheet, headings, np.flatnonzero(wanted), filled, remarks, options, ends)
+    notes += describe_asides(sheet, asides)
+    wanted[asides] = False
+    refuse_second_table(sheet, headings, wanted)
     if not wanted.any():
         raise DataError("The file has a header but no rows of data.")
     body = replace(sheet.keep(wanted), header=0 if header is None else header + 1)
+    body = replace(body, missing=_declared_missing(sheet, int(wanted.argmax()), notes))
     return _name(body, headings, headed=header is not None)
 
 
@@ -67,87 +82,82 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column if trimmed.equals(column) else trimmed
 
 
-def _row(sheet: Sheet, position: int, width: int | None = None) -> list[str]:
-    cells = [column[position].as_py() for column in list(sheet.columns.values())[:width]]
-    return [cell[1:-1].strip() if re.fullmatch(r'".*"', cell) else cell for cell in cells]
+def _declared_missing(sheet: Sheet, start: int, notes: list[str]) -> tuple[str, ...]:
+    """The code for missing values, if a row before `start`, where the data begin, names one as in `Missing: -999`."""
+    for position in range(min(start, _LONGEST_PREAMBLE)):
+        if declared := _DECLARES_MISSING.fullmatch(" ".join(cells_of(sheet, position, 4)).strip()):
+            notes.append(f"Row {position + 1} says that {declared[1]} means missing.")
+            return (declared[1],)
+    return ()
 
 
-def _is_datum(cell: str) -> bool:
-    return is_number(cell) or (len(cell) < 40 and is_calendar_time(cell))
+def _header_row(sheet: Sheet, candidates: np.ndarray, counts: np.ndarray, options: Options) -> int | None:
+    """The position of the header among the rows that hold anything, or None if there is none.
 
-
-def _header_row(sheet: Sheet, top: np.ndarray, options: Options) -> int | None:
-    """The position of the header among the first rows that hold anything, or None if there is none."""
+    `counts` is the number of filled cells in each row of the sheet.
+    """
     if options.header is not None:
         if options.header not in range(len(sheet.rows)) or isinstance(options.header, bool):
             raise DataError(f"header={options.header!r} must be the number of a row above the data, or 0.")
-        return options.header - 1 if options.header else None
-    rows = [_row(sheet, position, _LEFT) for position in top]
-    data = np.array([[_is_datum(cell) for cell in row] for row in rows])
+        return int(options.header) - 1 if options.header else None
+    preamble = _preamble_length(sheet, candidates, counts)
+    top = candidates[: preamble + TOP]
+    rows = [cells_of(sheet, position, _LEFT) for position in top]
+    data = np.array([[is_datum(cell) for cell in row] for row in rows])
     filled = np.array([[cell.lower() not in MISSING for cell in row] for row in rows])
-    if not data.any():
-        return int(top[0])
-    # The body starts where the column that is most steadily numbers or times turns into them for good.
-    counts = data[len(data) // 2 :].sum(axis=0)
-    key = data[:, np.argmax(counts >= 0.9 * counts.max())]
-    start = int(np.argmax(key & np.append(key[1:], True))) if (key[:-1] & key[1:]).any() else int(key.argmax())
-    used = np.flatnonzero(filled[start:].mean(axis=0) > 0.3)
+    if not data[preamble:].any():
+        return int(top[preamble])
+    start, stop = (preamble + row for row in _extent_of_data(data[preamble:], rows[preamble:]))
+    used = np.flatnonzero(filled[start:stop].mean(axis=0) > 0.3)
+    # Spaces cut a sentence into more cells than the table has.
+    most = filled[start:stop].sum(axis=1).max() + 1 if sheet.separator == " " else _LEFT
+    least = max(1, 0.6 * (len(used) - 1))
+    fitting = [
+        n for n in range(start) if filled[n, used].sum() >= least and (filled[n].sum() <= most or n == start - 1)
+    ]
     named = {fold(name) for name in (*options.time, *options.columns)}
-    names_a_column = [any(is_time_name(cell) or fold(cell) in named for cell in row) for row in rows[:start]]
-    wide_enough = [n for n in range(start) if filled[n, used].sum() >= max(1, 0.6 * (len(used) - 1))]
-    has_plain_header = any(names_a_column[n] and filled[n].sum() >= len(used) for n in wide_enough)
-    if _has_times_for_names(rows[start]) and not has_plain_header:
-        return int(top[start])
-    if wide_enough:  # best is a row that names a column, then one without numbers, the fullest, and the last
-        return int(top[max(wide_enough, key=lambda n: (names_a_column[n], not data[n].any(), filled[n].sum(), n))])
+
+    is_labelled = not is_datum(rows[start][0])
+
+    def names_a_column(n: int) -> bool:
+        is_key_and_value = (data[n].any() and n < start - 1) or (not is_labelled and _ABOUT.match(rows[n][0]))
+        return not is_key_and_value and any(is_time_name(cell) or fold(cell) in named for cell in rows[n])
+
+    def merit(n: int) -> tuple[int, ...]:
+        names = [cell for cell in rows[n] if cell]
+        are_names = (not holds_types(rows[n]), names_a_column(n), not data[n].any())
+        return (*are_names, filled[n].sum(), not _ABOUT.match(rows[n][0]), len(set(names)) == len(names), n)
+
+    has_plain_header = any(names_a_column(n) and filled[n].sum() >= len(used) for n in fitting)
+    # Times that serve as names are the first row of numbers, unless a row of units follows them.
+    above = [n for n in range(preamble, start) if is_labelled and data[n].sum() >= max(3, data[start].sum())]
+    timed = next((n for n in (*above, start) if has_times_for_names(rows[n])), None)
+    if timed is not None and not has_plain_header:
+        return int(top[timed])
+    if fitting:
+        return int(top[max(fitting, key=merit)])
     return int(top[start - 1]) if start else None
 
 
-def _has_times_for_names(row: list[str]) -> bool:
-    """Whether a row is a header such as `site, 1978, 1979`, rather than the first row of data."""
-    names = [cell for cell in row if _is_datum(cell)]
-    labelled = not _is_datum(row[0]) or not (_is_datum(row[-1]) or row[-1].lower() in MISSING)
-    if len(names) < 2 or len(set(names)) < len(names):
-        return False
-    if not any(map(is_number, names)):
-        return labelled or len(names) > 2
-    numbers = pd.to_numeric(pd.Index(names), errors="coerce").to_numpy(float)
-    steps = np.diff(numbers) * np.sign(numbers[-1] - numbers[0])
-    if not (steps > 0).all():
-        return False
-    even = len(steps) > 1 and np.isclose(steps, steps.min(), rtol=0.1, atol=0).mean() > 0.6
-    years = numbers.min() >= 1500 and numbers.max() < 2200
-    return bool((even or years) if labelled else even and years)
+def _preamble_length(sheet: Sheet, candidates: np.ndarray, counts: np.ndarray) -> int:
+    """How many of the first rows are titles, or keys with a value each, above a wider header or a column of times."""
+    for number, position in enumerate(candidates[:_LONGEST_PREAMBLE]):
+        row = cells_of(sheet, position, _LEFT)
+        if counts[position] > 2 or is_datum(row[0]):
+            return number if is_date_or_year(row[0]) or is_wordy(row) or has_times_for_names(row) else 0
+    return 0
 
 
-def _repeats(sheet: Sheet, headings: list[str]) -> list[int]:
-    """Copies of the header, as joining files leaves them."""
-    last = max((number for number, heading in enumerate(headings) if heading), default=0)
-    same = pc.equal(sheet.columns[str(last)], headings[last]).to_numpy()
-    return [position for position in np.flatnonzero(same).tolist() if _row(sheet, position) == headings]
-
-
-def _asides(
-    sheet: Sheet, body: np.ndarray, filled: np.ndarray, remarks: np.ndarray, has_top: bool, has_foot: bool
-) -> list[int]:
-    """Rows that are no data: remarks, units beneath the header, and sources or totals at the foot."""
-
-    def is_wordy(position: int) -> bool:
-        cells = [cell for cell in _row(sheet, position) if cell.lower() not in MISSING]
-        return bool(cells) and not any(map(_is_datum, cells))
-
-    asides = {int(position) for position in body[remarks[body]] if is_wordy(position) or filled[position] == 1}
-    if len(body) < 3 or filled.max() == 1:
-        return sorted(asides)
-    labelled = not any(_is_datum(_row(sheet, position, 1)[0]) for position in body[1:4])
-    if has_top and is_wordy(body[0]) and not is_wordy(body[1]) and not labelled:
-        asides.add(int(body[0]))
-    for position in body[:0:-1][:_TOP] if has_foot else ():
-        is_total = _SUMMARY.fullmatch(_row(sheet, position, 1)[0]) and not labelled
-        if not (is_total or (is_wordy(position) and (filled[position] == 1 or not labelled))):
-            break
-        asides.add(int(position))
-    return sorted(asides)
+def _extent_of_data(data: np.ndarray, rows: list[list[str]]) -> tuple[int, int]:
+    """The first row of the body and the first of its footnotes, from which cells of each row are numbers or times."""
+    has_values = np.count_nonzero(data[:, 1:], axis=1) > 0
+    stop = len(data) - int(has_values[::-1].argmax()) if has_values.sum() > 1 else len(data)
+    # The body starts where the column that is most steadily numbers or times turns into them for good.
+    counts = data[stop // 2 : stop].sum(axis=0)
+    ends_in_times = stop > 3 and all(is_date_or_year(row[0]) for row in rows[stop - 3 : stop])
+    key = data[:stop, 0 if ends_in_times else np.argmax(counts >= 0.9 * counts.max())]
+    start = int(np.argmax(key & np.append(key[1:], True))) if (key[:-1] & key[1:]).any() else int(key.argmax())
+    return start, stop
 
 
 def _name(sheet: Sheet, headings: list[str], headed: bool) -> Sheet:
@@ -157,23 +167,30 @@ def _name(sheet: Sheet, headings: list[str], headed: bool) -> Sheet:
         columns, used, headings = columns[:-1], used[:-1], headings[:-1]
     if not headed:
         sheet.notes.append("The table has no header, so its columns are numbered.")
-    elif not headings[-1]:
-        headings = _with_row_names(sheet, headings, columns)
+    elif not headings[-1] and sheet.separator is not None:
+        headings, columns = _beyond_the_header(sheet, headings, columns)
     kept = [n for n, heading in enumerate(headings) if heading or used[n]]
     return replace(sheet, columns=name_columns([headings[n] for n in kept], [columns[n] for n in kept]))
 
 
-def _with_row_names(sheet: Sheet, headings: list[str], columns: list[pa.ChunkedArray]) -> list[str]:
-    """Explain cells beyond the header: R's `write.table` gives its column of row names no heading."""
-    if sheet.separator is None:
-        return headings
+def _beyond_the_header(
+    sheet: Sheet, headings: list[str], columns: list[pa.ChunkedArray]
+) -> tuple[list[str], list[pa.ChunkedArray]]:
+    """The headings and columns of a table with more cells than names: R's row names, or remarks after the numbers."""
     beyond = pc.not_equal(columns[-1], "")
-    first = columns[0][:_TOP].to_pylist()
+    first = columns[0][:TOP].to_pylist()
     numbered = first == [str(row + 1) for row in range(len(first))]
-    named = sheet.separator in " \t" and not is_time_name(headings[0])
+    named = sheet.separator in (" ", "\t") and not is_time_name(headings[0])
     if (numbered or named) and all(headings[:-1]) and pc.all(beyond).as_py():
         sheet.notes.append("The header is one name short, so the first column was taken as R's row names.")
-        return ["", *headings[:-1]]
+        return ["", *headings[:-1]], columns
+    width = max((number for number, heading in enumerate(headings, 1) if heading), default=0)
+    surplus = [cell for column in columns[width:] for cell in column.unique()[:TOP].to_pylist() if cell]
+    # A comma within a number also leaves a cell over, so with commas only flags are safe to drop.
+    are_remarks = all(map(is_flag, surplus)) if sheet.separator == "," else not any(map(is_datum, surplus))
+    if width and are_remarks and holds_numbers(columns[width - 1]):
+        sheet.notes.append(f"Remarks after the last column were left out: {listing(surplus, 3)}.")
+        return headings[:width], columns[:width]
     position = pc.index(beyond, True).as_py()
     raise DataError(
         f"Row {sheet.rows[position]} has more cells than the header ({listing(filter(None, headings))}): "

@@ -51,9 +51,9 @@ def flatten(stored: "xr.Dataset", options: Options, notes: list[str]) -> tuple[p
     elif across:
         fixed = [str(name) for name, variable in dataset.variables.items() if along not in variable.dims]
         label = next((name for name in fixed if dataset[name].dtype.kind in "OSU"), across[0])
-        options = options if options.group else replace(options, series=options.series or label)
+        options = options if options.group else replace(options, series=options.series or (label,))
         unused |= set(fixed)
-    needed = {time, options.series, options.group, *options.coordinates, *options.covariates}
+    needed = {time, *options.series, *options.group, *options.coordinates, *options.covariates}
     return frame.drop(columns=list(unused - needed)), options, _counts_from_a_date(stored, time)
 
 

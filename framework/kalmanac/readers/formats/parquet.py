@@ -105,7 +105,7 @@ def _needed(names: list[str], options: Options) -> list[str]:
     """The columns to load: all, unless the options of a grouped table name those that are used."""
     if not (options.time and options.columns and options.group):
         return names
-    wanted = {fold(name) for name in (*options.time, *options.columns, *options.covariates, options.group)}
+    wanted = {fold(name) for name in (*options.time, *options.columns, *options.covariates, *options.group)}
     needed = [name for name in names if fold(name) in wanted]
     return needed if len(needed) == len(wanted) else names
 

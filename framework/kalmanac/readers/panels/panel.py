@@ -90,7 +90,7 @@ class DictPanel(Panel):
 class LongLayout:
     """How to take series out of a grouped table as the reader returns it."""
 
-    group: str
+    group: str | list[str]
     time: str
     series: tuple[str, ...]
     names: tuple[str, ...]  # of the model's covariates
@@ -107,9 +107,16 @@ class LongLayout:
         allow_gaps = bool(options.get("allow_gaps"))
         return cls(roles["group"], roles["time"], series, tuple(names), covariates, step, allow_gaps)
 
+    @property
+    def key_names(self) -> list[str]:
+        """The columns that tell the series apart."""
+        return [self.group] if isinstance(self.group, str) else self.group
+
     def piece(self, rows: pd.DataFrame) -> Piece:
         """The series of these rows. Codes replace the keys, or each piece would carry those of the whole panel."""
-        return partial(_split_long, self, rows.assign(**{self.group: pd.factorize(rows[self.group])[0]}))
+        lengths = np.diff(group_bounds(rows[self.key_names]))
+        codes = np.arange(len(lengths)).repeat(lengths)
+        return partial(_split_long, self, rows.assign(**dict.fromkeys(self.key_names, codes)))
 
     def digest(self, keys: pd.Index, parts: Iterable[pd.DataFrame]) -> str:
         """A hash of a table, however it is cut into parts."""
@@ -119,9 +126,9 @@ class LongLayout:
         return digest.hexdigest()
 
     def split(self, table: pd.DataFrame) -> dict[Any, Member]:
-        """Each group on a time axis of its own."""
-        groups = table[self.group].array
-        bounds = group_bounds(table[self.group])
+        """Each group on a time axis of its own. Every key column holds the group's code."""
+        groups = table[self.key_names[0]].array
+        bounds = group_bounds(table[self.key_names[:1]])
         codes, times = pd.factorize(table[self.time])
         y = table[list(self.series)].to_numpy(float)
         own = table[list(self.names)].to_numpy(float) if self.covariates is None else None
@@ -149,8 +156,8 @@ class LongPanel(Panel):
     """A table with a row for each series and time, sorted by series."""
 
     def __init__(self, table: pd.DataFrame, layout: LongLayout) -> None:
-        self._table, self._layout, self._bounds = table, layout, group_bounds(table[layout.group])
-        self.keys = key_index(table[layout.group].iloc[self._bounds[:-1]].tolist(), layout.group)
+        self._table, self._layout, self._bounds = table, layout, group_bounds(table[layout.key_names])
+        self.keys = keys_by_column({name: table[name].iloc[self._bounds[:-1]].tolist() for name in layout.key_names})
 
     def piece(self, span: range) -> Piece:
         return self._layout.piece(self._table.iloc[self._bounds[span.start] : self._bounds[span.stop]])
@@ -167,10 +174,19 @@ def key_index(keys: Sequence[Any], name: str = "series") -> pd.Index:
     return pd.Index(keys, name=name, tupleize_cols=False)
 
 
-def group_bounds(groups: pd.Series) -> np.ndarray:
-    """The first row of each run of equal groups, and then the number of rows."""
-    codes = groups.array.codes if isinstance(groups.dtype, pd.CategoricalDtype) else groups.to_numpy()
-    return np.concatenate([[0], np.flatnonzero(codes[1:] != codes[:-1]) + 1, [len(codes)]])
+def keys_by_column(columns: Mapping[str, list[Any]]) -> pd.Index:
+    """The keys of a panel from their values in each key column. Several columns give a `MultiIndex`."""
+    levels = [key_index(values, name) for name, values in columns.items()]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def group_bounds(keys: pd.DataFrame) -> np.ndarray:
+    """The first row of each run of equal keys, and then the number of rows."""
+    changes = np.zeros(len(keys) - 1, bool)
+    for _, column in keys.items():
+        codes = column.array.codes if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
+        changes |= codes[1:] != codes[:-1]
+    return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(keys)]])
 
 
 def covariate_values(layout: LongLayout) -> dict[str, Any]:

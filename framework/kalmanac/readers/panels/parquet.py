@@ -4,9 +4,10 @@ The driver learns only which series lie in which file. A series may span files, 
 """
 
 import hashlib
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kalmanac.base import DataError, fingerprint, results_in_order, run_tasks
+from kalmanac.readers.formats.files import reading
 from kalmanac.readers.formats.parquet import ParquetTable, data_files, unpacked_size
 from kalmanac.readers.formats.sizes import check_unpacked
 from kalmanac.readers.options import Options
-from kalmanac.readers.panels.panel import LongLayout, Member, Panel, Piece, covariate_values, key_index
-from kalmanac.readers.sheet import find_name, fold, is_unnamed
-from kalmanac.readers.tidy import tidy_table
+from kalmanac.readers.panels.panel import LongLayout, Member, Panel, Piece, covariate_values, keys_by_column
+from kalmanac.readers.sheet import Sheet, find_name, fold, is_unnamed
+from kalmanac.readers.tidy import has_times_across, tidy_table
 
 _PROBED_SERIES = 20
 
@@ -32,6 +34,16 @@ def is_parquet(path: Path) -> bool:
         return path.is_dir()
     with path.open("rb") as file:
         return file.read(4) == b"PAR1"
+
+
+def is_long(path: Path, options: Mapping[str, Any]) -> bool:
+    """Whether the table has a row for each series and time, and not one for each series or each year."""
+    files = data_files(path)
+    source = _open(path, files, options)
+    with reading("Parquet"):
+        head = source.table.dataset(files[:1]).head(100, source.columns)
+    sheet = Sheet(dict(zip(head.column_names, head.columns, strict=True)), pd.RangeIndex(1, len(head) + 1))
+    return len(head) == 0 or not has_times_across(sheet, Options.from_keywords(**options))
 
 
 def content_hash(path: Path, client: Any = None) -> str:
@@ -57,7 +69,7 @@ class _Source:
 
     path: Path
     table: ParquetTable
-    group: str
+    group: list[str]
     columns: list[str]
     options: Mapping[str, Any]
 
@@ -67,23 +79,27 @@ class _Source:
         except (OSError, pa.ArrowException) as error:
             raise DataError(f"Cannot read the Parquet files at {self.path}: {str(error).splitlines()[0]}") from None
 
-    def keys_in(self, file: Path) -> pa.Array:
+    def keys_in(self, file: Path) -> pa.Table:
         """The distinct groups of a file."""
         try:
-            check_unpacked(unpacked_size(file, [self.group]), "binary", Options.from_keywords(**self.options))
+            check_unpacked(unpacked_size(file, self.group), "binary", Options.from_keywords(**self.options))
         except DataError as error:
             raise DataError(f"{file.name}: {error}") from None
-        found = pc.unique(self.scan([file], [self.group])[self.group])
-        if found.null_count:
-            raise DataError(f"{file} has rows with no {self.group!r}.")
-        return found
+        keys = self.scan([file], self.group)
+        for name in self.group:
+            if keys[name].null_count:
+                raise DataError(f"{file} has rows with no {name!r}.")
+        return _distinct(keys)
 
-    def read(self, files: Sequence[Path], keys: pa.Array) -> pd.DataFrame:
-        """The rows of these groups, tidied. The group column holds positions in `keys`."""
-        group, (least, most) = pc.field(self.group), pc.min_max(keys).values()
-        # The range lets the reader skip row groups by their statistics.
-        table = self.scan(files, self.columns, (group >= least) & (group <= most) & group.isin(keys))
-        numbered = table.set_column(self.columns.index(self.group), self.group, pc.index_in(table[self.group], keys))
+    def read(self, files: Sequence[Path], keys: pa.Table) -> pd.DataFrame:
+        """The rows of these groups, tidied. Each group column holds positions in `keys`."""
+        table = self.scan(files, self.columns, reduce(operator.and_, (_among(name, keys[name]) for name in self.group)))
+        positions = _positions(table.select(self.group), keys)
+        if positions.null_count:  # each of a row's keys is wanted, but not together
+            table, positions = table.filter(positions.is_valid()), positions.drop_null()
+        numbered = table
+        for name in self.group:
+            numbered = numbered.set_column(self.columns.index(name), name, positions)
         try:
             return self._tidied(numbered)
         except DataError:
@@ -95,7 +111,7 @@ class _Source:
             frame = table.to_pandas(date_as_object=False, use_threads=False, ignore_metadata=True)
             return tidy_table(frame, **self.options)
         except DataError as error:
-            first = table[self.group][0] if len(table) else ""
+            first = ", ".join(str(table[name][0]) for name in self.group) if len(table) else ""
             raise DataError(f"{self.path.name}, counting rows from the series {first}: {error}") from None
 
 
@@ -109,9 +125,9 @@ class ParquetPanel(Panel):
         self._client = None if self._sent else client
         source = _open(path, self._files, options)
         by_file = results_in_order(source.keys_in, self._files, self._client)
-        self._keys = pc.unique(pa.chunked_array(by_file))
-        self._positions = [np.sort(pc.index_in(keys, self._keys).to_numpy()) for keys in by_file]
-        self.keys = key_index(self._keys.to_pylist(), source.group)
+        self._keys = _distinct(pa.concat_tables(by_file))
+        self._positions = [np.sort(_positions(keys, self._keys).to_numpy()) for keys in by_file]
+        self.keys = keys_by_column(self._keys.to_pydict())
 
         # The columns' roles are settled once, so that every piece is read alike.
         probe = range(min(_PROBED_SERIES, len(self.keys)))
@@ -134,7 +150,31 @@ class ParquetPanel(Panel):
         return [file for file, (first, last) in zip(self._files, ends, strict=True) if last > first]
 
 
-def _read_members(source: _Source, layout: LongLayout, files: list[Path], keys: pa.Array) -> list[Member]:
+def _identities(keys: pa.Table) -> pa.ChunkedArray:
+    """One value for each row of keys, which is equal where the keys are."""
+    if keys.num_columns == 1:
+        return keys[0]
+    return pc.binary_join_element_wise(*(column.cast(pa.string()) for column in keys.columns), "\x1f")
+
+
+def _distinct(keys: pa.Table) -> pa.Table:
+    """The distinct rows, in the order in which they first appear."""
+    codes = _identities(keys).dictionary_encode().combine_chunks().indices.to_numpy()
+    return keys.take(np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)))
+
+
+def _positions(keys: pa.Table, known: pa.Table) -> pa.ChunkedArray:
+    """The position of each row of keys among the `known` ones, or null."""
+    return pc.index_in(_identities(keys), _identities(known))
+
+
+def _among(name: str, values: pa.ChunkedArray) -> Any:
+    """The condition that a column holds one of these values. Their range lets the reader skip row groups."""
+    column, (least, most) = pc.field(name), pc.min_max(values).values()
+    return (column >= least) & (column <= most) & column.isin(values.combine_chunks())
+
+
+def _read_members(source: _Source, layout: LongLayout, files: list[Path], keys: pa.Table) -> list[Member]:
     members = layout.split(source.read(files, keys))
     return [members.get(position, "it has no rows with a time") for position in range(len(keys))]
 
@@ -148,8 +188,8 @@ def _open(path: Path, files: list[Path], options: Mapping[str, Any]) -> _Source:
     except (OSError, pa.ArrowException, DataError) as error:
         raise DataError(f"Cannot read {path} as Parquet: {str(error).splitlines()[0]}") from None
     chosen, schema = Options.from_keywords(**options), table.schema
-    group = find_name(chosen.group, schema.names, f"column {chosen.group!r}", "group")
-    named = {fold(name) for name in (group, *chosen.time, *chosen.columns, *chosen.covariates)}
+    group = list(dict.fromkeys(find_name(name, schema.names, f"column {name!r}", "group") for name in chosen.group))
+    named = {fold(name) for name in (*group, *chosen.time, *chosen.columns, *chosen.covariates)}
     # A folder's name is a column only if it is asked for; `bucket=3` is no series.
     columns = [name for name in schema.names if name in table.stored or fold(name) in named]
     row_numbers = [field.name for field in schema if is_unnamed(field.name) and pa.types.is_integer(field.type)]

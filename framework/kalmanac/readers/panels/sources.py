@@ -12,14 +12,12 @@ from kalmanac.data import clock, covariate_values
 from kalmanac.readers.formats.sizes import most_unpacked
 from kalmanac.readers.formats.text_blocks import NeedsWholeFile, is_large_text
 from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
+from kalmanac.readers.panels.grouping import find_grouping, with_named_levels
 from kalmanac.readers.panels.panel import ArrayPanel, DictPanel, LongLayout, LongPanel, Panel
-from kalmanac.readers.panels.parquet import ParquetPanel, is_parquet
+from kalmanac.readers.panels.parquet import ParquetPanel, is_long, is_parquet
 from kalmanac.readers.panels.text import TextPanel
 from kalmanac.readers.reader import read_table
-from kalmanac.readers.roles import SERIES_NAMES
-from kalmanac.readers.sheet import fold
 from kalmanac.readers.tidy import tidy_table
-from kalmanac.readers.time_column import is_time_name
 
 
 def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mapping[str, Any], client: Any) -> Panel:
@@ -27,12 +25,14 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
     if isinstance(panel, Panel):
         return panel
     given = {name: value for name, value in options.items() if value is not None}
+    if "group" in given and not Options.from_keywords(group=given["group"]).group:
+        del given["group"]
     continuous = given.get("step") == clock.CONTINUOUS
     for_tables = set(given) - ({"step"} if continuous else set())
     reading: dict[str, Any] = ({"covariates": list(names)} if names and covariates is None else {}) | given
     if isinstance(panel, str | os.PathLike):
         path = Path(panel).expanduser().absolute()
-        if "group" in given and is_parquet(path):
+        if "group" in given and is_parquet(path) and is_long(path, reading):
             Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are in Parquet")
             return ParquetPanel(path, covariates, names, reading, client)
         if "group" in given and is_large_text(path):
@@ -40,9 +40,12 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
         return _of_table(read_table(panel, **reading), covariates, names, given)
     if isinstance(panel, pd.DataFrame):
         Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are a table in memory")
+        found = {}
         if "group" not in given and "series" not in given:
-            reading = _grouping(panel, names) | reading
-        if not for_tables and "group" not in reading:
+            panel = with_named_levels(panel)
+            found = find_grouping(panel, names, reading)
+        reading = found | reading
+        if not for_tables and not found:
             return _of_table(panel, covariates, names, given)
         if names and (columns := _by_row(covariates, names, panel)) is not None:  # the reader moves the rows
             reading |= {"covariates": list(names)}
@@ -85,19 +88,6 @@ def _of_large_text(path: Path, covariates: Any, names: Sequence[str], options: M
     table = read_table(path, **options)
     table.attrs["notes"].append(f"The file could not be read in parts, and was held whole: {reason.rstrip('.')}.")
     return _of_table(table, covariates, names, options)
-
-
-def _grouping(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
-    """The reader's options for a long table, if that is what it is."""
-    if (group := table.attrs.get("group")) in table:
-        columns = [name for name in table.attrs["series"] if name in table and name not in names]
-        return {"group": group, "time": table.attrs["time"], "columns": columns}
-    levels = table.index.names if table.index.nlevels > 1 else []
-    labels = [name for name in (*levels, *table.columns) if fold(name) in SERIES_NAMES]
-    labels += [name for name, kind in table.dtypes.items() if kind.kind == "O" and not is_time_name(str(name))]
-    labels += [name for name in levels if name is not None]
-    repeating = (name for name in labels if name in levels or table[name].duplicated().any())
-    return {"group": group} if (group := next(repeating, None)) is not None else {}
 
 
 def _of_table(table: pd.DataFrame, covariates: Any, names: Sequence[str], options: Mapping[str, Any]) -> Panel:

@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kalmanac.readers.arrange import as_group_keys, read_labels
 from kalmanac.readers.cells import read_numbers
 from kalmanac.readers.formats.text_blocks import NeedsWholeFile, sheets_of
+from kalmanac.readers.frequencies import mixes_frequencies
+from kalmanac.readers.keys import as_group_keys, key_columns, read_keys
 from kalmanac.readers.options import Options
-from kalmanac.readers.panels.panel import LongLayout, Panel, Piece, key_index
+from kalmanac.readers.panels.panel import LongLayout, Panel, Piece, keys_by_column
 from kalmanac.readers.panels.spool import Spool
 from kalmanac.readers.roles import Roles, assign_roles
 from kalmanac.readers.sheet import Sheet, encode
-from kalmanac.readers.tidy import assemble, without_empty_rows
+from kalmanac.readers.tidy import assemble, has_times_across, without_empty_rows
 from kalmanac.readers.time_column import RowTimes, read_times, time_cells
-from kalmanac.readers.year_rows import stack_years
 
 _ROWS_AT_ONCE = 250_000
 
@@ -36,7 +36,8 @@ class TextPanel(Panel):
         self._table = _SpooledTable(path, Options.from_keywords(**options))
         first = self._table.rows(range(1))
         self._layout = LongLayout.of(first, covariates, names, options)
-        self.keys = key_index(self._table.keys.tolist(), self._layout.group)
+        keys, names = self._table.keys, self._layout.key_names
+        self.keys = keys_by_column({name: keys.get_level_values(level).tolist() for level, name in enumerate(names)})
         self._digest = self._layout.digest(self.keys, self._table.parts())  # this also finds any fault in the rows
         self.roles = first.attrs | {"notes": self._table.notes}
 
@@ -51,7 +52,7 @@ class _Numbering:
     """Labels, numbered in the order in which they first appear."""
 
     def __init__(self) -> None:
-        self.numbers: dict[str, int] = {}
+        self.numbers: dict[Any, int] = {}
 
     def of(self, codes: np.ndarray, labels: pd.Index) -> np.ndarray:
         numbers = [self.numbers.setdefault(label, len(self.numbers)) for label in labels.tolist()]
@@ -79,10 +80,9 @@ class _SpooledTable:
     def rows(self, span: range) -> pd.DataFrame:
         """The tidy table of the series at these positions."""
         records, roles = self._spool.fetch(span), self._roles
-        labels = pa.DictionaryArray.from_arrays(
-            records["group"] - span.start, pa.array(self.keys[span.start : span.stop].to_numpy())
-        )
-        sheet = Sheet({str(roles.label): pa.chunked_array([labels])}, pd.Index(records["row"]))
+        labels = key_columns(self.keys[span.start : span.stop], records["group"] - span.start)
+        columns = {name: pa.chunked_array([pa.array(cells)]) for name, cells in zip(roles.keys, labels, strict=True)}
+        sheet = Sheet(columns, pd.Index(records["row"]))
         times = replace(self._times, ranks=self._times.ranks[records["time"]])
         table = assemble(
             sheet, roles, times, dict(zip(roles.numbers, records["numbers"].T, strict=True)), self._options
@@ -107,7 +107,7 @@ class _SpooledTable:
     def _add(self, sheet: Sheet) -> None:
         roles, records = self._roles, np.empty(len(sheet.rows), self._spool.dtype)
         known_times = len(self._time_labels.numbers)
-        records["group"] = self._groups.of(*read_labels(sheet.columns[str(roles.label)]))
+        records["group"] = self._groups.of(*read_keys(sheet, roles.keys))
         records["time"] = self._time_labels.of(*encode(time_cells(sheet, roles.time)))
         records["row"] = sheet.rows
         records["numbers"] = np.column_stack(list(read_numbers(sheet, roles.numbers, self._options).values()))
@@ -120,7 +120,7 @@ class _SpooledTable:
         # The reader judges times by their distinct spellings, and their spacing by the first series.
         is_new_time = (records["time"] >= known_times) & ~pd.Index(records["time"]).duplicated()
         chosen = np.flatnonzero(is_new_time | (records["group"] == 0))
-        columns = {name: sheet.columns[name].take(chosen) for name in (*roles.time, str(roles.label))}
+        columns = {name: sheet.columns[name].take(chosen) for name in (*roles.time, *roles.keys)}
         self._examples.append((replace(sheet, columns=columns, rows=sheet.rows[chosen]), records["time"][chosen]))
 
     def _read_times(self) -> RowTimes:
@@ -132,7 +132,9 @@ class _SpooledTable:
             for name in sheets[0].columns
         }
         examples = replace(sheets[0], columns=columns, rows=pd.Index(np.concatenate([sheet.rows for sheet in sheets])))
-        times = read_times(examples, self._roles.time, self._options, self._roles.label)
+        if mixes_frequencies(time_cells(examples, self._roles.time)):
+            raise NeedsWholeFile("its times mix years, quarters or months")
+        times = read_times(examples, self._roles.time, self._options, self._roles.keys)
         ranks = np.empty(len(self._time_labels.numbers), times.ranks.dtype)
         ranks[spelled := np.concatenate(spellings)] = times.ranks
         if (ranks[spelled] != times.ranks).any():
@@ -141,6 +143,6 @@ class _SpooledTable:
 
 
 def _roles_in(first: Sheet, options: Options) -> Roles:
-    if stack_years(first, options)[0] is not first:
-        raise NeedsWholeFile("it has a row for each year")
+    if has_times_across(first, options):
+        raise NeedsWholeFile("its headings are times")
     return assign_roles(first, options)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from kalmanac.base import Identities, Signature, StorageError, atomic_path, signed
+from kalmanac.readers.sheet import free_name
 from kalmanac.workflows.many.batches import Tables
 
 _FORMAT = 1
@@ -83,10 +84,7 @@ class ParquetParts(Parts):
             self._recorded = True
         for name, frame in reversed(tables._asdict().items()):
             if frame is not None:
-                keys = self._keys[span.start + frame.index]
-                column = "series" if keys.name in (*frame, "position") else keys.name
-                storable_keys = keys.astype(str) if keys.dtype == object else keys
-                labels = pd.DataFrame({column: storable_keys, "position": span.start + frame.index})
+                labels = self._labels(span.start + frame.index, list(frame))
                 rows = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
                 with atomic_path(self._path(name, span)) as draft:
                     rows.to_parquet(draft, index=False, write_page_checksum=True)
@@ -101,7 +99,19 @@ class ParquetParts(Parts):
             stored = pd.read_parquet(path, page_checksum_verification=True)
         except (OSError, ValueError) as error:
             raise StorageError(f"{path} is damaged. Remove it, and its series are fitted again.") from error
-        return stored.iloc[:, 2:].set_axis(stored["position"].to_numpy() - span.start)
+        n_keys = self._keys.nlevels
+        return stored.iloc[:, n_keys + 1 :].set_axis(stored.iloc[:, n_keys].to_numpy() - span.start)
+
+    def _labels(self, positions: pd.Index, results: list[str]) -> pd.DataFrame:
+        """The first columns of a stored part: each key, then the position. No column takes another's name."""
+        keys, columns = self._keys[positions], dict[str, pd.Index]()
+        position = free_name("position", results)
+        for level, name in enumerate(keys.names):
+            if name in (*results, position):
+                name = free_name("series" if keys.nlevels == 1 else name, [*results, position, *keys.names, *columns])
+            values = keys.get_level_values(level)
+            columns[name] = values.astype(str) if values.dtype == object else values
+        return pd.DataFrame({**columns, position: positions})
 
     def _path(self, name: str, span: range) -> Path:
         return self._folder / name / f"part-{span.start:09}-{span.stop:09}.parquet"

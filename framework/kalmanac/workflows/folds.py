@@ -36,7 +36,7 @@ def _is_a_number(folds: Any) -> bool:
 
 
 def _numbered(folds: Any, count: int, seed: int) -> tuple[pd.Index, np.ndarray]:
-    """The same for `count` values, from a number of random folds or from a label for each value."""
+    """The names of the folds and the position of each of `count` values, from a number of folds or their labels."""
     if _is_a_number(folds):
         numbers = generator(seed, 12).permutation(count) % check_count("folds", folds, 2)
         names = pd.RangeIndex(1, min(folds, count) + 1)
@@ -49,6 +49,14 @@ def _numbered(folds: Any, count: int, seed: int) -> tuple[pd.Index, np.ndarray]:
     if foldless := (numbers < 0).sum():
         warn(f"{foldless} of {count} values have no fold, so every fit sees them and they are not scored.")
     return names, numbers
+
+
+def _as_labels(folds: Any) -> np.ndarray:
+    """An array of objects, which has room for None. It goes through pandas, since NumPy makes numbers of dates."""
+    try:
+        return np.asarray(pd.Series(np.ravel(folds)).to_numpy(object)).reshape(np.shape(folds))
+    except ValueError:
+        raise DataError("The rows of folds differ in length, and it needs a fold for each value.") from None
 
 
 def _like(y: Any, folds: Any) -> Any:
@@ -97,14 +105,13 @@ def _by_row(folds: Any, series: tuple[str, ...]) -> tuple[np.ndarray, pd.Index |
         folds = (folds.transpose("time", ...) if "time" in folds.dims else folds).to_pandas()
     if isinstance(folds, pd.DataFrame) and set(series) <= set(map(str, folds)):
         folds = folds.rename(columns=str)[list(series)]
-    is_table = isinstance(folds, pd.Series | pd.DataFrame)
-    values = (folds if is_table else pd.Series(np.ravel(folds))).to_numpy(object).reshape(np.shape(folds))
+    values = _as_labels(folds)
     if len(series) == 1 and sum(length > 1 for length in values.shape) == 1:
         values = values.ravel()
     values = values[0] if values.ndim == 3 and len(values) == 1 else values
     if values.ndim != 1 and values.shape[1:] not in ((1,), (len(series),)):
         raise DataError(f"folds has shape {values.shape}, and needs a fold for each value of {len(series)} series.")
-    return values.reshape(len(values), -1), folds.index if is_table else None
+    return values.reshape(len(values), -1), folds.index if isinstance(folds, pd.Series | pd.DataFrame) else None
 
 
 def _by_record(folds: Any, y: Any, sites: AtSites) -> np.ndarray:
@@ -117,8 +124,8 @@ def _by_record(folds: Any, y: Any, sites: AtSites) -> np.ndarray:
     if not isinstance(y, pd.DataFrame) and not hasattr(y, "dims"):
         warn("folds go with the rows as read_table gives them, which may not be their order in the file.")
     elif isinstance(folds, pd.Series) and isinstance(y, pd.DataFrame) and _goes_by_label(folds.index, y.index, rows):
-        return np.asarray(folds.loc[y.index[rows]].to_numpy(object))
-    labels = pd.Series(np.ravel(folds)).to_numpy(object)
+        return _as_labels(folds.loc[y.index[rows]])
+    labels = _as_labels(folds).ravel()
     for covered in (np.arange(len(table)), np.flatnonzero(table[value].notna()), np.sort(rows)):
         if len(labels) == len(covered):
             return np.asarray(labels[covered.searchsorted(rows)])

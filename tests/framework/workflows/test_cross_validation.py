@@ -121,6 +121,8 @@ def test_many_series_each_get_their_own_scores_and_their_best_model():
         ({"folds": 1}, "folds"),
         ({"folds": 3, "horizon": 2}, "not both"),
         ({"folds": [1, 2]}, "a fold for each value"),
+        ({"folds": [[1, 2], [1]]}, "differ in length"),
+        ({"folds": pd.Series(np.arange(120) % 2)}, "a fold for each value"),
     ],
 )
 def test_splits_that_cannot_be_made_are_refused(options, message):

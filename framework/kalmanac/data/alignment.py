@@ -9,6 +9,7 @@ import pandas as pd
 from kalmanac.base import DataError, require_memory, warn
 from kalmanac.data import clock, times
 from kalmanac.data.spacing import AS_THEY_ARE
+from kalmanac.data.ticks import chained
 
 _NO_ROW = -1
 
@@ -158,7 +159,7 @@ class Rows:
         present = index.isin(own)
         if not present.any():
             raise DataError(f"There is no row of {what} for time {index[0]}.")
-        return np.asarray(own.get_indexer(index.append(times.extend(index, len(own) - int(present.sum())))))
+        return np.asarray(own.get_indexer(chained(index, times.extend(index, len(own) - int(present.sum())))))
 
 
 def _unless_in_place(places: np.ndarray) -> np.ndarray | None:

@@ -4,6 +4,7 @@ Data in continuous time have one covariate more than their model names. That las
 elapsed since the row before, so batches, cuts and joins carry it as they do any other, and padding adds no time.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from kalmanac.base import DataError, require_memory
 from kalmanac.data import times
 from kalmanac.data.dates import parse_times
 from kalmanac.data.spacing import show
+from kalmanac.data.ticks import chained, counted_on, differences, in_plain_type, whole_ticks
 
 CONTINUOUS = "continuous"
 
@@ -54,7 +56,7 @@ def read(given: Any, like: pd.Index | None = None) -> pd.Index:
     index = given if isinstance(given, pd.Index) else pd.Index(np.atleast_1d(given) if np.ndim(given) == 0 else given)
     if isinstance(index, pd.MultiIndex) or not len(index):
         raise DataError("The times must be one list of at least one number or date.")
-    if index.hasnans or (index.dtype.kind == "f" and np.isinf(index).any()):
+    if (index := in_plain_type(index)).hasnans or (index.dtype.kind == "f" and np.isinf(index).any()):
         position = int((index.isna() | index.isin([np.inf, -np.inf])).argmax())
         raise DataError(f"The time is missing or infinite at position {position}.")
     if isinstance(like, pd.TimedeltaIndex) and index.inferred_type == "string":
@@ -82,9 +84,9 @@ def unit_of(index: pd.Index) -> str:
 def since_previous(index: pd.Index, before: pd.Index | None = None) -> np.ndarray:
     """The time from the row before to each row. `before` ends with the time that precedes the first."""
     if before is not None:
-        return since_previous(before[-1:].append(index))[1:]
+        return since_previous(chained(before[-1:], index))[1:]
     counts, gaps = index.to_numpy() if unit_of(index) == NUMBERS else index.asi8, np.zeros(len(index))
-    np.subtract(counts[1:], counts[:-1], out=gaps[1:])  # of whole ticks, so a short interval keeps all its digits
+    gaps[1:] = differences(counts[1:], counts[:-1])
     return gaps / (np.timedelta64(1, "D") / np.timedelta64(1, index.unit)) if unit_of(index) == DATES else gaps
 
 
@@ -100,12 +102,12 @@ def following(index: pd.Index, steps: int) -> pd.Index:
     recent = index[-RECENT:].unique()
     if len(recent) == 1 or times.is_regular(recent):
         return times.extend(recent, steps)
-    ahead = np.arange(1, steps + 1)
-    if isinstance(recent, pd.PeriodIndex):
-        pace = np.quantile(np.diff(recent.asi8), 0.5, method="lower")
-        return pd.PeriodIndex.from_ordinals(recent.asi8[-1] + pace * ahead, freq=recent.freq, name=index.name)
-    gaps = (recent[1:] - recent[:-1]).sort_values()
-    return pd.Index(recent[-1] + gaps[[(len(gaps) - 1) // 2] * steps] * ahead, name=index.name)
+    values = recent.to_numpy(float) if recent.dtype.kind == "f" else whole_ticks(recent)
+    gaps = sorted(later - earlier for earlier, later in pairwise(values.tolist()))  # Python's integers have no limit
+    pace = gaps[(len(gaps) - 1) // 2]
+    if recent.dtype.kind == "f":
+        return pd.Index(values[-1] + pace * np.arange(1, steps + 1), name=index.name)
+    return counted_on(recent, pace, steps)
 
 
 def require_after(index: pd.Index, later: pd.Index) -> None:

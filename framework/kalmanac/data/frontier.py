@@ -24,6 +24,7 @@ from kalmanac.data.observations import (
     without_gaps,
 )
 from kalmanac.data.splitting import join_covariates
+from kalmanac.data.ticks import chained
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Frontier:
     def after(self, later: Observations) -> "Frontier":
         """The end once `later` has been added."""
         index = (
-            None if self.labels.index is None else self.labels.index.append(later.labels.index)[-_kept(self.labels) :]
+            None if self.labels.index is None else chained(self.labels.index, later.labels.index)[-_kept(self.labels) :]
         )
         rest = later.covariates[:, later.steps - 1 :]
         return Frontier(self.batch, self.steps + later.steps, rest, replace(self.labels, index=index))

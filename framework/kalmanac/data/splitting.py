@@ -9,6 +9,7 @@ import pandas as pd
 from kalmanac.base import DataError
 from kalmanac.data import clock, times
 from kalmanac.data.observations import Observations
+from kalmanac.data.ticks import chained
 
 
 def split(data: Any, origin: int) -> tuple[Any, Any]:
@@ -40,16 +41,16 @@ def joined(parts: list[Observations]) -> Observations:
     y, labels = np.concatenate([part.y for part in parts], axis=1), replace(parts[0].labels, spans=None)
     covariates = join_covariates([*(part.covariates[:, : part.steps] for part in parts[:-1]), parts[-1].covariates])
     if labels.index is not None and labels.is_continuous:
-        labels = replace(labels, index=labels.index.append([part.labels.index for part in parts[1:]]))
+        labels = replace(labels, index=chained(*(part.labels.index for part in parts)))
     elif labels.index is not None:
-        labels = replace(labels, index=labels.index.append(labels.following(y.shape[1] - parts[0].steps).index))
+        labels = replace(labels, index=chained(labels.index, labels.following(y.shape[1] - parts[0].steps).index))
     return Observations(y, covariates, labels)
 
 
 def merged(data: Observations, others: Observations) -> tuple[Observations, np.ndarray]:
     """Two sets of rows in continuous time as one, in order of time; and where those of the second went."""
     assert data.labels.index is not None
-    index = data.labels.index.append(others.labels.index)
+    index = chained(data.labels.index, others.labels.index)
     order = index.argsort(kind="stable")
     covariates = join_covariates([data.window_with_gaps.covariates, others.covariates])[:, order, :-1]
     y, labels = np.concatenate([data.y, others.y], axis=1)[:, order], replace(data.labels, index=index[order])

@@ -12,6 +12,15 @@ from kalmanac.data.calendars import as_calendar, from_model_calendar, is_model_c
 from kalmanac.data.dates import parse_times
 from kalmanac.data.spacing import Ruler, measure, show
 from kalmanac.data.stamps import across_clock_changes, local_days, onto_steps, settle
+from kalmanac.data.ticks import (
+    chained,
+    counted_on,
+    differences,
+    in_plain_type,
+    on_its_calendar,
+    whole_ticks,
+    with_room_for_span,
+)
 
 # A gap is suspect if it has more steps than this and than there are times. A lattice is refused when
 # such gaps make up nearly all of it.
@@ -54,10 +63,10 @@ def lattice(
         return regular, np.arange(len(given))
     if isinstance(given, pd.MultiIndex) or len(given) == 0:
         raise DataError("The time axis must have one level and at least one time.")
-    codes, labels = given.factorize()
+    codes, labels = in_plain_type(given).factorize()
     if codes.min() < 0:
         raise DataError(f"The time is missing at {locate(int(codes.argmin()))}.")
-    ranks, distinct = parse_times(labels, locate=first_place(codes, locate)).factorize(sort=True)
+    ranks, distinct = with_room_for_span(parse_times(labels, locate=first_place(codes, locate))).factorize(sort=True)
     codes = ranks[codes]
     place = first_place(codes, locate)
     try:
@@ -76,7 +85,7 @@ def as_times(index: pd.Index, notes: list[str]) -> pd.Index:
     Whole numbers such as 198001 or 19800131 are months or dates, unless they rise evenly and their name is silent.
     """
     if isinstance(index, pd.DatetimeIndex):
-        return index if _if_regular(index) is not None else across_clock_changes(index, notes)
+        return index if _if_regular(index) is not None else across_clock_changes(with_room_for_span(index), notes)
     numbers = index.astype("int64") if _holds_whole_numbers(index) else index
     if numbers.dtype.kind not in "iu" or numbers.hasnans:
         return index
@@ -102,26 +111,20 @@ def is_regular(index: pd.Index) -> bool:
 def extend(index: pd.Index, steps: int) -> pd.Index:
     """The `steps` times that follow a regular index."""
     index = lattice(index)[0]
-    if isinstance(index, pd.DatetimeIndex):
-        following = pd.date_range(index[-1], periods=steps + 1, freq=index.freq, unit=index.unit)[1:]
-        return following.rename(index.name)
-    if isinstance(index, pd.TimedeltaIndex):
-        return pd.timedelta_range(index[-1], periods=steps + 1, freq=index.freq, name=index.name)[1:]
-    ahead, gaps = np.arange(1, steps + 1), len(index) - 1
-    if isinstance(index, pd.PeriodIndex):
-        stride = index.asi8[1] - index.asi8[0] if gaps else index.freq.n
-        return pd.PeriodIndex.from_ordinals(index.asi8[-1] + stride * ahead, freq=index.freq, name=index.name)
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return on_its_calendar(index, steps)
     if index.dtype.kind == "f":
-        return pd.Index(index[-1] + ((index[-1] - index[0]) / gaps if gaps else 1.0) * ahead, name=index.name)
-    last, stride = int(index[-1]), int(index[1] - index[0]) if gaps else 1
-    return pd.RangeIndex(last + stride, last + stride * (steps + 1), stride, name=index.name)
+        stride = (float(index[-1]) - float(index[0])) / (len(index) - 1) if len(index) > 1 else 1.0
+        return pd.Index(float(index[-1]) + stride * np.arange(1, steps + 1), name=index.name)
+    ticks, lone_stride = whole_ticks(index[:2]).tolist(), index.freq.n if isinstance(index, pd.PeriodIndex) else 1
+    return counted_on(index, ticks[1] - ticks[0] if len(ticks) > 1 else lone_stride, steps)
 
 
 def comparable(given: pd.Index, index: pd.Index) -> pd.Index:
     """Times, or their spellings, as the kind of time that `index` holds."""
     if is_model_calendar(given) and isinstance(index, pd.PeriodIndex):
         return from_model_calendar(given, monthly=True).asfreq(index.freq)
-    if given.dtype != index.dtype:
+    if (given := in_plain_type(given)).dtype != index.dtype:
         codes, labels = given.factorize()
         given = parse_times(labels, locate=first_place(codes, _position))[codes]
     if given.dtype.kind == "i" and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -132,7 +135,7 @@ def comparable(given: pd.Index, index: pd.Index) -> pd.Index:
         return given.to_period(index.freq)
     if isinstance(given, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex) and index.tz is None:
         return given.to_timestamp()
-    alike = given.dtype.kind == index.dtype.kind == "M" or {given.dtype.kind, index.dtype.kind} <= set("iuf")
+    alike = given.dtype.kind == index.dtype.kind in "mM" or {given.dtype.kind, index.dtype.kind} <= set("iuf")
     if given.dtype != index.dtype and not alike:
         raise DataError(f"The new times are of type {given.dtype}, and those of the fit {index.dtype}.")
     return given
@@ -158,7 +161,10 @@ def _on_the_clock_of(index: pd.Index, given: pd.DatetimeIndex) -> pd.DatetimeInd
         given = given.tz_localize(None) if days is None else days
     if not (is_dated and isinstance(step, pd.offsets.Tick | pd.offsets.Day) and given.tz == zone):
         return given
-    moved = onto_steps(given, index[-1], pd.Timedelta(index.freq.nanos))
+    try:
+        moved = onto_steps(given, index[-1], pd.Timedelta(index.freq.nanos))
+    except (OverflowError, pd.errors.OutOfBoundsDatetime):  # stamps that are centuries away have no jitter to mend
+        return given
     return given if moved is None else moved
 
 
@@ -166,17 +172,16 @@ def following(index: pd.Index, given: pd.Index) -> tuple[pd.Index, np.ndarray]:
     """The times after a regular index up to the last of `given`, and the position of each given time in them."""
     given = comparable(given, index)
     if index.dtype.kind in "iuf":  # fractional years are rounded, so a lattice through both might be far too fine
-        ahead = (given.to_numpy() - index[-1]) / (extend(index, 1)[0] - index[-1]) - 1
-        positions = ahead.round().astype(np.intp)
+        ahead = differences(in_plain_type(given).to_numpy(), index[-1]) / differences(extend(index, 1), index[-1]) - 1
+        _check_steps(int(np.nan_to_num(ahead).max()), f"The new data reach to {show(given.max())}")
+        positions = np.fmax(ahead, -1).round().astype(np.intp)
         in_step = bool((np.abs(ahead - positions) < 0.05).all())
     else:
-        known = index[-1:].append(extend(index, 2))
-        positions = lattice(known.append(given))[1] - 1
+        positions = lattice(chained(index[-1:], extend(index, 2), given))[1] - 1
         in_step, positions = np.array_equal(positions[:3], [-1, 0, 1]), positions[3:]
     if not in_step or positions.min() < 0:
         raise DataError(f"The new data must continue the fit's times after {index[-1]}; they start at {given.min()}.")
     require_memory(16.0 * positions.max(), f"A gap of {positions.max():,} steps", f"Is {given.max()} mistyped?")
-    _check_steps(int(positions.max()), f"The new data reach to {show(given.max())}")
     return extend(index, int(positions.max()) + 1), positions
 
 
@@ -199,7 +204,7 @@ def _if_regular(index: pd.Index) -> pd.Index | None:
         return None
     values = index.to_numpy()
     if index.dtype.kind != "M":
-        return index if _even_gap(values) and np.isfinite(values[-1] - values[0]) else None
+        return index if _even_gap(values) and np.isfinite(float(values[-1]) - float(values[0])) else None
     if (step := _plain_frequency(values)) is None:
         return None
     return _date_axis(values[0], len(values), step, index.unit).rename(index.name)
@@ -222,10 +227,11 @@ def _date_axis(start: np.datetime64, size: int, step: str | pd.Timedelta, unit: 
 
 
 def _even_gap(values: np.ndarray) -> Any:
-    if len(values) < 2 or not values[1] > values[0]:
+    """The distance between rising values, if it is always the same and their type can hold it."""
+    if len(values) < 2 or not (values[1:] > values[:-1]).all():
         return None
     gaps = values[1:] - values[:-1]
-    return gaps[0] if (gaps == gaps[0]).all() else None
+    return gaps[0] if (gaps == gaps[0]).all() and gaps[0] > gaps.dtype.type(0) else None
 
 
 def _check_size(ruler: Ruler, distinct: pd.Index, width: int, allow_gaps: bool, place: Callable[[int], str]) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from kalmanac.base import ADDED, DESCRIPTIVE, DataError, stored
 from kalmanac.data import times
+from kalmanac.data.ticks import chained
 
 
 @stored("Records")
@@ -45,7 +46,7 @@ class Records:
         joined: dict[str, Any] = {
             name: np.concatenate([column, getattr(later, name)]) for name, column in self._by_row().items()
         }
-        return replace(self, times=self.times.append(later.times), **joined)
+        return replace(self, times=chained(self.times, later.times), **joined)
 
     def _by_row(self) -> dict[str, Any]:
         return {name: column for name, column in vars(self).items() if isinstance(column, np.ndarray)}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from kalmanac.base import DataError, ModelError, generator, require_memory, warn
 from kalmanac.data import Labelled, Labels, times
+from kalmanac.data.ticks import chained
 from kalmanac.engines.family_sites import FamilyAtSites
 from kalmanac.engines.protocols import DenseConditional
 from kalmanac.engines.sites import AtSites, NormalAtSites
@@ -60,7 +61,7 @@ class FieldView:
         sites = covariates if sites is None else sites
         past = self._estimator.smoothed() if lead is None else self._estimator.hindcast(lead)
         parts = [past, *([self._estimator.ahead(steps)] if steps else [])]
-        index = self._records.times.append(times.extend(self._records.times, steps))
+        index = chained(self._records.times, times.extend(self._records.times, steps))
         has_trend = sites is not None or noise or not self._other_covariates  # which are unknown all over the domain
         sites = places.all_over(self._setting) if sites is None else sites
         return self._field(parts, index, sites, noise, steps if lead is None else None, has_trend)

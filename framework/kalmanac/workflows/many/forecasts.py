@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.data import Observations, extend, split
+from kalmanac.data.ticks import chained
 from kalmanac.engines.protocols import DenseConditional
 from kalmanac.inference.naive import naive_error
 from kalmanac.inference.scores import SCALED, forecast_scores, why_unscored
@@ -37,7 +38,7 @@ def forecasts(
     for rows, prediction, *_ in _predictions(recipe, members, params, 0):
         series = members[rows[0]].labels.series
         own = [given_times[row] for row in rows if row in given_times]
-        times = own[0].append(own[1:]) if own else _future_times([members[row] for row in rows], steps)
+        times = chained(*own) if own else _future_times([members[row] for row in rows], steps)
         columns = {
             "step": np.tile(np.arange(1, steps + 1).repeat(len(series)), len(rows)),
             "time": times.repeat(len(series)),
@@ -82,4 +83,4 @@ def _future_times(batch: list[Observations], steps: int) -> pd.Index:
         if (last := tuple(times[-2:])) not in known:
             known[last] = extend(times, steps)
         following.append(known[last])
-    return following[0].append(following[1:])
+    return chained(*following)

@@ -8,10 +8,15 @@ import numpy as np
 from kalmanac.base.errors import ModelError, warn
 from kalmanac.base.limits import MAX_COUNTS
 
+_BEYOND_ANY_SIZE = 10**36  # the estimates of memory take powers of a count, which must stay within the floats
+
 
 def check_count(name: str, value: Any, minimum: int = 1, *, limit: str | None = None) -> int:
     """Refuse anything but a whole number from `minimum` up to what `MAX_COUNTS` has for `limit` or `name`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if is_whole and name != "seed" and abs(int(value)) > _BEYOND_ANY_SIZE:
+        raise ModelError(f"{name} is far beyond any size that can be computed.")
+    if not is_whole or value < minimum:
         raise ModelError(f"{name} must be a whole number of at least {minimum}; it is {value!r}.")
     if value > (maximum := MAX_COUNTS.get(limit or name, value)):
         raise ModelError(f"{name} may be at most {maximum:,}; it is {value:,}.")

@@ -53,6 +53,7 @@ def read(given: Any, like: pd.Index | None = None) -> pd.Index:
     if isinstance(given, range | pd.RangeIndex):  # which is not yet in memory, however long it is
         count = max(0, -((given.start - given.stop) // given.step))
         require_memory(32 * count, f"{count:,} times", "Ask for fewer.")
+        given = pd.Index(given)
     index = given if isinstance(given, pd.Index) else pd.Index(np.atleast_1d(given) if np.ndim(given) == 0 else given)
     if isinstance(index, pd.MultiIndex) or not len(index):
         raise DataError("The times must be one list of at least one number or date.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, frozen, stored, warn
+from kalmanac.base import DataError, frozen, require_memory, stored, warn
 from kalmanac.data import clock
 from kalmanac.data.alignment import Rows
 from kalmanac.data.dates import month_number
@@ -334,6 +334,8 @@ def _numbers(data: Any, what: str, copy: bool) -> np.ndarray:
             if dtype.kind not in "fiub" and (dtype.kind in "Mmc" or not _is_numeric(data, name)):
                 raise DataError(f"Column {name!r} of {what} is not numeric. Make it the index, or drop it.")
         return np.array(data.to_numpy(dtype=float, na_value=np.nan), order="C")
+    if isinstance(data, np.ndarray) and (copy or data.dtype != float):  # which may be mapped from a file
+        require_memory(8.0 * data.size, f"A copy of the {data.size:,} values of {what}")
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
     try:

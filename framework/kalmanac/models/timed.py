@@ -6,13 +6,15 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, check_count, options_of
+from kalmanac.base import ModelError, check_count, options_of, require_memory
 from kalmanac.data import Observations, Rows, clock, placed
 from kalmanac.engines.options import FitOptions
 from kalmanac.engines.protocols import Conditional, Objective
 from kalmanac.models.base import Model
 from kalmanac.results.series import SeriesView
 from kalmanac.results.view import View
+
+_BYTES_PER_TIME = 150.0  # the least that its label, its matrices and its values take
 
 
 class TimedModel(Model):
@@ -55,6 +57,7 @@ class TimedModel(Model):
             steps = pd.DataFrame(covariates).index
         are_times = isinstance(steps, range | pd.Index) or np.ndim(steps)
         index = clock.read(steps) if are_times else pd.RangeIndex(check_count("steps", steps))
+        require_memory(_BYTES_PER_TIME * len(index), f"Simulating {len(index):,} times", "Ask for fewer.")
         y, labels = self._all_missing(check_count("steps", len(index)), series)
         return placed(y, labels, Rows.in_order(index), covariates, self.covariate_names)
 

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from kalmanac.base import DataError, KalmanacError
+from kalmanac.base import DataError, KalmanacError, names_memory_errors
 from kalmanac.readers.formats.files import open_sheet
 from kalmanac.readers.options import Options
 from kalmanac.readers.tidy import tidy_sheet
 
 
+@names_memory_errors
 def read_table(
     path: str | os.PathLike[str],
     *,

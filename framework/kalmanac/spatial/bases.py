@@ -177,7 +177,7 @@ class Cosine(Basis):
     per_axis: int = 10
 
     def __post_init__(self) -> None:
-        check_count("per_axis", self.per_axis)
+        object.__setattr__(self, "per_axis", check_count("per_axis", self.per_axis))
 
     def count(self, dimensions: int) -> int:
         return int(self.per_axis**dimensions)
@@ -207,7 +207,7 @@ class _Radial(Basis):
     def __post_init__(self) -> None:
         for name in ("size", "resolutions"):
             if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
+                object.__setattr__(self, name, check_count(name, getattr(self, name)))
         if self.centres is None and self.radii is None:
             return
         try:

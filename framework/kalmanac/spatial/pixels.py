@@ -55,7 +55,7 @@ class Pixels(Basis):
         if self.shape is not None and np.ndim(self.shape):
             object.__setattr__(self, "shape", tuple(check_count("The cells of shape", n, 2) for n in self.shape))
         elif self.shape is not None:
-            check_count("The cells of shape", self.shape, 2)
+            object.__setattr__(self, "shape", check_count("The cells of shape", self.shape, 2))
 
     def __repr__(self) -> str:
         changed = (f"{name}={value}" for name, value in options_of(self).items() if value != getattr(Pixels, name))

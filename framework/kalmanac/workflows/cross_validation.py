@@ -7,7 +7,16 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import DataError, ModelError, check_count, listing, results_in_order, sentence, warn
+from kalmanac.base import (
+    DataError,
+    ModelError,
+    check_count,
+    listing,
+    names_memory_errors,
+    results_in_order,
+    sentence,
+    warn,
+)
 from kalmanac.base.tables import names_beside
 from kalmanac.data import Observations, show
 from kalmanac.engines.options import FitOptions
@@ -26,6 +35,7 @@ from kalmanac.workflows.splits import Split, last_origins, rolling
 _Table = tuple[pd.Index, list[Tested], list[dict[str, Any]]]  # each split's name, its result, and its cells' labels
 
 
+@names_memory_errors
 def cross_validate(
     model: Model,
     y: Any,
@@ -77,8 +87,8 @@ def cross_validate(
         raise ModelError("cross_validate takes its covariates by keyword: covariates=...")
     if folds is not None and (horizon, origins) != (1, 10):
         raise ModelError("Cross-validate by folds, or by origins and a horizon, not both.")
-    check_count("horizon", horizon, limit="forecast")
-    check_count("origins", origins, limit="replicates")
+    horizon = check_count("horizon", horizon, limit="forecast")
+    origins = check_count("origins", origins, limit="replicates")
     of_kind = _of_series if describes_series(model) else _of_field
     names, tested, labels = of_kind(model, y, covariates, horizon, origins, folds, options, client)
     cells, places = all_cells(tested), pd.concat([pd.DataFrame(where) for where in labels], ignore_index=True)

@@ -38,8 +38,8 @@ def _is_a_number(folds: Any) -> bool:
 def _numbered(folds: Any, count: int, seed: int) -> tuple[pd.Index, np.ndarray]:
     """The names of the folds and the position of each of `count` values, from a number of folds or their labels."""
     if _is_a_number(folds):
-        numbers = generator(seed, 12).permutation(count) % check_count("folds", folds, 2)
-        names = pd.RangeIndex(1, min(folds, count) + 1)
+        folds = min(check_count("folds", folds, 2), count)
+        numbers, names = generator(seed, 12).permutation(count) % max(folds, 1), pd.RangeIndex(1, folds + 1)
     else:
         numbers, labels = pd.factorize(folds, sort=True)
         names = pd.Index(labels.tolist(), tupleize_cols=False)

@@ -142,3 +142,27 @@ def test_a_changed_byte_in_a_folder_of_many_fits_is_noticed(tmp_path):
     part.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
     with pytest.raises(StorageError, match="damaged"):
         _ = km.fit_many(km.Structural(), panel, output=tmp_path).table
+
+
+PANELS = {
+    "array": lambda values: values[:, :, None],
+    "dict": lambda values: dict(enumerate(map(pd.Series, values))),
+    "long table": lambda values: pd.DataFrame(
+        {"shop": np.repeat(["a", "b"], 50), "time": np.tile(np.arange(50), 2), "y": values.ravel()}
+    ),
+}
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.parametrize("name", PANELS)
+def test_a_folder_of_many_fits_is_reused_for_data_that_were_rounded_otherwise(name, pooled, tmp_path):
+    def fit_many(values):
+        done, options = [], {"group": "shop"} if name == "long table" else {}
+        options |= {"output": tmp_path, "pooled": pooled, "progress": lambda count, _: done.append(count)}
+        km.fit_many(km.Structural(), PANELS[name](values), **options)
+        return done
+
+    values = LOG_NILE.to_numpy().reshape(2, 50)
+    assert fit_many(values)[0] == 0 and fit_many(rounded_otherwise(values)) == [2]
+    with pytest.raises(StorageError, match="other data"):
+        fit_many(changed(values, (1, 7), values[1, 7] + 1e-8))

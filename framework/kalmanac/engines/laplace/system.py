@@ -154,7 +154,8 @@ class NonGaussian:
         -------
         Predictive
         """
-        source = with_data(self.system, y, Backend.of(backend), ahead=check_count("steps", steps, limit="forecast"))
+        steps = check_count("steps", steps, limit="forecast")
+        source = with_data(self.system, y, Backend.of(backend), ahead=steps)
         longer = replace(source, y=np.pad(source.y, ((0, 0), (0, steps), (0, 0)), constant_values=np.nan))
         prediction = SampledPrediction(self._smooth(longer, check_count("draws", draws), seed), steps)
         return Predictive(prediction, source.labels.following(steps), source.y, source.labels)

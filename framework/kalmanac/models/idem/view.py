@@ -46,7 +46,7 @@ class FieldView:
         """At the sites of the table `covariates`, or else at the usual ones."""
         sites = places.usual_sites(self._setting) if covariates is None else covariates
         index = times.extend(self._records.times, steps)
-        return self._field([self._estimator.ahead(steps)], index, sites, noisy=True, steps=steps)
+        return self._field([partial(self._ahead, steps)], index, sites, noisy=True, steps=steps)
 
     def held_out(self, y: Any, covariates: Any) -> tuple[Prediction, np.ndarray]:
         if not len((later := self._later(y)).z):
@@ -60,7 +60,7 @@ class FieldView:
     def predict(self, sites: Any, covariates: Any, steps: int, noise: bool, lead: int | None) -> Field:
         sites = covariates if sites is None else sites
         past = self._estimator.smoothed() if lead is None else self._estimator.hindcast(lead)
-        parts = [past, *([self._estimator.ahead(steps)] if steps else [])]
+        parts = [past, *([partial(self._ahead, steps)] if steps else [])]
         index = chained(self._records.times, times.extend(self._records.times, steps))
         has_trend = sites is not None or noise or not self._other_covariates  # which are unknown all over the domain
         sites = places.all_over(self._setting) if sites is None else sites
@@ -139,6 +139,10 @@ class FieldView:
 
     def plots(self) -> dict[str, Callable[..., Any]]:
         return {"maps": self._plot_maps, "errors": self._plot_errors, "flow": self._plot_flow}
+
+    def _ahead(self, count: int, positions: np.ndarray, steps: slice) -> MeanVar:
+        """The maps of `count` steps after the data, which are computed only once there is known to be room."""
+        return self._estimator.ahead(count)(positions, steps)
 
     def _plot_maps(self, level: float = 0.95, times: Any = None, diverging: bool | None = None) -> Any:
         """The data are shown on the scale of what can be mapped without knowing more of each place."""

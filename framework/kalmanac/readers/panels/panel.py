@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,10 @@ class Panel(ABC):
     @abstractmethod
     def digest(self) -> str:
         """A hash of the data."""
+
+    def content(self) -> Any:
+        """What identifies the data even if another processor rounded them otherwise; None if the `digest` does."""
+        return None
 
 
 class ArrayPanel(Panel):
@@ -64,6 +68,9 @@ class ArrayPanel(Panel):
     def digest(self) -> str:
         return fingerprint(self._data)
 
+    def content(self) -> Any:
+        return self._data
+
 
 class DictPanel(Panel):
     """Series by key. The covariates are shared, or a dict with the same keys."""
@@ -82,8 +89,14 @@ class DictPanel(Panel):
         return partial(self._observe, self._pairs[span.start : span.stop], self._series)
 
     def digest(self) -> str:
-        members = self.piece(range(len(self.keys)))()
-        return fingerprint([self.keys, members])
+        return fingerprint(self.content())
+
+    def content(self) -> Any:
+        return [self.keys, self._members]
+
+    @cached_property
+    def _members(self) -> list[Member]:
+        return self.piece(range(len(self.keys)))()
 
 
 @dataclass(frozen=True)
@@ -165,6 +178,11 @@ class LongPanel(Panel):
     def digest(self) -> str:
         starts = range(0, len(self._table), 1_000_000)
         return self._layout.digest(self.keys, (self._table.iloc[first : first + 1_000_000] for first in starts))
+
+    def content(self) -> Any:
+        names = [name for name in (*self._layout.series, *self._layout.names) if name in self._table]
+        labels = self._layout.digest(self.keys, [self._table.drop(columns=names)])
+        return [labels, self._table[names].to_numpy(float)]
 
 
 def key_index(keys: Sequence[Any], name: str = "series") -> pd.Index:

@@ -19,7 +19,8 @@ from kalmanac.readers.formats.text_blocks import NeedsWholeFile, sheets_of
 from kalmanac.readers.frequencies import mixes_frequencies
 from kalmanac.readers.keys import as_group_keys, key_columns, read_keys
 from kalmanac.readers.options import Options
-from kalmanac.readers.panels.panel import LongLayout, Panel, Piece, keys_by_column
+from kalmanac.readers.panels.panel import LongLayout, Panel, Piece, covariate_values, keys_by_column
+from kalmanac.readers.panels.parquet import content_hash
 from kalmanac.readers.panels.spool import Spool
 from kalmanac.readers.roles import Roles, assign_roles
 from kalmanac.readers.sheet import Sheet, encode
@@ -39,6 +40,7 @@ class TextPanel(Panel):
         keys, names = self._table.keys, self._layout.key_names
         self.keys = keys_by_column({name: keys.get_level_values(level).tolist() for level, name in enumerate(names)})
         self._digest = self._layout.digest(self.keys, self._table.parts())  # this also finds any fault in the rows
+        self._path, self._options = path, dict(options)
         self.roles = first.attrs | {"notes": self._table.notes}
 
     def piece(self, span: range) -> Piece:
@@ -46,6 +48,9 @@ class TextPanel(Panel):
 
     def digest(self) -> str:
         return self._digest
+
+    def content(self) -> Any:
+        return [content_hash(self._path), self._options, covariate_values(self._layout)]
 
 
 class _Numbering:

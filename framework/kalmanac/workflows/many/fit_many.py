@@ -20,6 +20,7 @@ from kalmanac.base import (
     check_count,
     holds_code,
     identities,
+    names_memory_errors,
     run_tasks,
     warn,
     warn_if_text,
@@ -46,6 +47,7 @@ _LARGEST_CHUNK, _LARGEST_GPU_CHUNK = 1000, 32_768
 _SAMPLE = 50
 
 
+@names_memory_errors
 def fit_many(
     model: Model,
     panel: Any,
@@ -120,7 +122,7 @@ def fit_many(
     warn_if_text(pooled=pooled)
     start, settings, reading = _sort_options(options, client)
     recipe = Recipe(model, settings, start, check_count("holdout", holdout, 0), check_count("forecast", forecast, 0))
-    if check_count("origins", origins, 0, limit="replicates"):
+    if origins := check_count("origins", origins, 0, limit="replicates"):
         if pooled:
             raise ModelError(
                 "origins is for separate fits. To cross-validate a pooled model, give cross_validate a dict."
@@ -130,7 +132,7 @@ def fit_many(
     source = open_panel(panel, covariates, model.covariate_names, reading, client)
     count = len(source.keys)
     size = _chunk_size(count, settings, pooled, client) if chunk_size is None else chunk_size
-    check_count("chunk_size", size)
+    size = check_count("chunk_size", size)
     sample = _sample(recipe, source, client)
     recipe = _checked(recipe, sample)
     if settings.backend.is_gpu:
@@ -138,7 +140,8 @@ def fit_many(
 
     parts, checkpoint, signature = Parts(source.keys), Checkpoint(), None
     if output is not None:
-        folder, identity = Path(output).expanduser(), identities([recipe.marks, pooled, source.digest()])
+        folder, digest = Path(output).expanduser(), source.digest()
+        identity = identities([recipe.marks, pooled, digest], [recipe.marks, pooled, source.content() or digest])
         signature = _signature(recipe, sample)
         parts = ParquetParts(source.keys, folder, identity, signature)
         checkpoint = Checkpoint(folder / "search.json" if pooled else None, identity, signature)

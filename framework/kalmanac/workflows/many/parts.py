@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,12 @@ from kalmanac.workflows.many.batches import Tables
 _FORMAT = 1
 _MANIFEST = "manifest.json"
 _PART = re.compile(r"part-(\d+)-(\d+)\.parquet")
+
+
+def key_headings(names: Sequence[str], results: Sequence[str]) -> list[str]:
+    """The headings of the keys in a file of `results`. A key that bears the name of a result gets another."""
+    taken = [*results, *names]
+    return [free_name(name if len(names) > 1 else "series", taken) if name in results else name for name in names]
 
 
 class Parts:
@@ -104,14 +111,11 @@ class ParquetParts(Parts):
 
     def _labels(self, positions: pd.Index, results: list[str]) -> pd.DataFrame:
         """The first columns of a stored part: each key, then the position. No column takes another's name."""
-        keys, columns = self._keys[positions], dict[str, pd.Index]()
-        position = free_name("position", results)
-        for level, name in enumerate(keys.names):
-            if name in (*results, position):
-                name = free_name("series" if keys.nlevels == 1 else name, [*results, position, *keys.names, *columns])
-            values = keys.get_level_values(level)
-            columns[name] = values.astype(str) if values.dtype == object else values
-        return pd.DataFrame({**columns, position: positions})
+        keys, position = self._keys[positions], free_name("position", results)
+        levels = (keys.get_level_values(level) for level in range(keys.nlevels))
+        storable = (level.astype(str) if level.dtype == object else level for level in levels)
+        names = key_headings(keys.names, [*results, position])
+        return pd.DataFrame({**dict(zip(names, storable, strict=True)), position: positions})
 
     def _path(self, name: str, span: range) -> Path:
         return self._folder / name / f"part-{span.start:09}-{span.stop:09}.parquet"

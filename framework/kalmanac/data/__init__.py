@@ -26,4 +26,5 @@ from kalmanac.data.observations import (
 from kalmanac.data.spacing import coarsen, show
 from kalmanac.data.splitting import joined, merged, split
 from kalmanac.data.stamps import across_clock_changes, settle
+from kalmanac.data.ticks import with_room_for_span
 from kalmanac.data.times import extend, first_place, lattice

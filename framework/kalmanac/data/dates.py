@@ -192,10 +192,10 @@ def _formatted(text: pd.Index, date_format: str, locate: _Place) -> pd.Index:
             if date_format.endswith("%z") and not dates.hasnans and not text.str.contains(r"(?:Z|\+00:?00)$").all():
                 wall_clock = pd.to_datetime(text, format=date_format[:-2].rstrip(), exact=False)
                 dates = _days_or_instants(wall_clock, dates)
-    except (ValueError, re.error) as error:
+    except (ValueError, OverflowError, re.error) as error:
         raise DataError(f"Cannot use date_format={date_format!r}: {error}.") from error
-    if dates.hasnans:
-        position = int(dates.isna().argmax())
+    if (unfit := dates.isna() | (dates.year > dt.MAXYEAR) | (dates.year < dt.MINYEAR)).any():
+        position = int(unfit.argmax())
         raise DataError(f"{text[position]!r} at {locate(position)} does not fit date_format={date_format!r}.")
     return dates
 

@@ -23,6 +23,8 @@ _DAY = pd.Timedelta(days=1)
 _COMMON = 0.2
 # Fractional times are written rounded, so they may miss their step by this share of it.
 _ROUNDING = 0.01
+# Counts of steps stay below this, so that twice a count still fits in 64 bits.
+_MOST_COUNTED = 2**61
 
 AS_THEY_ARE = (
     'To take times as they are, use an Additive or Custom model with time="continuous"; read_table then needs '
@@ -122,7 +124,10 @@ def _nearest(counts: np.ndarray, stride: Any) -> tuple[np.ndarray, Any]:
 
 
 def _counted(times: pd.Index, stride: float) -> Ruler:
-    ticks, start = _nearest(_counts(times), stride)
+    counts = _counts(times)
+    if not float(counts[-1]) - float(counts[0]) < _MOST_COUNTED * min(stride, 1):
+        raise DataError(f"The times {show(times[0])} and {show(times[-1])} are too far apart for a step of {stride}.")
+    ticks, start = _nearest(counts, stride)
 
     def build(size: int) -> pd.Index:
         if isinstance(times, pd.PeriodIndex):
@@ -236,7 +241,11 @@ def _imposed(times: pd.Index, step: str | float) -> Ruler:
     dated = isinstance(times, pd.DatetimeIndex)
     if not isinstance(step, str):
         whole = step % 1 == 0
-        if times.dtype.kind not in "mM" and step > 0 and (whole or not isinstance(times, pd.PeriodIndex)):
+        if (
+            times.dtype.kind not in "mM"
+            and 0 < step < _MOST_COUNTED
+            and (whole or not isinstance(times, pd.PeriodIndex))
+        ):
             return _counted(times, int(step) if whole else step)
     elif step in _PERIODS and (dated or isinstance(times, pd.PeriodIndex)):
         unit = _PERIODS[step]
@@ -259,6 +268,10 @@ def _imposed(times: pd.Index, step: str | float) -> Ruler:
 
 def _duration(step: str) -> pd.Timedelta | None:
     text = _DURATIONS.get(step, step)
-    if not re.fullmatch(r"[\d.]+ ?(W|D|days?|h|hours?|min|minutes?|s|seconds?|ms)", text):
+    if not re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(W|D|days?|h|hours?|min|minutes?|s|seconds?|ms)", text):
         return None
-    return pd.Timedelta(text)
+    try:
+        duration = pd.Timedelta(text)
+    except (ValueError, OverflowError):
+        return None
+    return duration if duration > pd.Timedelta(0) and duration.nanoseconds == 0 else None

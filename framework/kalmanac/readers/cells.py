@@ -85,6 +85,8 @@ def holds_numbers(column: pa.ChunkedArray) -> bool:
     cells = sample(column)
     if any(is_number(cell) or is_flagged_number(cell) for cell in cells):
         return True
+    if 2 * len(set(cells)) > len(cells) and all(re.fullmatch(r"\d+[eprEPR]", cell) for cell in cells):
+        return True  # every number is estimated, provisional or revised; codes would repeat
     return 2 * sum(bool(_MEASURE.fullmatch(c)) for c in cells) >= len(cells)
 
 

@@ -29,10 +29,11 @@ def split_flag(cell: str) -> tuple[str, str]:
     return (parts["value"], parts["rest"]) if parts else ("", cell)
 
 
-def is_flagged_number(cell: str) -> bool:
-    """Whether a cell is a number with a usual flag. One such as 1A or 20d is as likely a code, and does not count."""
+def is_flagged_number(cell: str, *, or_code: bool = False) -> bool:
+    """Whether a cell is a number with a usual flag. One such as 1A or 20d is as likely a code; `or_code` admits it."""
     value, rest = split_flag(cell)
-    return bool(rest and re.search("[0-9]", value) and _AFTER_A_NUMBER.fullmatch(rest) and not _CODE.fullmatch(cell))
+    is_flagged = rest and re.search("[0-9]", value) and _AFTER_A_NUMBER.fullmatch(rest)
+    return bool(is_flagged and (or_code or not _CODE.fullmatch(cell)))
 
 
 def is_flagged_blank(cell: str) -> bool:

@@ -50,6 +50,9 @@ class Options:
         size = self.max_unpacked
         if size is not None and (isinstance(size, bool) or not isinstance(size, int | float) or not size > 0):
             raise DataError(f"{setting('max_unpacked')} is a positive number of GB; it is {size!r}.")
+        for name in ("separator", "encoding", "date_format"):
+            if not isinstance(getattr(self, name), str | None):
+                raise DataError(f"{setting(name)} is text; it is {getattr(self, name)!r}.")
         for flag in self.flags:
             if not isinstance(flag, str) or not flag.strip() or flag[0] in "0123456789.,":
                 raise DataError(f"{setting('flags')} lists the letters or signs after numbers; {flag!r} is none.")

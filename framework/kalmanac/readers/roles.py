@@ -4,7 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from kalmanac.base import DataError, listing, setting
-from kalmanac.readers.cells import holds_numbers
+from kalmanac.readers.cells import holds_numbers, is_number, is_text, sample
+from kalmanac.readers.flags import is_flagged_number
 from kalmanac.readers.keys import (
     SERIES_NAMES,
     count_distinct,
@@ -16,7 +17,7 @@ from kalmanac.readers.keys import (
 )
 from kalmanac.readers.options import Options
 from kalmanac.readers.sheet import Sheet, fold, free_name, is_unnamed
-from kalmanac.readers.time_column import find_time, is_row_number, is_time_name
+from kalmanac.readers.time_column import find_time, holds_dates, is_row_number, is_time_name
 
 _COORDINATES = (
     ("s1", "s2"),
@@ -70,7 +71,7 @@ def assign_roles(sheet: Sheet, options: Options) -> Roles:
     group = sheet.find_all(options.group, "group")
     has_series_column = not sheet.transposed and options.layout != "wide"
     series = sheet.find_all(options.series, "series") if has_series_column else ()
-    words = {name for name, column in sheet.columns.items() if not holds_numbers(column)}
+    words = {name for name in sheet.columns if holds_words(sheet, name)}
     time = time_columns(sheet, options, labelled=bool(group or series or words))
     spare = [name for name in sheet.columns if name not in (*time, *group, *series)]
     spare = [name for name in spare if not is_row_number(sheet, name)]
@@ -80,8 +81,14 @@ def assign_roles(sheet: Sheet, options: Options) -> Roles:
     )
     options.warn_if_given(unused, f"the layout is {layout}")
     options.warn_if_given(() if time else ("date_format", "dayfirst"), "no column holds times")
-    if layout != "wide" and not time:
-        raise DataError(f"Which of {listing(spare)} is the time? Name it with {setting('time')}.")
+    if layout != "wide" and (not time or (group and not options.time and _are_values(sheet, time, group))):
+        in_rows = f" If each row is a whole series, give {setting('layout', 'rows')}." if group else ""
+        raise DataError(f"Which of {listing([*time, *spare])} is the time? Name it with {setting('time')}.{in_rows}")
+    is_guess = layout == "long" and options.layout == "auto" and not options.series
+    if is_guess and options.is_continuous and not set(map(fold, series)) <= set(SERIES_NAMES):
+        sheet.notes.append(
+            f"The rows were split into series by {listing(series)}; {setting('layout', 'wide')} would not."
+        )
     roles = _as_named(sheet, options, Roles(layout, time, keys=group or series), spare)
     taken = {*roles.values, *roles.covariates, *roles.coordinates, *series}
     spare = [name for name in spare if name not in taken]
@@ -99,6 +106,21 @@ def assign_roles(sheet: Sheet, options: Options) -> Roles:
     if layout == "spatial":
         roles = replace(roles, others=tuple(name for name in numeric if name not in roles.values))
     return roles
+
+
+def holds_words(sheet: Sheet, name: str) -> bool:
+    """Whether a column is text. One number makes it a column of numbers with flaws, unless it is named for remarks."""
+    column = sheet.columns[name]
+    if is_remark_name(name) and is_text(column) and (cells := sample(column)):
+        return 2 * sum(is_number(cell) or is_flagged_number(cell) for cell in cells) <= len(cells)
+    return not holds_numbers(column)
+
+
+def _are_values(sheet: Sheet, time: tuple[str, ...], group: tuple[str, ...]) -> bool:
+    """Whether numbers only look like times: each group has a single row, and hardly two share the number."""
+    if is_time_name(time[0]) or holds_dates(sheet.columns[time[0]]):
+        return False
+    return distinct_share(sheet, group) == 1 and distinct_share(sheet, time) > 0.5
 
 
 def time_columns(sheet: Sheet, options: Options, labelled: bool) -> tuple[str, ...]:
@@ -167,7 +189,9 @@ def _layout(
         return "long", _best_keys(sheet, options, time, labels, key)
     if distinct_share(sheet, time) > 0.85:
         in_turn = [name for name in labels if fold(name) in SERIES_NAMES[:2] and name in words]
-        return ("long", (in_turn[0],)) if in_turn and len(numeric) == 1 else ("wide", ())
+        has_one_value = len(numeric) == 1 or (not options.columns and "value" in map(fold, numeric))
+        is_long = in_turn and has_one_value and (len(spare) == 2 or count_distinct(sheet, in_turn[:1]) > 1)
+        return ("long", (in_turn[0],)) if is_long else ("wide", ())
     coordinates = find_coordinates(spare)
     if coordinates and len(spare) > len(coordinates) and (not labels or fold(coordinates[0]) == "s1"):
         return "spatial", ()
@@ -193,9 +217,6 @@ def _key_without_ties(sheet: Sheet, labels: list[str], value: str) -> str | None
     others = [name for name in labels if count_distinct(sheet, (keys[0], name)) > count_distinct(sheet, keys[:1])]
     if others and fold(value) not in _VALUE_NAMES:
         return None
-    sheet.notes.append(
-        f"The rows were split into series by {keys[0]!r}; {setting('layout', 'wide')} keeps them as one."
-    )
     return keys[0]
 
 

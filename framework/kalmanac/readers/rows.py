@@ -13,6 +13,7 @@ from kalmanac.base import DataError, listing, setting
 from kalmanac.data import is_calendar_time
 from kalmanac.readers.cells import end_to_end, holds_numbers, is_blank, is_nameless, is_number, is_text
 from kalmanac.readers.flags import time_without_flag
+from kalmanac.readers.formats.lines import is_date_or_year
 from kalmanac.readers.formats.sizes import check_shape
 from kalmanac.readers.keys import count_distinct, distinct_share, is_remark, joined_names, read_keys
 from kalmanac.readers.options import Options
@@ -35,7 +36,7 @@ def turn_upright(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
     names = [name for name in sheet.columns if name in group or not is_row_number(sheet, name)]
     names = _without_flag_columns(sheet, names)
     labels = [*group, *(name for name in names[:10] + names[10:][-10:] if name not in group and _is_label(sheet, name))]
-    if options.layout == "auto" and not _has_series_in_rows(sheet, labels, names):
+    if options.layout == "auto" and not _has_series_in_rows(sheet, labels, names, 0.55 if group else 0.7):
         return sheet, options
     if options.layout == "auto" and group and not _has_groups_in_rows(sheet, options, labels, names):
         return sheet, options
@@ -98,8 +99,8 @@ def _spells_time(heading: str) -> bool:
     return is_number(time) or is_calendar_time(time) or bool(_PREFIXED.fullmatch(time))
 
 
-def _has_series_in_rows(sheet: Sheet, labels: list[str], names: list[str]) -> bool:
-    """Whether the headings are times, or one row is named as the time, while no column is."""
+def _has_series_in_rows(sheet: Sheet, labels: list[str], names: list[str], share: float) -> bool:
+    """Whether this `share` of the headings are times, or one row is named as the time, while no column is."""
     headings = [name for name in names[:100] if name not in labels]
     if not labels or len(headings) < 2 or any(is_time_name(name) for name in headings):
         return False
@@ -108,16 +109,18 @@ def _has_series_in_rows(sheet: Sheet, labels: list[str], names: list[str]) -> bo
         return False
     if any(map(is_time_name, cells)) and len(set(cells)) == len(cells):
         return True
-    return sum(map(_spells_time, headings)) >= 0.7 * len(headings)
+    return sum(map(_spells_time, headings)) >= share * len(headings)
 
 
 def _has_groups_in_rows(sheet: Sheet, options: Options, labels: list[str], names: list[str]) -> bool:
     """Whether the rows of a grouped table are whole series. A long table, too, may have numbers for its headings."""
     named = set(map(fold, (*options.time, *options.columns, options.value)))
-    if not named.isdisjoint(map(fold, names)) or any(map(is_time_name, labels[len(options.group) :])):
+    are_dated = any(all(map(is_calendar_time, _first_cells(sheet, name))) for name in labels[len(options.group) :])
+    if are_dated or not named.isdisjoint(map(fold, names)):
         return False
-    are_dated = any(all(map(is_calendar_time, _first_cells(sheet, name))) for name in labels)
-    return not are_dated and distinct_share(sheet, labels) > 0.5
+    if 2 * sum(map(is_date_or_year, names[:100])) > len(names[:100]) - len(labels):
+        return True
+    return not any(map(is_time_name, labels)) and distinct_share(sheet, labels) > 0.5
 
 
 def _first_cells(sheet: Sheet, name: str) -> list[str]:

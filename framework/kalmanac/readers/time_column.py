@@ -22,6 +22,7 @@ from kalmanac.data import (
     named_unit,
     parse_times,
     settle,
+    with_room_for_span,
 )
 from kalmanac.readers.cells import holds_numbers, is_number, is_text, proven_mark, with_decimal_points
 from kalmanac.readers.flags import is_flagged_number, time_without_flag, times_without_flags
@@ -143,7 +144,7 @@ def read_times(sheet: Sheet, names: tuple[str, ...], options: Options, keys: tup
             f"{setting('step', 1)} keeps them as numbers."
         )
         times = parse(times, date_format="excel")
-    ranks, distinct = times.factorize(sort=True)
+    ranks, distinct = with_room_for_span(times).factorize(sort=True)
     rows = RowTimes(distinct, ranks.astype(np.int32)[codes])
     return rows if options.step else _on_their_steps(rows, sheet, keys, grouped=bool(options.group))
 

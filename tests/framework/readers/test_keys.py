@@ -74,6 +74,7 @@ def test_several_keys_in_a_file_that_is_read_in_blocks(tmp_path, monkeypatch):
 
 FOUND = {
     "levels": lambda: sales().set_index(["shop", "item", "week"]),
+    "a series": lambda: sales().set_index(["shop", "item", "week"])["sales"],
     "time first": lambda: sales().set_index(["week", "shop", "item"]),
     "time in a column": lambda: sales().set_index(["shop", "item"]),
     "a count for the time": lambda: sales().assign(n=[*range(20)] * 4).set_index(["shop", "item", "n"])[["sales"]],
@@ -94,6 +95,11 @@ def test_the_keys_of_a_table_in_memory_are_found(form):
 def test_a_forgotten_key_is_named(tmp_path, source):
     with pytest.raises(DataError, match=r"differ in 'item'.*group=\['shop', 'item'\]"):
         series_of(SOURCES[source](tmp_path), group="shop")
+
+
+def test_numbers_that_may_be_keys_are_named_and_not_guessed():
+    with pytest.raises(DataError, match="differ in 'shop'"):
+        series_of(sales())
 
 
 def test_a_long_table_with_several_keys_has_a_column_for_each_series(tmp_path):
@@ -150,6 +156,18 @@ def test_a_row_of_years_gives_the_groups_their_times(tmp_path):
     assert table.to_numpy().tolist() == [["a", 1990, 5], ["a", 1991, 6]]
 
 
+def test_values_are_not_taken_for_the_times_of_groups(tmp_path):
+    content = "id,d_1,d_2,d_3\na,3,4,5\nb,4,9,7\nc,5,1,1\n"
+    with pytest.raises(DataError, match="layout='rows'"):
+        read_text(tmp_path, content, group="id")
+    assert read_text(tmp_path, content, group="id", layout="rows")["value"].tolist() == [3, 4, 5, 4, 9, 7, 5, 1, 1]
+
+
+def test_a_number_about_each_series_is_no_time(tmp_path):
+    table = read_text(tmp_path, "id,lat,lon,2000,2001,2002\na,1,2,3,4,5\nb,2,3,4,5,7\n", group="id", covariates="lat")
+    assert (table["value"].tolist(), table["lat"].tolist()) == ([3, 4, 5, 4, 5, 7], [1, 1, 1, 2, 2, 2])
+
+
 def test_a_long_table_whose_variables_are_numbered_stays_long(tmp_path):
     rows = "".join(f"{site},{n},1,2,3,{n * n}\n" for site in "ab" for n in range(1, 5))
     table = read_text(tmp_path, f"site,n,101,102,103,104\n{rows}", group="site")
@@ -177,6 +195,7 @@ def samples(**columns):
         {"QC flag": ["A", "A", "E"] * 4},
         {"weather": ["", "", "rain"] * 4},
         {"unit": "mg"},
+        {"remarks": ["rain", "5", "wind"] * 4},
         {"sky": ["sun", "rain"] * 6, "boat": ["Ada", "Bea", "Cy"] * 4},
     ],
 )
@@ -193,6 +212,11 @@ def test_a_column_of_names_splits_the_rows(tmp_path, name, others):
     table = km.read_table(saved(samples(**{name: ["A", "B"] * 6}, **others), tmp_path / "a.csv"), step="continuous")
     assert [table[each].dropna().tolist() for each in "AB"] == np.arange(0.5, 12).reshape(6, 2).T.tolist()
     assert noted(table, "split into series by") == (name == "analyte")
+
+
+def test_series_and_value_are_a_long_table_beside_other_numbers(tmp_path):
+    content = "time,series,value,se\n1.5,A,1,0.1\n2.5,B,2,0.1\n3.7,A,3,0.2\n"
+    np.testing.assert_array_equal(read_text(tmp_path, content, step="continuous").fillna(0), [[1, 0], [0, 2], [3, 0]])
 
 
 @pytest.mark.parametrize(

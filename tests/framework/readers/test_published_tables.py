@@ -53,6 +53,12 @@ def test_one_message_lists_all_the_words_among_the_numbers(tmp_path):
         read_text(tmp_path, CLEAN.replace("987.25", "Ice").replace("-3.5", "Eqp"))
 
 
+def test_a_row_or_a_column_in_which_every_number_is_flagged_is_kept(tmp_path):
+    content = lines("geo,2001,2002,2003", "a,12E,1p,3r", "b,14,2,3")
+    assert read_text(tmp_path, content).to_dict("list") == {"a": [12, 1, 3], "b": [14, 2, 3]}
+    assert read_text(tmp_path, lines("a,b", "12e,1p", "14,2", "15,5", "13p,7p"))["a"].tolist() == [12, 14, 15, 13]
+
+
 def test_codes_that_look_like_flagged_numbers_stay_names(tmp_path):
     table = read_text(tmp_path, "year,class,y\n2001,1A,1\n2001,2C,2\n2002,1A,3\n2002,2C,4\n")
     assert table.to_dict("list") == {"1A": [1, 3], "2C": [2, 4]}
@@ -78,6 +84,7 @@ AROUND = {
     "types and units": lines(HEADER, "<int>,<dbl>,<dbl>", ",m3 s-1,kg", ",Avg,Smp", BODY),
     "joined with their types": lines(HEADER, "4d,14n,10s", BODY[:2], "# the rest", HEADER, "4d,14n,10s", BODY[2:]),
     "keys below the names": lines(HEADER, "Base year,2015,2010", "Release date,17-01-2024,18-01-2024", "Notes,,", BODY),
+    "keys that repeat or hold digits": lines(HEADER, "Note,one,two", "Note,a,b", "Base 2015,100,100", BODY),
     "a frequency that names a time": lines(HEADER, "Frequency,Year,Year", "Count,5,4", "Start,2001,2001", BODY),
     "numbers in the preamble": lines("Latitude,45.3", "Longitude,-75.7", "Date,2024-01-05", HEADER, BODY),
     "a very long preamble": lines((f"Key {number},{number}" for number in range(150)), HEADER, BODY),

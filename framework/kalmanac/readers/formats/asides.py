@@ -85,22 +85,26 @@ def describe_asides(sheet: Sheet, asides: list[int]) -> list[str]:
     return notes
 
 
-def _is_key(cell: str) -> bool:
-    """Whether a cell names something, as `Release date` does, and is not a mistyped time."""
-    return not means_missing(cell) and not is_datum(cell) and not re.search(r"^\d|\d\d", cell)
+def _is_key(cell: str, time: str = "") -> bool:
+    """Whether a cell names something, as `Release date` does, and is not a mistyped time of the kind of `time`."""
+    if means_missing(cell) or is_datum(cell):
+        return False
+    return not re.search(r"^\d|\d\d", cell) or (time[:1].isdigit() and cell[:3].isalpha())
 
 
 def _rows_above(headings: list[str], first_cells: list[str], rows: Iterator[list[str]]) -> int:
     """How many of the rows under the header come before the data."""
     start = next((number for number, cell in enumerate(first_cells) if is_datum(cell)), 0)
-    keys = [cell for cell in first_cells[:start] if cell]
-    are_times = sum(map(is_date_or_year, first_cells[start : start + 2])) == 2 and not has_times_for_names(headings)
-    if are_times and len(set(keys)) == len(keys):
+    above = list(itertools.islice(rows, start + 1))
+    if sum(map(is_datum, first_cells[start : start + 2])) == 2 and not has_times_for_names(headings):
         # Where times run down the first column, a row that has a word there is a key and its values.
-        above = zip(range(1, start + 1), rows, strict=False)
-        return max((count for count, row in above if _is_key(row[0]) or is_wordy(row)), default=0)
+        keys = [cell for cell in first_cells[:start] if cell]
+        are_times = all(map(is_date_or_year, first_cells[start : start + 2])) and len(set(keys)) == len(keys)
+        if are_times or any(map(is_wordy, above[:start])):
+            skippable = (_is_key(row[0], first_cells[start]) or is_wordy(row) for row in above[:start])
+            return max((count for count, is_aside in enumerate(skippable, 1) if is_aside), default=0)
     wordy = []
-    for row in rows:
+    for row in itertools.chain(above, rows):
         if not is_wordy(row):
             break
         wordy.append(row)

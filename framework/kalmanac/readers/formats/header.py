@@ -115,7 +115,7 @@ def _header_row(sheet: Sheet, candidates: np.ndarray, counts: np.ndarray, option
     fitting = [
         n for n in range(start) if filled[n, used].sum() >= least and (filled[n].sum() <= most or n == start - 1)
     ]
-    named = {fold(name) for name in (*options.time, *options.columns)}
+    named = {fold(name) for name in (*options.time, *options.columns, *options.group, *options.series)}
 
     is_labelled = not is_datum(rows[start][0])
 
@@ -126,11 +126,12 @@ def _header_row(sheet: Sheet, candidates: np.ndarray, counts: np.ndarray, option
     def merit(n: int) -> tuple[int, ...]:
         names = [cell for cell in rows[n] if cell]
         are_names = (not holds_types(rows[n]), names_a_column(n), not data[n].any())
-        return (*are_names, filled[n].sum(), not _ABOUT.match(rows[n][0]), len(set(names)) == len(names), n)
+        are_likelier = (not _ABOUT.match(rows[n][0]), len(set(names)) == len(names), is_wordy(rows[n]))
+        return (*are_names, filled[n].sum(), *are_likelier, n)
 
     has_plain_header = any(names_a_column(n) and filled[n].sum() >= len(used) for n in fitting)
     # Times that serve as names are the first row of numbers, unless a row of units follows them.
-    above = [n for n in range(preamble, start) if is_labelled and data[n].sum() >= max(3, data[start].sum())]
+    above = [n for n in range(preamble, start) if is_labelled and data[n].sum() >= max(3, data[start].sum() / 2)]
     timed = next((n for n in (*above, start) if has_times_for_names(rows[n])), None)
     if timed is not None and not has_plain_header:
         return int(top[timed])

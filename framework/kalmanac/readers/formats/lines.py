@@ -41,7 +41,9 @@ def is_date_or_year(cell: str) -> bool:
 
 def is_wordy(row: list[str]) -> bool:
     """Whether a row holds words, and no number or time."""
-    return not all(map(means_missing, row)) and not any(map(is_datum, row))
+    if all(map(means_missing, row)) or any(map(is_datum, row)):
+        return False
+    return holds_types(row) or not any(is_flagged_number(cell, or_code=True) for cell in row)
 
 
 def holds_types(row: list[str]) -> bool:

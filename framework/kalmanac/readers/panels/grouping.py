@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from kalmanac.readers.cells import holds_numbers
 from kalmanac.readers.keys import (
     SERIES_NAMES,
     count_distinct,
@@ -17,7 +16,7 @@ from kalmanac.readers.keys import (
     with_further_keys,
 )
 from kalmanac.readers.options import Options
-from kalmanac.readers.roles import time_columns
+from kalmanac.readers.roles import holds_words, time_columns
 from kalmanac.readers.sheet import Sheet, fold, free_name, from_frame, plain_name
 from kalmanac.readers.time_column import holds_dates, is_time_name
 
@@ -38,19 +37,23 @@ def find_grouping(table: pd.DataFrame, covariates: Sequence[str], given: Mapping
         columns = [name for name in table.attrs["series"] if name in table and name not in covariates]
         return {"group": group, "time": table.attrs["time"], "columns": columns}
     texts = [name for name, kind in table.dtypes.items() if kind.kind == "O" and not is_time_name(str(name))]
-    if table.index.nlevels == 1 and not texts and not any(is_code_name(str(name)) for name in table.columns):
+    # A column of dates, or an index of dates that repeat, also calls for the reader, which says what is wrong.
+    dates_repeat = isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) and table.index.has_duplicates
+    has_dates = any(kind.kind == "M" for kind in table.dtypes) or (dates_repeat and given.get("step") is None)
+    if table.index.nlevels == 1 and not (texts or has_dates or any(is_code_name(str(name)) for name in table)):
         return {}
     options, sheet = Options.from_keywords(**given), from_frame(table)
     named = set(map(fold, (*options.time, *options.columns, *options.covariates, *covariates, options.value)))
     spare = [name for name in sheet.columns if fold(name) not in named and not _is_time(sheet, name)]
     levels = _key_levels(table, sheet, spare, has_time=bool(options.time))
-    words = [name for name in spare if not holds_numbers(sheet.columns[name]) or name in texts]
+    words = [name for name in spare if holds_words(sheet, name)]
     codes = [name for name in spare if is_code_name(name) and distinct_share(sheet, (name,)) <= 0.5]
     repeating = [name for name in spare if name not in levels and distinct_share(sheet, (name,)) < 1]
-    columns = [name for name in repeating if name in words and not is_remark(sheet, name)]
+    columns = [name for name in repeating if name in (*words, *texts) and not is_remark(sheet, name)]
     candidates = [*(name for name in (*levels, *repeating) if fold(name) in SERIES_NAMES), *columns, *levels]
+    ungrouped = {"layout": "auto"} if words or has_dates else {}  # any option sends the table to the reader
     if not candidates and not codes:
-        return {"layout": "auto"} if words else {}  # the reader leaves remarks out
+        return ungrouped
 
     keys = _splitting(sheet, levels) if len(levels) > 1 else candidates[:1]
     time = time_columns(sheet, replace(options, group=(*keys, *levels, *codes)), labelled=True)
@@ -61,7 +64,7 @@ def find_grouping(table: pd.DataFrame, covariates: Sequence[str], given: Mapping
         for name in [name for name in keys if name not in levels]:  # a column that the other keys imply is no key
             others = [key for key in keys if key != name]
             keys = others if others and count_distinct(sheet, others) == count_distinct(sheet, keys) else keys
-    return {"group": one_or_list(keys)} if keys else {"layout": "auto"} if words else {}
+    return {"group": one_or_list(keys)} if keys else ungrouped
 
 
 def _is_time(sheet: Sheet, name: str) -> bool:

@@ -89,7 +89,8 @@ class _Source:
         for name in self.group:
             if keys[name].null_count:
                 raise DataError(f"{file} has rows with no {name!r}.")
-        return _distinct(keys)
+        with reading("Parquet"):  # not every type of column can be a key
+            return _distinct(keys)
 
     def read(self, files: Sequence[Path], keys: pa.Table) -> pd.DataFrame:
         """The rows of these groups, tidied. Each group column holds positions in `keys`."""
@@ -185,7 +186,7 @@ def _open(path: Path, files: list[Path], options: Mapping[str, Any]) -> _Source:
         raise DataError(f"The folder {path} holds no Parquet files.")
     try:
         table = ParquetTable.of(path, files)
-    except (OSError, pa.ArrowException, DataError) as error:
+    except (OSError, ValueError, KeyError, pa.ArrowException, DataError) as error:
         raise DataError(f"Cannot read {path} as Parquet: {str(error).splitlines()[0]}") from None
     chosen, schema = Options.from_keywords(**options), table.schema
     group = list(dict.fromkeys(find_name(name, schema.names, f"column {name!r}", "group") for name in chosen.group))

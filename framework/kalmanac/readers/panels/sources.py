@@ -38,6 +38,8 @@ def open_panel(panel: Any, covariates: Any, names: Sequence[str], options: Mappi
         if "group" in given and is_large_text(path):
             return _of_large_text(path, covariates, names, reading)
         return _of_table(read_table(panel, **reading), covariates, names, given)
+    if isinstance(panel, pd.Series) and panel.index.nlevels > 1:
+        panel = panel.to_frame("value" if panel.name is None else panel.name)
     if isinstance(panel, pd.DataFrame):
         Options.from_keywords(**given).warn_if_given(DOCUMENT_OPTIONS, "the data are a table in memory")
         found = {}

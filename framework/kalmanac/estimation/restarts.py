@@ -12,7 +12,7 @@ from kalmanac.engines.options import Progress
 from kalmanac.engines.protocols import Objective
 from kalmanac.estimation.methods import search
 from kalmanac.estimation.searches import Monitor, Searches, Trace, best_searches
-from kalmanac.estimation.signing import gives_again
+from kalmanac.estimation.signing import still_hold
 
 SHORT_RUN = 15
 """Iterations that a random start gets before the best quarter go on."""
@@ -77,7 +77,7 @@ def _in_tasks(
     done: dict[int, Any] = {
         i: (ends, [[]] * len(ends.params))
         for i, ends in kept.items()
-        if gives_again(objective, ends.params, ends.datasets, ends.loglik)  # a later release may have mended the model
+        if still_hold(objective, ends)  # a later release may have mended the model
     }
     waiting = [i for i in range(len(chunks)) if i not in done]
     task = partial(_search_chunk, objective, short_run)

@@ -111,7 +111,8 @@ def sample_chains(
         keys = [f"round {number} of {group.numbers[0]}" for group in groups]
         templates = [group.with_room_for(length) for group in groups]
         if all(stored_groups := [checkpoint.get(key, like) for key, like in zip(keys, templates, strict=True)]):
-            groups = [_Group(*arrays) for arrays in stored_groups if arrays]
+            pairs = zip(groups, stored_groups, strict=True)
+            groups = [_Group(group.numbers, *arrays[1:]) for group, arrays in pairs if arrays]
         else:
             task = partial(_round, objective, prior, options, number, length)
             groups = results_in_order(task, groups, supervision.client)

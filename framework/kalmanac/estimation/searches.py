@@ -43,6 +43,17 @@ class Searches(NamedTuple):
         """Several batches as one, in new arrays."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def are_sound(self, n_datasets: int, n_series: int) -> bool:
+        """Whether searches from a checkpoint without a checksum have shapes and codes that are safe to use."""
+        matrices, codes = (self.params, self.scale, self.drifting), (self.datasets, self.outcome, self.collapsed)
+        if self.params.ndim != 2 or any(each.shape != self.params.shape for each in matrices):
+            return False
+        if any(each.shape != (len(self.params),) for each in (*codes, self.loglik, self.iterations)):
+            return False
+        allowed = (range(n_datasets), list(Outcome), range(-1, n_series))
+        pairs = zip(codes, allowed, strict=True)
+        return all(each.dtype.kind == "i" and np.isin(each, known).all() for each, known in pairs)
+
     def take(self, rows: Any) -> "Searches":
         """Some of the searches."""
         return Searches(*[array[rows] for array in self])

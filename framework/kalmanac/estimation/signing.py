@@ -63,16 +63,21 @@ def gives_again(objective: Objective, params: np.ndarray, datasets: np.ndarray, 
     return bool((agrees | (collapsed >= 0)).all())  # the height of a spike is rounding error
 
 
+def still_hold(objective: Objective, ends: Searches) -> bool:
+    """Whether stored searches are sound, and end at the likelihoods that were stored with them."""
+    is_sound = ends.are_sound(objective.model.n_datasets, objective.model.observed.rows.y.shape[2])
+    return is_sound and gives_again(objective, ends.params, ends.datasets, ends.loglik)
+
+
 def verify_searches(checkpoint: Checkpoint, objective: Objective) -> None:
     """Refuse a checkpoint whose present search is not of this objective.
 
     The main search keeps only its position, which is a fair start for any model with these parameters.
     """
     for arrays in checkpoint.entries():
-        is_same = arrays[0].shape[-1] == len(objective.model.space)
+        is_same = bool(arrays) and arrays[0].shape[-1] == len(objective.model.space)
         if is_same and len(arrays) == len(Searches._fields):
-            ends = Searches(*arrays)
-            is_same = gives_again(objective.approximation or objective, ends.params, ends.datasets, ends.loglik)
+            is_same = still_hold(objective.approximation or objective, Searches(*arrays))
         if not is_same:
             raise ChangedModelError(checkpoint.path)
 

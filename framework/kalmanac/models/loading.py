@@ -7,10 +7,12 @@ from typing import Any, cast
 
 from kalmanac.base import StorageError, names_memory_errors
 from kalmanac.engines.protocols import loglik_at
-from kalmanac.models.base import Model
+from kalmanac.models.base import Model, describes_series
+from kalmanac.results import soundness
 from kalmanac.results.fit import Fit, FitParts
 from kalmanac.results.posterior import Posterior
 from kalmanac.results.saving import SavedFit, reading_fit
+from kalmanac.results.validation import CrossValidation
 from kalmanac_backends import Backend
 
 
@@ -59,7 +61,8 @@ def load(
     code = {name: value for name, value in given.items() if value is not None}
     with reading_fit(Path(path).expanduser(), code) as (saved, has_outside_code):
         if not isinstance(saved, SavedFit):
-            return cast(Fit[Model], saved)
+            return cast(Fit[Model], _whole_validation(saved))
+        _check_parts(saved)
         resolved, params, fitted_on = saved.resolved or saved.model, saved.estimate.params, saved.settings.backend
         options = replace(saved.settings, backend=Backend.of(backend, fitted_on.dtype, fitted_on.form))
         objective = resolved._bind(saved.data, options, pooled=True, prepared=True)  # noqa: SLF001
@@ -73,3 +76,26 @@ def load(
         view = resolved._view(objective.condition(params, saved.loglik))  # noqa: SLF001
         fit: Fit[Model] = Fit(FitParts(saved.model, resolved, view, saved.estimate))
         return fit if saved.chains is None else cast(Fit[Model], Posterior(fit, saved.chains))
+
+
+def _check_parts(saved: SavedFit) -> None:
+    """Refuse a fit whose data, estimates and draws do not have the shapes that its model needs."""
+    resolved = saved.resolved or saved.model
+    if not isinstance(saved.model, Model) or not isinstance(resolved, Model):
+        raise ValueError("it holds no model")
+    if describes_series(resolved):
+        soundness.check_series(saved.data, len(resolved.covariate_names))
+    else:
+        field = cast(Any, resolved)
+        soundness.check_records(saved.data, len(field.coordinates), len(field.covariates))
+    soundness.check_estimate(saved.estimate, saved.loglik, len(saved.names))
+    if saved.chains is not None:
+        soundness.check_chains(saved.chains, saved.names)
+
+
+def _whole_validation(result: Any) -> CrossValidation:
+    """Its tables are made when they are asked for, so a fault in them would otherwise show only later."""
+    if not isinstance(result, CrossValidation):
+        raise ValueError("it holds no result")
+    _ = result.scores, result.fits, result.converged
+    return result

@@ -98,6 +98,8 @@ def _idle_and_confounded(objective: Objective, data: Observations, params: np.nd
         scores.append(objective.model.sum_replicates(found.score))
     score = np.concatenate(scores)
     lengths = np.linalg.norm(score, axis=0)
+    if not np.isfinite(lengths).all():
+        return flags
     idle = flags[0] = lengths == 0
     _, sizes, directions = np.linalg.svd(score[:, ~idle] / lengths[~idle], full_matrices=False)
     flags[1, ~idle] = (np.abs(directions[sizes < 1e-10]) > 1e-5).any(axis=0)

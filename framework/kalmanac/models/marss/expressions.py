@@ -4,9 +4,9 @@ import math
 import re
 from functools import lru_cache
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
+_NUMBER = r"(?>\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 _NAME = r"[\w.]+(?: +[\w.]+)*|\([\w., ]+\)"
-_FACTOR = re.compile(rf"\s*(?P<signs>[-+\s]*)(?:(?P<number>{_NUMBER})|(?P<name>{_NAME}))\s*(?P<times>\*?)")
+_FACTOR = re.compile(rf"(?P<signs>[-+\s]*+)(?:(?P<number>{_NUMBER})|(?P<name>{_NAME}))\s*(?P<times>\*?)")
 
 
 @lru_cache(maxsize=4096)
@@ -19,7 +19,7 @@ def parse(text: str) -> tuple[float, tuple[tuple[str, float], ...]] | None:
         factor = _FACTOR.match(text, position)
         if factor is None or (name and factor["name"]):  # a product of two names is not linear
             return None
-        if position and not in_product and not factor["signs"]:  # a further term needs its + or -
+        if position and not in_product and not factor["signs"].strip():  # a further term needs its + or -
             return None
         coefficient *= (-1) ** factor["signs"].count("-") * float(factor["number"] or 1)
         name, in_product, position = name or factor["name"], bool(factor["times"]), factor.end()

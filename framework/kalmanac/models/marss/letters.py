@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base import ModelError, require_memory
-from kalmanac.models.marss.matrices import DIAGONAL_SHORTCUTS, Matrix, explicit, shortcut
+from kalmanac.models.marss.matrices import DIAGONAL_SHORTCUTS, Matrix, explicit, listed, shortcut
 
 LETTERS = ("Z", "A", "R", "B", "U", "Q", "x0", "V0", "D", "C", "G", "H", "L")
 LOADINGS = {"Q": "G", "R": "H", "V0": "L"}
@@ -111,7 +111,7 @@ def _design(
     if "Z" in given:
         design = given["Z"]
     elif isinstance(spec, Mapping):
-        groups = [str(group) for group in spec["groups"]]
+        groups = listed("groups of Z", spec["groups"])
         if len(groups) != n or len(spec) > 1:
             raise ModelError(f"Z needs one group for each of the {n} series {list(series)}; it has {groups}.")
         names = tuple(dict.fromkeys(groups))

@@ -1,7 +1,8 @@
 """One matrix as a user writes it, turned into its fixed part and its free cells."""
 
 import re
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from kalmanac.models.marss.expressions import parse
 _NONE = np.zeros(0, int)
 VECTORS = ("U", "A", "x0")
 COVARIANCES = ("Q", "R", "V0")
+_LARGEST_COEFFICIENT = 1e150  # of a parameter; its square must be a float too
 _DIGITS = re.compile(r"\d+(\.\d+)?")
 
 SHORTCUTS = (
@@ -113,7 +115,9 @@ def explicit(letter: str, given: Any) -> Matrix:
                 f"Cell [{i + 1}, {j + 1}] of {letter} is {cell!r}. A cell is a number, a name, or a linear "
                 "expression such as '0.5+2*a'."
             )
-        fixed[t, i, j] = parsed[0]
+        if any(not abs(coefficient) < _LARGEST_COEFFICIENT for _, coefficient in parsed[1]):
+            raise ModelError(f"Cell [{i + 1}, {j + 1}] of {letter} has a coefficient too large to compute with.")
+        fixed[t, i, j] = np.inf if abs(parsed[0]) > sys.float_info.max else parsed[0]
         entries += [(t, i, j, name, coefficient) for name, coefficient in parsed[1]]
     if digits := [cell for cell in cells.flat if isinstance(cell, str) and _DIGITS.fullmatch(cell) and float(cell)]:
         warn(
@@ -157,10 +161,17 @@ def shortcut(letter: str, word: str, rows: Sequence[str], columns: Sequence[str]
     return Matrix.of_entries(np.zeros((1, *shape)), [(0, i, 0 if as_column else j, name(i, j), 1.0) for i, j in cells])
 
 
+def listed(option: str, given: Any) -> list[str]:
+    """An option that is a list of names, as text."""
+    if not isinstance(given, Iterable) or (isinstance(given, np.ndarray) and given.ndim != 1):
+        raise ModelError(f"The {option} must be a list; they are {given!r}.")
+    return [str(name) for name in given]
+
+
 def _stack(letter: str, given: Any, dtype: type) -> np.ndarray:
     try:
         array: np.ndarray = np.array(given, dtype=dtype)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{letter} must be a matrix: rows of numbers, all of one length.") from None
     if array.ndim == 0 or (array.ndim == 1 and (letter in VECTORS or array.size == 1)):
         array = array.reshape(-1, 1)
@@ -185,7 +196,7 @@ def _from_design(letter: str, given: Mapping[str, Any]) -> Matrix:
         raise ModelError(f"{letter} needs f beside D: a matrix of its own shape, zero if nothing is fixed.")
     fixed, design = _finite(letter, _stack(letter, given["f"], float)), _finite(letter, _stack("D", given["D"], float))
     (_, rows, columns), count = fixed.shape, design.shape[2]
-    names = [str(name) for name in given.get("names", range(1, count + 1))]
+    names = listed(f"names of {letter}", given.get("names", range(1, count + 1)))
     steps_differ = len({len(fixed), len(design)} - {1}) > 1
     if design.shape[1] != rows * columns or len(set(names)) != count or steps_differ:
         raise ModelError(

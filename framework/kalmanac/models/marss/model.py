@@ -8,7 +8,7 @@ from kalmanac.base import ModelError, stored, warn
 from kalmanac.models.base import Model
 from kalmanac.models.marss.dynamics import MARSSDynamics
 from kalmanac.models.marss.letters import parse_explicit, resolve_letters, size_given
-from kalmanac.models.marss.matrices import Matrix
+from kalmanac.models.marss.matrices import Matrix, listed
 from kalmanac.models.options import names_of
 
 
@@ -109,5 +109,6 @@ class MARSS(Model):
         return any(len(matrix.fixed) > 1 for matrix in self._given.values())
 
     def _implied_series(self) -> int:
-        groups = len(self.Z["groups"]) if isinstance(self.Z, dict) and "groups" in self.Z else None
+        has_groups = isinstance(self.Z, dict) and "groups" in self.Z
+        groups = len(listed("groups of Z", self.Z["groups"])) if has_groups else None
         return groups or size_given(self._given, ("Z", "A", "D", "H", "R", "B", "U", "x0", "G", "Q", "V0")) or 1

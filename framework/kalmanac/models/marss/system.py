@@ -188,7 +188,7 @@ def _side_by_side(letter: str, matrices: list[tuple[Matrix, np.ndarray]]) -> Aff
         entries.append([column.ravel() for column in columns])
         first += matrix.shape[1]
     part = Affine(fixed, *map(np.concatenate, zip(*entries, strict=True)))
-    if part.free and not part.simple and np.linalg.matrix_rank(correlations(part.gram())) < len(part.own):
+    if part.free and not part.simple and _rank_of(letter, part) < len(part.own):
         names = ", ".join(name for matrix, _ in matrices for name in matrix.names)
         raise ModelError(
             f"The parameters of {letter} ({names}) are confounded: some only ever appear in one combination."
@@ -203,3 +203,12 @@ def _valid_or_nan(cov: np.ndarray) -> np.ndarray:
     smallest_root = np.linalg.eigvalsh(np.nan_to_num(correlations(cov), posinf=9.0, neginf=-9.0))[..., 0]
     stray = ((variances == 0) & (cov != 0).any(axis=-1)) | (variances < 0)
     return blank(cov, ((smallest_root < -1e-14) | stray.any(axis=-1)).any(axis=1))
+
+
+def _rank_of(letter: str, part: Affine) -> int:
+    """How many combinations of its parameters a matrix depends on."""
+    with np.errstate(all="ignore"):
+        products = correlations(part.gram())
+    if not np.isfinite(products).all():
+        raise ModelError(f"{letter} multiplies a parameter by a number that is too large to compute with.")
+    return int(np.linalg.matrix_rank(products))

@@ -5,6 +5,7 @@ from kalmanac_backends.compiled.arma.driver import Arma, Differenced
 from kalmanac_backends.compiled.arma.driver import run as arma_pass
 from kalmanac_backends.compiled.decay import decay_terms
 from kalmanac_backends.compiled.jit import on_compile
+from kalmanac_backends.compiled.scaling import spread_start
 from kalmanac_backends.devices import HOST, Device, device_of, get_device, single_thread
 from kalmanac_backends.dispatch import Backend
 from kalmanac_backends.errors import KalmanacError, KalmanacWarning

@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmanac_backends.devices import HOST, Device
 from kalmanac_backends.linalg import diagonal, embed, identity, join, reciprocal
-from kalmanac_backends.system import Array, Augmented
+from kalmanac_backends.system import Array
 
 
 def absorb(device: Device, evidence: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
@@ -47,14 +47,10 @@ def posterior(device: Device, evidence: Array) -> Array:
     return join(device, [identity(device, columns, evidence)[:1], effects], -2)
 
 
-def condition(state: Augmented, evidence: Array) -> tuple[Array, Array]:
-    """The mean and covariance of a state on the host, with the effects integrated out."""
-    d = evidence.shape[-2]
-    if not d:
-        return state.columns[..., 0], state.cov
-    columns = state.columns @ posterior(HOST, evidence)
-    errors = columns[..., 1:]
-    return columns[..., 0], state.cov + errors @ errors.mT
+def is_vague(effects: Array) -> Array:
+    """Whether a `posterior` leaves some effect so uncertain that a covariance which holds it loses half its digits."""
+    variances = np.square(effects[..., 1:]).sum(axis=-1)
+    return variances.max(axis=-1, initial=0.0) > np.finfo(effects.dtype).eps ** -0.5
 
 
 def open_directions(evidence: Array, scale: Array) -> Array:

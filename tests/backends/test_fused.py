@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import kalmanac as km
+from kalmanac.statespace.moments import integrate_effects
 from kalmanac_backends import DIFFERENTIABLE, Backend, Request, Resident, System, get_device
 from kalmanac_backends.compiled.jit import inline
 from kalmanac_backends.cuda import launch, selftest
 from kalmanac_backends.cuda.source import source
 from kalmanac_backends.cuda.translation import Translation
-from kalmanac_backends.diffuse import condition
 from support import reference, strict_cupy
 from support.dense import all_scores, assert_close
 
@@ -84,7 +84,8 @@ def test_every_output_is_that_of_the_square_root_form(unaided, count, steps, n, 
         if request.score:
             assert_close(all_scores(found), all_scores(expected), 1e-8)
         if request.last:
-            for ours, theirs in zip(*(condition(each.last, each.evidence) for each in (found, expected)), strict=True):
+            moments = (integrate_effects(each.last, each.evidence)[:2] for each in (found, expected))
+            for ours, theirs in zip(*moments, strict=True):
                 assert_close(ours, theirs, 1e-8)
     assert unaided["launches"] == 2 * len(requests)
 

@@ -15,7 +15,7 @@ from kalmanac.engines.observed import Observed
 from kalmanac.engines.options import FitOptions
 from kalmanac.parameters.space import ParameterSpace
 from kalmanac.statespace import SystemAndData, during, exact_product
-from kalmanac_backends import HOST, TIMED, Backend, Resident, System, single_thread
+from kalmanac_backends import HOST, TIMED, Backend, Request, Resident, System, single_thread
 
 _BATCH_BYTES, _DEVICE_BATCH_BYTES = 2**24, 2**30
 
@@ -170,12 +170,42 @@ class BoundModel:
         system_for = partial(self.system, self.generic_params().repeat(len(rows.covariates), axis=0))
         return cells_without_covariates(system_for, rows, self.observed.covariates, self.dynamics.lead)
 
+    @cached_property
+    def unlearned(self) -> np.ndarray | None:
+        """(N or 1, 1, n): the series without data that have a parameter which no other series tells, if any do.
+
+        Such a parameter stays at its start value. It moves the likelihood only if the series is given values.
+        """
+        y = self.observed.rows.y
+        if y.shape[2] == 1 or self.observed.is_reduced or self.options.max_iter == 0 or not len(self.space):
+            return None
+        is_empty = np.isnan(y).all(axis=(0, 1) if self.pooled else 1).reshape(self.n_datasets, -1)
+        found = np.zeros(is_empty.shape, bool)
+        for dataset, column in np.argwhere(is_empty & ~is_empty.all(axis=1, keepdims=True)):
+            found[dataset, column] = self.as_gaussian()._has_idle_parameter(dataset, column)  # noqa: SLF001
+        return found[:, None] if found.any() else None
+
+    def _has_idle_parameter(self, dataset: int, column: int) -> bool:
+        (candidates, scale), space = self.start, self.space
+        scale = scale[[dataset] * (len(space) + 1)]
+        x = space.release(candidates[[dataset], 0], scale[:1]) + 0.05 + 0.1 * np.eye(len(space) + 1, len(space), k=-1)
+        params, window, y = self.batch(space.constrain(x, scale), np.full(len(x), dataset))
+        filled = np.array(y)
+        filled[..., column] = np.nanmean(filled) + np.nanstd(filled) * np.cos(np.arange(filled.shape[1]))
+        system, backend = self.system(params, window), replace(self.backend_beside_search, dtype="float64")
+        with np.errstate(all="ignore"):
+            own, if_filled = (self.sum_replicates(backend.run(system, each, Request()).loglik) for each in (y, filled))
+        is_idle = np.isclose(own[1:], own[0], rtol=1e-11, atol=0)
+        return bool((is_idle & ~np.isclose(if_filled[1:], if_filled[0], rtol=1e-11, atol=0)).any())
+
     def at(self, params: np.ndarray, from_time_zero: bool = False) -> SystemAndData:
         """The system at params (n_datasets, p) with its data, from their first step on unless `from_time_zero`."""
         batch, labels, lead = self.batch(params, np.arange(len(params))), self.observed.rows.labels, self.dynamics.lead
         one_system_serves_all = len(params) == len(batch.window.covariates) == 1
         system = self.system(params if one_system_serves_all else batch.params, batch.window)
         unknown = self._unknown_cells
+        if self.unlearned is not None:
+            unknown = self.unlearned | (np.zeros(self.observed.rows.y.shape, bool) if unknown is None else unknown)
         if from_time_zero and (prior := self.earlier_prior) is not None:
             return self._starting_at(prior, system, batch.y)
         if from_time_zero:

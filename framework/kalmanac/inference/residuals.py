@@ -60,7 +60,7 @@ def resample_innovations(source: SystemAndData, rng: np.random.Generator) -> np.
         if len(pool := standard[..., i][usable]):
             change[..., i][usable] = rng.choice(pool - pool.mean(), len(pool)) - pool
     y = source.y + ((lower * np.sqrt(pivots)[..., None, :]) @ change[..., None])[..., 0]
-    pushes = filtered.predicted.spread @ system.design.mT @ (whitener.mT @ change[..., None])
+    pushes = filtered.predicted.cov_with(system.design) @ (whitener.mT @ change[..., None])
     shift = np.zeros_like(pushes[:, 0])
     for t in range(y.shape[1]):
         y[:, t] += (at_step(system.design, t) @ shift)[..., 0]

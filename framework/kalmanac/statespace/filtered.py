@@ -89,6 +89,6 @@ class Filtered(StateEstimates):
         """(T, m, n) K in mean = predicted_mean + K @ innovations: zero for a gap, and NaN where a term is undefined."""
         predicted, of_y, seen = self._filter.predicted, self._filter.predicted_y, ~np.isnan(self._source.y)
         inverse = generalised_inverse(np.nan_to_num(of_y.spread) * seen[..., None] * seen[..., None, :])[0]
-        gain = predicted.spread @ self._source.system.design.mT @ inverse
+        gain = predicted.cov_with(self._source.system.design) @ inverse
         is_undefined = predicted.undetermined | (of_y.undetermined & seen).any(axis=-1, keepdims=True)
         return self._labels.by_state_and_series(np.where(is_undefined[..., None], np.nan, gain), self._source.states)

@@ -20,7 +20,7 @@ class SystemAndData:
     backend: Backend
     labels: Labels
     states: tuple[str, ...]
-    unknown: np.ndarray | None = None  # (N, T, n) missing values whose equation rests on a made-up covariate
+    unknown: np.ndarray | None = None  # (N, T, n) missing values whose equation rests on a made-up number
 
     def where_known(self, values: np.ndarray) -> np.ndarray:
         """Values shaped as y, with NaN in the `unknown` cells."""

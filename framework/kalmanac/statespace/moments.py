@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.base import at_step, normal_quantile
-from kalmanac_backends import Augmented, Pass, System, diagonal, diffuse
+from kalmanac_backends import HOST, Augmented, Pass, System, diagonal, diffuse
 
 _CANCELLED = 1e-9
 
@@ -24,6 +24,28 @@ class MeanVar(NamedTuple):
         return self.mean, self.mean - reach, self.mean + reach
 
 
+class Vague(NamedTuple):
+    """Covariances in two parts, rest + errors @ errors.T, where the data barely determine the diffuse states.
+
+    Slow waves, seen for a small part of their period, are an example. Each then has a vast variance, and their sum a
+    small one, which only the `errors` keep: squared, they would cancel to nothing but rounding.
+    """
+
+    rest: np.ndarray  # (N, steps, k, k)
+    errors: np.ndarray  # (N, steps, k, d)
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The two parts as one."""
+        return np.asarray(self.rest + self.errors @ self.errors.mT)
+
+    def mapped(self, matrix: np.ndarray, noise: np.ndarray | float = 0.0) -> "Vague":
+        """Those of matrix @ x + independent noise."""
+        steps = self.rest.shape[1]
+        matrix, noise = matrix[:, :steps], noise[:, :steps] if isinstance(noise, np.ndarray) else noise
+        return Vague(matrix @ self.rest @ matrix.mT + noise, matrix @ self.errors)
+
+
 @dataclass(frozen=True)
 class Moments:
     """A normal distribution per series and step, flat along the columns of `open`."""
@@ -31,6 +53,7 @@ class Moments:
     centre: np.ndarray  # (N, T, k) the mean, where it is determined
     spread: np.ndarray  # (N, T, k, k) the covariance, likewise
     open: np.ndarray | None = None  # (N, T or fewer, k, d): later steps are determined
+    vague: Vague | None = None  # `spread` in parts, for as many of the first steps as need them
 
     @classmethod
     def of(cls, state: Augmented, evidence: np.ndarray, system: System, result: Pass) -> "Moments":
@@ -40,8 +63,8 @@ class Moments:
         directions = None
         if len(lacking):
             directions = diffuse.open_directions(evidence[:, : lacking[-1] + 1], result.effect_scale[:, None])
-        moments = cls(*diffuse.condition(state, evidence), open_states(system, directions))
-        return moments.failing(result.failure != 0)
+        centre, spread, vague = integrate_effects(state, evidence)
+        return cls(centre, spread, open_states(system, directions), vague).failing(result.failure != 0)
 
     @property
     def undetermined(self) -> np.ndarray:
@@ -90,12 +113,27 @@ class Moments:
     def mapped(self, matrix: np.ndarray, intercept: np.ndarray, noise: np.ndarray | float = 0.0) -> "Moments":
         """The moments of intercept + matrix @ x + independent noise; arrays have batch and time axes."""
         centre = intercept + (matrix @ self.centre[..., None])[..., 0]
-        return Moments(centre, matrix @ self.spread @ matrix.mT + noise, self._open_after(matrix))
+        spread, vague = matrix @ self.spread @ matrix.mT + noise, self.vague and self.vague.mapped(matrix, noise)
+        if vague:
+            spread[:, : vague.rest.shape[1]] = vague.cov
+        return Moments(centre, spread, self._open_after(matrix), vague)
+
+    def cov_with(self, matrix: np.ndarray) -> np.ndarray:
+        """(N, T, k, rows) the covariances of x with matrix @ x, where both are determined."""
+        cov = self.spread @ matrix.mT
+        if self.vague:
+            (rest, errors), first = self.vague, slice(self.vague.rest.shape[1])
+            cov[:, first] = rest @ matrix[:, first].mT + errors @ (matrix[:, first] @ errors).mT
+        return np.asarray(cov)
 
     def project(self, matrix: np.ndarray, intercept: np.ndarray | float = 0.0) -> MeanVar:
         """The mean and variance of intercept + matrix @ x, without forming its covariances."""
         mean = intercept + (matrix @ self.centre[..., None])[..., 0]
         var = np.maximum(((matrix @ self.spread) * matrix).sum(axis=-1), 0.0)
+        if self.vague:
+            (rest, errors), first = self.vague, slice(self.vague.rest.shape[1])
+            rows = matrix[:, first]
+            var[:, first] = np.maximum(((rows @ rest) * rows).sum(axis=-1), 0.0) + np.square(rows @ errors).sum(axis=-1)
         flags = Moments(mean, var, self._open_after(matrix)).undetermined
         return MeanVar(np.where(flags, np.nan, mean), np.where(flags, np.inf, var))
 
@@ -106,14 +144,33 @@ class Moments:
 
     def during(self, steps: slice) -> "Moments":
         """The moments at some steps, counted from the first."""
-        return Moments(self.centre[:, steps], self.spread[:, steps], None if self.open is None else self.open[:, steps])
+        directions = None if self.open is None else self.open[:, steps]
+        vague = self.vague and Vague(*(part[:, steps] for part in self.vague))
+        vague = vague if vague and vague.rest.size else None
+        return Moments(self.centre[:, steps], self.spread[:, steps], directions, vague)
 
     def failing(self, failed: np.ndarray) -> "Moments":
         """The same with NaN for the series that failed."""
-        return Moments(blank(self.centre, failed), blank(self.spread, failed), self.open)
+        vague = self.vague and self.vague._replace(rest=blank(self.vague.rest, failed))
+        return Moments(blank(self.centre, failed), blank(self.spread, failed), self.open, vague)
 
     def _open_after(self, matrix: np.ndarray) -> np.ndarray | None:
         return None if self.open is None else exact_product(matrix[:, : self.open.shape[1]], self.open)
+
+
+def integrate_effects(state: Augmented, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray, Vague | None]:
+    """The means and covariances of states (N, T, ...) given the evidence at each, and the parts of the vague ones."""
+    if not evidence.shape[-2]:
+        return state.columns[..., 0], state.cov, None
+    effects = diffuse.posterior(HOST, evidence)
+    columns, is_vague = state.columns @ effects, diffuse.is_vague(effects)
+    mean, errors = columns[..., 0], columns[..., 1:]
+    cov = state.cov + errors @ errors.mT
+    if not is_vague.any():
+        return mean, cov, None
+    first = slice(np.flatnonzero(is_vague.any(axis=0))[-1] + 1)
+    apart = is_vague[:, first, None, None]
+    return mean, cov, Vague(np.where(apart, state.cov[:, first], cov[:, first]), errors[:, first] * apart)
 
 
 def blank(values: np.ndarray, failed: np.ndarray) -> np.ndarray:

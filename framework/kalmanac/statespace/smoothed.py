@@ -1,5 +1,6 @@
 """The result of smoothing."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from kalmanac.statespace.arrays import noise_given_seen
 from kalmanac.statespace.checks import nearest_covariance
 from kalmanac.statespace.estimates import StateEstimates
 from kalmanac.statespace.marginals import Marginals, SystemAndData
-from kalmanac.statespace.moments import Moments, blank, exact_product, open_at_end
-from kalmanac_backends import Request, System, diagonal, linalg
+from kalmanac.statespace.moments import Moments, Vague, blank, exact_product, open_at_end
+from kalmanac_backends import HOST, Request, System, diagonal, diffuse, linalg, spread_start, zeros_with_gaps
 
 
 class Disturbances(NamedTuple):
@@ -160,15 +161,34 @@ def smooth(source: SystemAndData) -> Marginals:
     """The states given all of the data."""
     result = source.run(Request(mean=True, cov=True))
     assert result.mean is not None and result.cov is not None and result.cancellation is not None
-    failed = result.failure != 0
-    if repairs := _repair(result.cov, result.cancellation & ~failed, source.system):
+    failed, effects = result.failure != 0, diffuse.posterior(HOST, result.evidence)
+    is_vague, vague = diffuse.is_vague(effects) & ~failed, None
+    if is_vague.any():
+        vague = _in_parts(source, effects, is_vague, result.cov)
+        result.cov = vague.cov
+    if repairs := _repair(result.cov, result.cancellation & ~failed & ~is_vague, source.system):
         message = f"Rounding left {repairs} smoothed covariances indefinite; the nearest valid ones are used."
         warn(f"{message} method='sqrt' avoids this.")
     undetermined = open_at_end(source.system, result, source.y.shape[1])
-    marginals = Marginals(source, result, Moments(result.mean, result.cov, undetermined).failing(failed), repairs)
+    moments = Moments(result.mean, result.cov, undetermined, vague)
+    marginals = Marginals(source, result, moments.failing(failed), repairs)
     if source.labels.keys is None and undetermined is not None and (status := marginals.statuses()[0]) != "ok":
         warn(sentence(f"{status}: their variance is infinite"))
     return marginals
+
+
+def _in_parts(source: SystemAndData, effects: np.ndarray, is_vague: np.ndarray, cov: np.ndarray) -> Vague:
+    """Smooth once with the effects known, and then follow each of their errors through data of zeros."""
+    start = spread_start(source.system.map(np.ascontiguousarray))[0]
+    known = start._replace(diffuse=start.diffuse[..., :0])
+    rest: Any = replace(source, system=known).run(Request(mean=True, cov=True)).cov
+    centred = known._replace(obs_intercept=0 * known.obs_intercept, state_intercept=0 * known.state_intercept)
+    zeros, apart = zeros_with_gaps(source.y), is_vague[:, None, None, None]
+    errors: list[Any] = [
+        source.backend.run(centred._replace(initial_mean=error), zeros, Request(mean=True)).mean
+        for error in np.moveaxis(start.diffuse @ np.nan_to_num(effects[:, 1:, 1:]), -1, 0)
+    ]
+    return Vague(np.where(apart, rest, cov), np.where(apart, np.stack(errors, axis=-1), 0.0))
 
 
 def disturbances(source: SystemAndData) -> dict[str, Disturbances]:

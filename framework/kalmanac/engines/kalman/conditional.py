@@ -23,7 +23,6 @@ from kalmanac.statespace import (
 )
 from kalmanac.statespace.filtered import Filtered
 from kalmanac.statespace.random import continue_paths, sample
-from kalmanac_backends import HOST, linalg
 
 
 class KalmanConditional:
@@ -78,7 +77,7 @@ class KalmanConditional:
 
     def last(self) -> Moments:
         last = self._last_state
-        return Moments(last.mean[:, None], last.cov[:, None], last.open[:, None])
+        return Moments(last.mean[:, None], last.cov[:, None], last.open[:, None], last.vague)
 
     def sample(self, draws: int, seed: int) -> np.ndarray:
         return sample(self.marginals, draws, generator(seed))
@@ -93,15 +92,14 @@ class KalmanConditional:
 
     def paths(self, future: Observations, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         ahead, last = self._after_the_data(future), self._last_state
-        normals = rng.standard_normal((len(last.mean), draws, last.mean.shape[1]))
-        states = last.mean[:, None] + normals @ linalg.root(HOST, last.cov).mT
-        signals, y = continue_paths(ahead.backend, ahead.system, states, future.steps, rng)
-        known = self.predict(future).y.mean[:, None] if last.open.size else np.zeros(1)
+        signals, y = continue_paths(ahead.backend, ahead.system, last.draw(rng, draws), future.steps, rng)
+        known = self.predict(future).y.mean[:, None] if last.open.size or ahead.unknown is not None else np.zeros(1)
         signals = nan_like(known, signals)
         return signals, signals, nan_like(known, y)
 
     def update(self, later: Observations) -> Conditional:
-        if self._before_updates.model.options.likelihood == "marginal":  # which is no sum over the steps
+        # The marginal likelihood is no sum over the steps, and a filter cannot start from a covariance in parts.
+        if self._before_updates.model.options.likelihood == "marginal" or self._last_state.vague:
             return on_other_data(self, joined([self.objective.model.observed.rows, later]))
         last_state, result = LastState.of(self._last_state.continued(self._after_the_data(later)))
         longer = KalmanConditional(self._before_updates, self.params, self.loglik + float(result.loglik.sum()))
@@ -118,5 +116,6 @@ class KalmanConditional:
 
     def _after_the_data(self, later: Observations) -> SystemAndData:
         """`later`, with the dynamics' system from the last step seen onwards."""
-        system, backend = system_after(self, later), self._before_updates.model.backend_beside_search
-        return SystemAndData(system, later.y, backend, later.labels, self.dynamics.states)
+        system, model = system_after(self, later), self._before_updates.model
+        backend, states = model.backend_beside_search, self.dynamics.states
+        return SystemAndData(system, later.y, backend, later.labels, states, model.unlearned)

@@ -54,6 +54,13 @@ class Checkpoint:
             raise _damaged(self.path)
         return [array.reshape(template.shape) for array, template in zip(arrays, like, strict=True)]
 
+    def get_first_rows(self, key: str, like: np.ndarray) -> np.ndarray:
+        """`like`, with its first rows replaced by those stored under `key`. A release may have had fewer."""
+        entry = self._content["entries"].get(f"{self._search} {key}") or [()]
+        count = np.size(entry[0]) // max(like.shape[1], 1)
+        [stored] = self.get(key, [like[: count or None]]) or [like]
+        return np.concatenate([stored, like[len(stored) :]])
+
     def entries(self) -> list[list[np.ndarray]]:
         """All that was stored for the present search."""
         stored = self._content["entries"].items()

@@ -78,12 +78,12 @@ def maximise(objective: Objective, start: Start, explores: bool, supervision: Su
     require_room_for_restarts(model.options.restarts, start)
     n_datasets, n_candidates, p = start.candidates.shape
     datasets, checkpoint = np.arange(n_datasets).repeat(n_candidates), supervision.checkpoint
-    [params] = checkpoint.get("ascent", [start.candidates]) or [start.candidates]
+    params = checkpoint.get_first_rows("ascent", start.candidates.reshape(len(datasets), p))
     save = (lambda now: checkpoint.put("ascent", [now])) if checkpoint.active else None
     monitor = Monitor(supervision.progress, save, supervision.client)
     follows_gradient = model.options.method in _EXPLORING_METHODS
     is_rough = np.full(n_datasets, n_candidates > 1 and follows_gradient and model.options.max_iter is None)
-    starts = Searches.at(params.reshape(len(datasets), p), start.scale[datasets], datasets)
+    starts = Searches.at(params, start.scale[datasets], datasets)
     ends = search(searched, starts, monitor, is_rough=is_rough[0])
     best = best_searches(ends)
     trace, winners, restarts = monitor.trace(best[0]), ends.take(best), RestartTable()

@@ -1,11 +1,12 @@
 """Structural time series: a signal that is a sum of components (Harvey 1989)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from kalmanac.base import ModelError, check_count, stored, warn_if_text
+from kalmanac.data import Observations
 from kalmanac.models.additive import library
 from kalmanac.models.additive.component import Component
 from kalmanac.models.additive.dynamics import AdditiveDynamics
@@ -13,7 +14,7 @@ from kalmanac.models.additive.model import Additive
 from kalmanac.models.base import Model
 from kalmanac.models.options import names_of
 
-_SEASONAL = {"period": None, "form": None, "stochastic": True, "harmonics": None}
+_SEASONAL = {"period": None, "form": None, "stochastic": True, "harmonics": None, "without": None}
 _CYCLE = {"damped": True, "period": None}
 
 
@@ -29,8 +30,9 @@ class Structural(Model):
     ----------
     level, slope : {"stochastic", "fixed", "none"}
     seasonal : number, dict, or a list of them
-        A period, or ``{"period", "form", "stochastic", "harmonics"}``. The form is "dummy" or
-        "trigonometric"; a period that is not whole, or a number of `harmonics`, implies the latter.
+        A period, or ``{"period", "form", "stochastic", "harmonics", "without"}``. The form is "dummy" or
+        "trigonometric"; a period that is not whole, or a number of `harmonics`, implies the latter. Harmonics that a
+        shorter season has too are left out: see `components.Seasonal`.
     cycle : bool or dict
         ``{"damped": True, "period": guess}``; the period is estimated, from the guess if there is one.
     autoregressive : int
@@ -86,6 +88,19 @@ class Structural(Model):
 
     def dynamics(self, series: tuple[str, ...]) -> AdditiveDynamics:
         return self._additive.dynamics(series)
+
+    def _resolve(self, data: Observations, pooled: bool) -> Self:
+        if not isinstance(self.seasonal, tuple):
+            return self
+        components = library.without_shared_waves(self._additive.components, data.labels.series)
+        seasonals = [each for each in components if isinstance(each, library.Seasonal)]
+        if not any(each.without for each in seasonals):
+            return self
+        written_out = [
+            {name: each.var is None if name == "stochastic" else getattr(each, name) for name in _SEASONAL}
+            for each in seasonals
+        ]
+        return replace(self, seasonal=written_out)
 
     @cached_property
     def _additive(self) -> Additive:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.data import scales
+from kalmanac.models.additive.periodogram import strongest_waves
 from kalmanac.models.additive.process import Disturbance, Matrices, Process, Survey, numbered_states, summed
 from kalmanac.models.additive.seasons import rotation
 from kalmanac.parameters.constraints import Constraint, HalfLine, Interval, Length
@@ -59,6 +60,17 @@ class Wave(Process):
             periods[1:] = lower * (upper / lower) ** ((np.arange(4) + 1 / (2 + survey.rank)) / 4)
         scale = _INTERVALS_IN_SCALE * survey.interval
         return [self.guess] if self.guess else [self._inside(period) for period in periods], scale
+
+    def at_peaks(self, survey: Survey, row: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Its own parameters (peaks, own) and variances (peaks, copies) as a nearly fixed wave at each peak of one
+        data set's periodogram. At uneven times a broad wave does not lead there."""
+        assert survey.elapsed is not None
+        times = survey.elapsed[min(row, len(survey.elapsed) - 1)].cumsum()
+        peaks = strongest_waves(times, survey.y[row], self._bounds, survey.rank)
+        return peaks and self._nearly_fixed(self._inside(peaks.periods)[:, None], peaks.variances, peaks.span)
+
+    def _nearly_fixed(self, periods: np.ndarray, variances: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
+        return periods, 0.1 * variances / span
 
     def tried(self, scale: np.ndarray, periods: np.ndarray, losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its own parameters (B, waves, own) for some of `WAVES`, and what multiplies their variances."""
@@ -154,6 +166,9 @@ class DecayingWave(Wave):
         decays = -self._interval(scale) / np.log1p(-losses)
         own = _beside(super().tried(scale, periods, losses)[0], decays[..., None])
         return own, (1 - _USUAL_DAMPING**2) / (losses * (2 - losses))
+
+    def _nearly_fixed(self, periods: np.ndarray, variances: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
+        return _beside(periods, 3 * span), variances
 
     def _interval(self, scale: np.ndarray) -> np.ndarray:
         return np.asarray(scale[:, self.own[1:]] / _INTERVALS_IN_SCALE)

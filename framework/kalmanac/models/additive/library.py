@@ -2,10 +2,13 @@
 
 import math
 import sys
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from kalmanac.base import ModelError, check_count, warn_if_text
+import numpy as np
+
+from kalmanac.base import ADDED, ModelError, check_count, warn_if_text
 from kalmanac.families.base import columns_named
 from kalmanac.models.additive.component import Component
 from kalmanac.models.additive.cycles import DampedWave, DecayingWave, Wave
@@ -14,6 +17,8 @@ from kalmanac.models.additive.seasons import Dummies, Harmonics
 from kalmanac.models.additive.stationary import Lags, MaternProcess
 from kalmanac.models.additive.walks import Coefficient, IntegratedWalk, LevelAndSlope, Walk, White
 from kalmanac.models.options import names_of
+
+_MOST_WAVES = 10**6  # a model with more is refused for its size
 
 
 def _is_above(value: Any, bound: float) -> bool:
@@ -93,6 +98,9 @@ class Seasonal(Component):
         How many waves make up the pattern. By default as many as the steps can show; continuous time needs it.
     form : {"dummy", "trigonometric"}, optional
         By default the first, for a whole period without `harmonics`.
+    without : sequence of int, optional
+        Harmonics to leave out, counted from 1. A model adds those that a shorter seasonal has too, such as the
+        seventh of a week beside a day, since no data could tell the two apart.
     var, series, shared, loadings, correlated, name
         See `Component`.
     """
@@ -102,6 +110,7 @@ class Seasonal(Component):
     period: float
     harmonics: int | None = None
     form: str | None = None
+    without: Any = field(default=None, kw_only=True, metadata=ADDED)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,6 +118,11 @@ class Seasonal(Component):
             raise ModelError(f"The period of a seasonal must be a positive number; it is {self.period!r}.")
         if self.harmonics is not None:
             check_count("harmonics", self.harmonics)
+        if self.without is not None:
+            left_out = {check_count("without", each) for each in np.atleast_1d(self.without).tolist()}
+            if max(left_out, default=0) > _highest(self) or len(left_out) >= _highest(self):
+                raise ModelError(f"without names some of the harmonics 1 to {_highest(self)}, not all; it is {self!r}.")
+            self._set("without", tuple(sorted(left_out)) or None)
         if self.form not in (None, "trigonometric") and not (self.form == "dummy" and self._has_whole_steps):
             raise ModelError(
                 "The form of a seasonal is 'trigonometric' or, for a whole period without harmonics, 'dummy'; "
@@ -117,7 +131,7 @@ class Seasonal(Component):
 
     @property
     def _has_whole_steps(self) -> bool:
-        return self.period == int(self.period) and self.harmonics is None
+        return self.period == int(self.period) and self.harmonics is None and self.without is None
 
     def _processes(self, name: str | None, is_continuous: bool) -> list[Process]:
         name, most = name or "seasonal", int(self.period / 2)
@@ -132,7 +146,30 @@ class Seasonal(Component):
             raise ModelError(f"A period of {self.period} has at most {most} harmonics, not {self.harmonics}.")
         if self._has_whole_steps and self.form != "trigonometric":
             return [Dummies(name, int(self.period), self.var)]
-        return [Harmonics(name, self.period, self.harmonics or most, self.var, is_continuous)]
+        return [Harmonics(name, self.period, _highest(self), self.var, is_continuous, self.without or ())]
+
+
+def _highest(seasonal: Seasonal) -> int:
+    """Its highest harmonic."""
+    return seasonal.harmonics or int(seasonal.period / 2)
+
+
+def without_shared_waves(components: Sequence[Component], series: Sequence[str]) -> list[Component]:
+    """Each seasonal less the harmonics that a shorter one gives to all its series, unless that leaves it none."""
+    found, seasonals = list(components), [(i, each) for i, each in enumerate(components) if isinstance(each, Seasonal)]
+    seasonals.sort(key=lambda pair: (pair[1].period, _highest(pair[1])))
+    for rank, (position, longer) in enumerate(seasonals):
+        own_series, left_out = set(longer.series or series), set(longer.without or ())
+        for _, shorter in seasonals[:rank]:
+            is_for_each = len(own_series) == 1 or not (shorter.shared or shorter.loadings is not None)
+            if is_for_each and own_series <= set(shorter.series or series):
+                waves = np.setdiff1d(np.arange(1, min(_highest(shorter), _MOST_WAVES) + 1), shorter.without or ())
+                as_harmonics = waves * longer.period / shorter.period
+                is_shared = np.isclose(as_harmonics, as_harmonics.round(), rtol=1e-12, atol=0)
+                left_out |= {int(each) for each in as_harmonics[is_shared].round() if each <= _highest(longer)}
+        if len(longer.without or ()) < len(left_out) < _highest(longer):
+            found[position] = replace(longer, form="trigonometric", without=tuple(left_out))
+    return found
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,12 +1,14 @@
 """A model that is a list of components."""
 
-from dataclasses import dataclass
-from typing import Any
+import operator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from kalmanac.base import ModelError, stored
+from kalmanac.data import Observations
 from kalmanac.models.additive.component import COMPONENTS, Component, columns_of, processes_of
 from kalmanac.models.additive.dynamics import AdditiveDynamics
-from kalmanac.models.additive.library import Noise, Regression, Seasonal
+from kalmanac.models.additive.library import Noise, Regression, Seasonal, without_shared_waves
 from kalmanac.models.additive.process import Process
 from kalmanac.models.options import described
 from kalmanac.models.timed import TimedModel
@@ -65,6 +67,10 @@ class Additive(TimedModel):
 
     def dynamics(self, series: tuple[str, ...]) -> AdditiveDynamics:
         return AdditiveDynamics(self._parts(), series, self.covariate_names, self.family is not None, self._clock)
+
+    def _resolve(self, data: Observations, pooled: bool) -> Self:
+        components = without_shared_waves(self.components, data.labels.series)
+        return self if all(map(operator.is_, components, self.components)) else replace(self, components=components)
 
     @property
     def _signal_columns(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Patterns of a known period."""
 
 import math
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -57,8 +58,12 @@ class Dummies(_Season):
 class Harmonics(_Season):
     """Waves whose amplitudes are random walks. In discrete time, the wave of two steps has a single state."""
 
-    def __init__(self, name: str, period: float, harmonics: int, var: Any, is_continuous: bool) -> None:
-        size = 2 * harmonics if is_continuous else min(2 * harmonics, math.ceil(period) - 1)
+    def __init__(
+        self, name: str, period: float, harmonics: int, var: Any, is_continuous: bool, without: Collection[int] = ()
+    ) -> None:
+        self._harmonics, self._without = harmonics, set(without)
+        has_single_state = not is_continuous and 2 * harmonics == period and harmonics not in without
+        size = 2 * (harmonics - len(self._without)) - has_single_state
         super().__init__(name, period, size)
         self._is_continuous = is_continuous
         self.disturbances = [Disturbance(f"{name}_var", var, 0.03 / size, range(size))]
@@ -72,10 +77,11 @@ class Harmonics(_Season):
         size = len(self.states)
         transition = np.tile(-np.eye(size), (*intervals.shape, 1, 1))
         within_period = intervals % self._period  # which is exact, so a long interval costs the angle no digits
-        for j in range(size // 2):
-            turn = rotation(2 * math.pi * (j + 1) * within_period / self._period)
+        kept = (harmonic for harmonic in range(1, self._harmonics + 1) if harmonic not in self._without)
+        for j, harmonic in zip(range(size // 2), kept, strict=False):
+            turn = rotation(2 * math.pi * harmonic * within_period / self._period)
             # After whole quarter turns, the rounding of a zero would show a state that the times cannot.
-            quarters = (4 * (j + 1) * intervals / self._period)[..., None, None]
+            quarters = (4 * harmonic * intervals / self._period)[..., None, None]
             is_whole = (np.abs(quarters - quarters.round()) < _WHOLE) & (quarters > 0.5)
             turn = np.where(is_whole, turn.round(), turn) if self._is_continuous else turn.round(15)
             transition[..., 2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = turn

@@ -1,7 +1,9 @@
 """Where to search for the parameters of a sum of components."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -10,11 +12,13 @@ from kalmanac.data.clock import Clock
 from kalmanac.engines.dynamics import Start
 from kalmanac.models.additive.block import Block
 from kalmanac.models.additive.cycles import LIKE_NOISE, WAVES, Wave
+from kalmanac.models.additive.periodogram import PEAKS
 from kalmanac.models.additive.process import Survey
 from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.space import ParameterSpace
 
 _MOST_CANDIDATES = 16
+_BESIDE_A_PEAK = 0.1  # of their usual start values
 
 
 def start_values(
@@ -29,7 +33,7 @@ def start_values(
     y, ranks, choices = data.y, Counter[type](), []
     size, noise_share = _size_of_changes(y, [block.process.season for block in blocks if block.process.season])
     elapsed = clock.elapsed(data.window.covariates)
-    params, scale = np.zeros((2, len(y), count))
+    (params, scale), waves = np.zeros((2, len(y), count)), []
     for block in noises:
         _enter(params, block.covariances[0], (size * noise_share)[:, block.rows])
     for block in blocks:
@@ -47,6 +51,8 @@ def start_values(
         if len(process.own):
             options, scale[:, process.own] = process.own_starts(survey)
             choices.append((process.own, options))
+        if isinstance(process, Wave) and not process.guess and elapsed is not None:
+            waves.append((block, survey, reach))
         if block.loadings.free:
             options = _loadings(y[..., block.rows], has_mean=bool(process.diffuse.any()))
             scale[:, block.loadings.own] = np.abs(options[0])
@@ -59,7 +65,21 @@ def start_values(
         candidates = candidates.reshape(len(y), -1, count)
         if candidates.shape[1] > _MOST_CANDIDATES:
             candidates = candidates[:, np.linspace(0, candidates.shape[1] - 1, _MOST_CANDIDATES).round().astype(int)]
+    if waves:
+        candidates = np.concatenate([candidates, _at_peaks(waves, candidates[:, 0], params > 0)], axis=1)
     return Start(candidates, scale + params)
+
+
+def _at_peaks(
+    waves: Sequence[tuple[Block, Survey, np.ndarray]], usual: np.ndarray, is_variance: np.ndarray
+) -> np.ndarray:
+    """(N, PEAKS, p): the cycles at the peaks of the periodogram, and the other variances small enough to leave them."""
+    points = np.where(is_variance, _BESIDE_A_PEAK * usual, usual)[:, None].repeat(PEAKS, axis=1)
+    for (block, survey, reach), (row, own) in itertools.product(waves, enumerate(points)):
+        if found := cast(Wave, block.process).at_peaks(survey, row):
+            own[:, block.process.own] = found[0]
+            _enter(own, block.covariances[0], scales.positive(found[1], 0.01 * survey.size[row]) / reach)
+    return points
 
 
 def other_waves(

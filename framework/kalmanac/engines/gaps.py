@@ -38,5 +38,16 @@ def cells_without_covariates(
     return unknown
 
 
+def moves_the_signal(system_for: Callable[[Window], System], window: Window, column: int) -> bool:
+    """Whether a covariate enters anything but the observation noise, as its least, its greatest or a greater value."""
+    plain, values = system_for(window), window.covariates[..., column]
+    is_column = np.arange(window.covariates.shape[2]) == column
+    for value in (values.min(), values.max(), values.max() + (np.abs(values).max() or 1.0)):
+        trial = system_for(Window(window.first, np.where(is_column, value, window.covariates)))
+        if not all(map(np.array_equal, plain._replace(obs_cov=0), trial._replace(obs_cov=0))):
+            return True
+    return False
+
+
 def _with_variances(system: System) -> System:
     return system._replace(obs_cov=noise_variances(system))

@@ -54,8 +54,9 @@ class Assignment:
             self._groups = [(family, slice(0, len(series)))]
         else:
             self._groups = [(one, slice(i, i + 1)) for i, one in enumerate(family)]
-        self._covariates = list(covariates)
+        self._covariates, self._is_fitted = list(covariates), space is not None
         self.has_counts = any(one.discrete for one, _ in self._groups)
+        self.are_counts = all(one.discrete for one, _ in self._groups)
         self.estimated: dict[tuple[int, str], int] = {}  # by group and argument: the position of its parameter
         self._declared: dict[int, np.ndarray] = {}  # by group: the positions of what a `Custom` family declares
         self._starts: dict[int, float] = {}  # of those, by position
@@ -90,6 +91,8 @@ class Assignment:
                     array = np.ones((1, 1, 1)) if params is None else params[:, position, None, None]
                 else:
                     array = self._given(family, name, value, window, columns.stop - columns.start)
+                    if isinstance(value, np.ndarray):
+                        array = self._for_each_row(array, len(y), f"{name} of {type(family).__name__}")
                 before = [array[:, :1]] * (lead if array.shape[1] > 1 else 0)
                 arguments[name] = np.concatenate([*before, array], axis=1)[..., None]
             if number in self._declared and params is not None:
@@ -132,6 +135,17 @@ class Assignment:
             sizes = np.maximum(np.abs(params), self._least_sizes.get(position, 0.0))
             step = 1e-5 * sizes * (np.arange(params.shape[1]) == position)
             gradient[:, position] = (function(params + step) - function(params - step)) / (2 * step[:, position])
+
+    def _for_each_row(self, array: np.ndarray, rows: int, what: str) -> np.ndarray:
+        """An argument of each replicate, for a batch that holds all the replicates at each set of parameters."""
+        if len(array) in (1, rows) or not self._is_fitted:
+            return array
+        if rows % len(array):
+            raise DataError(
+                f"{what} is an array for {len(array)} replicates, and these data have {rows}. Make it a covariate "
+                "column, which stays with its replicate."
+            )
+        return np.tile(array, (rows // len(array), 1, 1))
 
     def _given(self, family: Family, name: str, value: Any, window: Window, width: int) -> np.ndarray:
         """An argument as (B or 1, steps or 1, width or 1)."""

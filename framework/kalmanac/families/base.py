@@ -2,6 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -179,6 +181,16 @@ class Family(ABC):
 def _labels_of_axes(value: Any) -> tuple[Any, ...]:
     """Those of a pandas or an xarray object; none for an array."""
     return tuple(map(value.get_index, value.dims) if hasattr(value, "dims") else getattr(value, "axes", ()))
+
+
+def has_cdf(family: Family) -> bool:
+    """Whether its own class gives the distribution function. One that is inherited may not suit its density."""
+    return "_cdf" in vars(type(family))
+
+
+def cdf_of(family: Family) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """(y, x) -> the chance of at most y, for a family that `has_cdf`."""
+    return partial(vars(type(family))["_cdf"], family)
 
 
 def declared_by(family: Family) -> dict[str, Any]:

@@ -13,10 +13,10 @@ from kalmanac.families.base import LABELS, Family, with_arguments
 Families = Family | tuple[Family, ...]
 
 
-def has_arrays(family: Families | None) -> bool:
-    """Whether an argument was given as an array."""
+def arrays_of(family: Families | None) -> list[np.ndarray]:
+    """The arguments that were given as arrays."""
     each = family if isinstance(family, tuple) else (family,)
-    return any(isinstance(value, np.ndarray) for one in each for value in options_of(one).values())
+    return [value for one in each for value in options_of(one).values() if isinstance(value, np.ndarray)]
 
 
 def at_steps(family: Families, rows: Sequence[Rows], series: Sequence[str]) -> Families:
@@ -27,12 +27,13 @@ def at_steps(family: Families, rows: Sequence[Rows], series: Sequence[str]) -> F
     if isinstance(family, tuple):
         each: Any = tuple(at_steps(one, rows, series[i : i + 1]) for i, one in enumerate(family))
         return family if all(new is old for new, old in zip(each, family, strict=True)) else each
-    moved = {}
+    moved: dict[str, Any] = {}
     for name, value in options_of(family).items():
         if isinstance(value, np.ndarray):
             axes = vars(family).get(LABELS, {}).get(name, ())
             arranged = _arranged(_by_series(value, axes, series), axes, rows, len(series), f"the {name}")
-            moved |= {} if np.array_equal(arranged, value, equal_nan=True) else {name: frozen(arranged)}
+            if not np.array_equal(arranged, value, equal_nan=True):
+                moved[name] = frozen(arranged)
     return with_arguments(family, moved | {LABELS: {}}) if moved else family
 
 

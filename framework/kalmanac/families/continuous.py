@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammainc, gammaln, ndtr, stdtr
 
 from kalmanac.families.base import Family, log_rising
 from kalmanac_backends import LOG_2PI
@@ -36,6 +36,9 @@ class Gaussian(Family):
 
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return rng.normal(x, np.sqrt(self.variance))
+
+    def _cdf(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return ndtr((y - x) / np.sqrt(self.variance))
 
     def start(self, name: str, step_variance: np.ndarray) -> np.ndarray:
         return 0.3 * step_variance
@@ -70,6 +73,9 @@ class Gamma(Family):
 
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return rng.gamma(self.shape, np.exp(x) / self.shape)
+
+    def _cdf(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return gammainc(self.shape, self.shape * y * np.exp(-x))
 
     def guess(self, y: np.ndarray) -> np.ndarray:
         return np.log(y)
@@ -114,6 +120,9 @@ class StudentT(Family):
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return x + self.scale * rng.standard_t(self.df, x.shape)
 
+    def _cdf(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return stdtr(self.df, (y - x) / self.scale)
+
     def start(self, name: str, step_variance: np.ndarray) -> np.ndarray | float:
         return 6.0 if name == "df" else np.sqrt(0.3 * step_variance)
 
@@ -136,6 +145,9 @@ class StochasticVolatility(Family):
 
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return rng.normal(0.0, np.exp(x / 2))
+
+    def _cdf(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return ndtr(y * np.exp(-x / 2))
 
     def guess(self, y: np.ndarray) -> np.ndarray:
         typical = np.nansum(y * y, axis=1, keepdims=True) / np.maximum((~np.isnan(y)).sum(axis=1, keepdims=True), 1)

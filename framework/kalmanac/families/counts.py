@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import betaln, expit, gammaln, logit
+from scipy.special import betainc, betaln, expit, gammaincc, gammaln, logit
 
 from kalmanac.families.base import Family, log_rising
 
@@ -46,6 +46,9 @@ class Poisson(_Counts):
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return _poisson(rng, self.moments(x)[0])
 
+    def _cdf(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 0.0, gammaincc(y + 1, self.moments(x)[0]))
+
     def guess(self, y: np.ndarray) -> np.ndarray:
         return np.log((y + 0.5) / self.exposure)
 
@@ -84,6 +87,9 @@ class Binomial(_Counts):
 
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return rng.binomial(np.nan_to_num(self.trials).astype(int), expit(x)).astype(float)
+
+    def _cdf(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 0.0, np.where(y >= self.trials, 1.0, betainc(self.trials - y, y + 1, expit(-x))))
 
     def guess(self, y: np.ndarray) -> np.ndarray:
         return np.log((y + 0.5) / (self.trials - y + 0.5))
@@ -127,6 +133,9 @@ class NegativeBinomial(_Counts):
 
     def sample(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return _poisson(rng, rng.gamma(self.dispersion, self.moments(x)[0] / self.dispersion))
+
+    def _cdf(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 0.0, 1 - betainc(y + 1, self.dispersion, expit(self._log_odds(x))))
 
     def guess(self, y: np.ndarray) -> np.ndarray:
         return np.log((y + 0.5) / self.exposure)

@@ -66,6 +66,11 @@ class Density:
         return self.each(lambda family, _, x: family.sample(rng, x), x)
 
     @property
+    def needs_whole_series(self) -> bool:
+        """Whether a family is `Custom`: its functions may couple the series, and each call takes one whole path."""
+        return any(isinstance(family, Custom) for family, _ in self.groups)
+
+    @property
     def has_rates(self) -> bool:
         """Whether every series counts the events of some exposure or trials."""
         return all(hasattr(family, "exposure") or hasattr(family, "trials") for family, _ in self.groups)

@@ -39,7 +39,7 @@ from kalmanac.estimation.restarts import Supervision
 from kalmanac.estimation.sampling import SamplerOptions
 from kalmanac.estimation.signing import signature_of, verify_searches
 from kalmanac.families.assignment import Assignment, columns_of, parse_family
-from kalmanac.families.by_row import at_steps, has_arrays
+from kalmanac.families.by_row import arrays_of, at_steps
 from kalmanac.inference.convergence import load_arviz
 from kalmanac.models.guard import GuardedDynamics
 from kalmanac.models.options import described, snapshot
@@ -556,7 +556,7 @@ def observed_by(model: Model, y: Any, covariates: Any) -> Observations:
 def in_step_with(model: SomeModel, y: Any, data: Observations) -> SomeModel:
     """The model for the `data` that it read from y: its own arrays go where the rows of y went."""
     family = getattr(model, "family", None)
-    if is_continuous(model) or not (has_arrays(family) or model._varies_by_step):  # noqa: SLF001
+    if is_continuous(model) or not (arrays_of(family) or model._varies_by_step):  # noqa: SLF001
         return model
     rows = rows_by_member(y)
     if model._varies_by_step and not all(each.are_steps for each in rows):  # noqa: SLF001

@@ -72,9 +72,9 @@ def loadings(times: pd.Index, trends: np.ndarray, table: pd.DataFrame) -> "canva
     return figure
 
 
-def forecast(times: pd.Index, names: Sequence[str], y: np.ndarray, ahead: np.ndarray, level: float) -> "canvas.Figure":
+def forecast(title: str, times: pd.Index, names: Sequence[str], y: np.ndarray, ahead: np.ndarray) -> "canvas.Figure":
     """The latest of y (T, n), then the bands `ahead`. The times cover both."""
-    figure, axes = panels(names, f"Forecast, with {level:.0%} interval")
+    figure, axes = panels(names, title)
     latest = slice(max(0, len(y) - max(60, 6 * ahead.shape[1])), len(y))
     for i, panel in enumerate(axes):
         x = time_axis(panel, times)

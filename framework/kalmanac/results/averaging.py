@@ -8,18 +8,21 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from kalmanac.base import ModelError, collecting_warnings, generator
+from kalmanac.base import ModelError, collecting_warnings, generator, require_memory
+from kalmanac.data import clock
 from kalmanac.engines.protocols import DenseConditional
+from kalmanac.families.assignment import Assignment
 from kalmanac.results.field import Field
 from kalmanac.results.fit import FitParts
 from kalmanac.results.view import Paths, View, steps_ahead
 from kalmanac.statespace import Forecast, MeanVar, Prediction
 from kalmanac.statespace.mixtures import MixedPrediction, Mixture
+from kalmanac.statespace.prediction import effective_draws
 
 _MOST_USED, _FEWEST_USED, _CELLS = 1000, 50, 2**24  # draws of the parameters, and the states of all of them
 _AT_ONCE, _FOR_A_CURVE = 50, 200
 _IMPORTANCE_DRAWS = 100  # for each of those draws, under a family
-_PATHS_FOR_A_FORECAST = 20_000
+_PATHS_FOR_COUNTS, _PATHS_FOR_TAILS = 20_000, 200_000  # of a forecast under a family of counts, or of any other
 
 Result = TypeVar("Result")
 
@@ -69,7 +72,7 @@ class Averages:
         """A mixture of normal distributions or, under a family, a sample."""
         steps, data = steps_ahead(self._fitted, steps), self._model.observed.rows
         if self._is_field:
-            return mixed(self._over_draws(lambda each: self._view(each).forecast(steps, covariates), _FEWEST_USED))
+            return self._averaged(lambda each: self._view(each).forecast(steps, covariates), _FEWEST_USED)
         future = self._fitted.frontier.empty(steps, covariates, self._model.observed.covariates)
 
         def moments(each: DenseConditional) -> list[np.ndarray]:
@@ -77,19 +80,28 @@ class Averages:
             return [_by_draw(each, array) for array in (*prediction.y, *prediction.signal)]
 
         if self._objective.exact:
+            self._require_room(_MOST_USED, future.y.size, f"A forecast of {future.steps:,} steps")
             found = self._over_draws(moments)
-            y, signal = _mixed([each[:2] for each in found]), _mixed([each[2:] for each in found])
+            prediction = MixedPrediction(_mixed([each[:2] for each in found]), _mixed([each[2:] for each in found]))
         else:
-            paths = self.paths(steps, covariates, _PATHS_FOR_A_FORECAST, self._seed)
+            most = _PATHS_FOR_COUNTS if cast(Assignment, self._model.observed.family).are_counts else _PATHS_FOR_TAILS
+            count = int(np.clip(_CELLS // (future.y.size * len(self._model.dynamics.states)), _PATHS_FOR_COUNTS, most))
+            paths = self.paths(steps, covariates, count, self._seed)
             samples = (np.swapaxes(cast(np.ndarray, drawn), 0, 1) for drawn in (paths.y, paths.signals))
             y, signal = (Mixture(MeanVar(sample, np.zeros_like(sample[:1]))) for sample in samples)
-        return Forecast(cast(Prediction, MixedPrediction(y, signal)), future.labels, data.y, data.labels)
+            effective = effective_draws(np.moveaxis(cast(np.ndarray, paths.levels), 1, -1))
+            prediction = MixedPrediction(y, signal, has_family=True, effective=effective)
+        return Forecast(cast(Prediction, prediction), future.labels, data.y, data.labels)
 
     def paths(self, steps: Any, covariates: Any, draws: int, seed: int) -> Paths:
         """Each draw of the parameters that is used gets the same number of paths, to within one."""
         steps, rng = steps_ahead(self._fitted, steps), generator(seed)
         most = min(draws, _FEWEST_USED if self._is_field else _MOST_USED)
         each_gets = -(-draws // len(self._thinned(most)))
+        count = steps if isinstance(steps, int) else len(clock.read(steps))
+        batch, _, n = self._model.observed.rows.y.shape
+        size = 48.0 * draws * count * batch * (1 if self._is_field else n)
+        require_memory(size, f"{draws:,} draws of {count:,} steps", "Ask for fewer.")
 
         def drawn(each: DenseConditional) -> Paths:
             return self._view(each).paths(steps, covariates, each_gets, int(rng.integers(2**62)))
@@ -110,7 +122,25 @@ class Averages:
         def signal(each: DenseConditional) -> Forecast:
             return self._view(each).predict(places, covariates, 0, False, None)
 
-        return mixed(self._over_draws(signal, _FEWEST_USED if self._is_field else _FOR_A_CURVE, at_once=1))
+        return self._averaged(signal, _FEWEST_USED if self._is_field else _FOR_A_CURVE)
+
+    def _averaged(self, forecast_of: Callable[[DenseConditional], Forecast], most: int) -> Forecast:
+        """The mixture of a field or a curve over the draws. The first draw shows whether all can be held."""
+        found: list[Forecast] = []
+
+        def add(each: DenseConditional) -> None:
+            found.append(forecast_of(each))
+            if len(found) == 1:
+                values = np.size(found[0].mean)
+                self._require_room(most, values, f"A prediction of {values:,} values")
+
+        self._over_draws(add, most, at_once=1)
+        return mixed(found)
+
+    def _require_room(self, most: int, values: int, what: str) -> None:
+        """Each draw keeps four moments of each value, and these are copied once."""
+        draws = len(self._thinned(most))
+        require_memory(64.0 * draws * values, f"{what} at {draws:,} draws of the parameters", "Ask for fewer.")
 
     def _thinned(self, most: int) -> np.ndarray:
         cells = self._model.observed.rows.y.size * len(self._model.dynamics.states)

@@ -1,7 +1,8 @@
 """The signal of a model in continuous time, at any times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from kalmanac.base import DataError, ModelError, require_memory
 from kalmanac.data import Labels, Observations, Rows, Window, clock, merged, placed, show
 from kalmanac.data.observations import no_finite_covariate
+from kalmanac.engines.gaps import moves_the_signal
 from kalmanac.engines.protocols import Conditional
 from kalmanac.plots import series as plots
 from kalmanac.results.family_prediction import FamilyPrediction
@@ -54,12 +56,16 @@ def curve(
         raise ModelError(
             f"The model's start is given for {show(data.labels.index[0])}, so it says nothing of earlier times."
         )
+    if not noise and (covariates is None or isinstance(covariates, Mapping | pd.DataFrame)):
+        offered = set(map(str, () if covariates is None else covariates))
+        moves = partial(moves_the_signal, partial(model.system, conditional.params), data.window)
+        needed = [name for name in needed if name in offered or moves(names.index(name))]
     nothing = np.full((1, len(asked), data.y.shape[2]), np.nan)
     order = Rows.in_order(asked)
     rows = placed(nothing, data.labels, order, covariates if needed else None, needed)
     if rows.has_covariate_gaps:
         raise no_finite_covariate(np.isnan(rows.covariates), needed, order.index, "the prediction needs it")
-    filled = np.ones((1, len(asked), len(names) + 1))
+    filled = data.window.covariates[:1, -1:].repeat(len(asked), axis=1)  # values that the model can take
     filled[..., [names.index(name) for name in needed]] = rows.covariates[..., :-1]
     together, places = merged(data, replace(rows, covariates=filled))
     places = places if order.are_steps else places[order.places]

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp, ndtri
 
-from kalmanac.base import generator, nan_like, tail_shares
-from kalmanac.engines.laplace.prediction import SampledPrediction
+from kalmanac.base import generator, nan_like
+from kalmanac.engines.laplace.prediction import MOST_VALUES, SampledPrediction
+from kalmanac.families.base import has_cdf
 from kalmanac.families.density import Density
-from kalmanac.statespace import MeanVar
+from kalmanac.families.uncertain import affordable_nodes, normal_grid, quantile
+from kalmanac.statespace import MeanVar, Prediction
 from kalmanac.statespace.prediction import crps_of_draws
 
 _NODES = 30
@@ -19,9 +22,10 @@ _FINE_NODES = np.linspace(-7, 7, 561)  # a large count's density is far narrower
 _MOST_DRAWS, _FEWEST_DRAWS, _VALUES_IN_ALL, _VALUES_AT_ONCE = 4000, 400, 2**25, 2**20
 
 
-class FamilyPrediction:
-    """A `Prediction` by quadrature over each signal. Intervals are quantiles of a stratified sample."""
+class FamilyPrediction(Prediction):
+    """A `Prediction` by quadrature over each signal. The quantiles of counts are those of a stratified sample."""
 
+    has_family = True
     why_absurd: ClassVar[str] = SampledPrediction.why_absurd
 
     def __init__(self, signal: MeanVar, density: Density, seed: int) -> None:
@@ -35,10 +39,18 @@ class FamilyPrediction:
             variances.append(np.average(var + (mean - means[-1][..., None]) ** 2, -1, shares))
         self.y = MeanVar(self._shaped(means), self._shaped(variances))
 
-    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        ends = [np.quantile(values, tail_shares(level), axis=-1, method="inverted_cdf") for _, values in self._drawn()]
-        lower, upper = (np.where(np.isnan(self.y.mean), np.nan, self._shaped(end)) for end in zip(*ends, strict=True))
-        return lower, upper
+    def quantiles(self, shares: Sequence[float]) -> np.ndarray:
+        groups = self._density.groups
+        is_solved = [has_cdf(family) and not family.discrete for family, _ in groups]
+        found = np.empty((len(shares), *self._density.y.shape[1:]))
+        for rows, values in () if all(is_solved) else self._drawn():
+            found[:, rows] = np.quantile(values, shares, axis=-1, method="inverted_cdf")
+        nodes, weights = normal_grid(affordable_nodes(self.signal.mean.size))
+        for rows, density, signals in self._at(nodes) if any(is_solved) else ():
+            for family, columns in compress(density.groups, is_solved):
+                own = signals[:, :, columns]
+                found[:, rows, columns] = [quantile(family, own, weights, share)[0] for share in shares]
+        return nan_like(self.y.mean, found.reshape(-1, *self.signal.mean.shape))
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         shares, parts = np.exp(-0.5 * _FINE_NODES**2), []
@@ -53,7 +65,9 @@ class FamilyPrediction:
         return nan_like(self.y.mean, self._shaped(parts))
 
     def _drawn(self) -> Iterator[tuple[slice, np.ndarray]]:
-        count = int(np.clip(_VALUES_IN_ALL // self.signal.mean.size, _FEWEST_DRAWS, _MOST_DRAWS))
+        is_sampled_only = any(not (family.discrete or has_cdf(family)) for family, _ in self._density.groups)
+        most = MOST_VALUES if is_sampled_only else _MOST_DRAWS
+        count = int(np.clip(_VALUES_IN_ALL // self.signal.mean.size, _FEWEST_DRAWS, most))
         rng = generator(self._seed, 1)
         for rows, density, signals in self._at(ndtri((np.arange(count) + 0.5) / count)):
             yield rows, density.sample(rng, np.nan_to_num(signals, nan=0.0, posinf=0.0, neginf=0.0))[0]

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from kalmanac.base import ModelError
-from kalmanac.inference.residuals import gaussian_residuals
 from kalmanac.plots import uncertainty as plots
 from kalmanac.results.risk import crossing_plot
+from kalmanac.results.series import residuals_of
 from kalmanac.results.view import View
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def outliers(view: View) -> "Figure":
     """The auxiliary residuals of Harvey and Koopman (1992). A break is drawn at the first step after it."""
     source = _of_series(view).conditional.gaussian_form
     times = source.labels.times(source.y.shape[1])
-    (of_y,), (of_states,) = (gaussian_residuals(source, kind, True) for kind in ("smoothed", "state"))
+    (of_y,), (of_states,) = (residuals_of(view.conditional, kind, True) for kind in ("smoothed", "state"))
     curves = {f"outliers of {name}": pd.Series(of_y[:, i], times) for i, name in enumerate(source.labels.series)}
     curves |= {f"breaks in {name}": pd.Series(of_states[:-1, j], times[1:]) for j, name in enumerate(source.states)}
     distinct: dict[bytes, str] = {}  # the states of an ARMA model, say, share one disturbance

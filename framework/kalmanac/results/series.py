@@ -8,10 +8,11 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from kalmanac.base import ModelError, generator, require_memory
+from kalmanac.base import ModelError, generator, listing, require_memory, warn
 from kalmanac.data import Labelled, Labels, Observations, clock, joined
-from kalmanac.engines.protocols import DenseConditional
+from kalmanac.engines.protocols import Conditional, DenseConditional
 from kalmanac.families.density import Density
+from kalmanac.inference.quantile_residuals import has_quantiles, quantile_residuals
 from kalmanac.inference.residuals import autocorrelations, diagnose, gaussian_residuals
 from kalmanac.plots import series as plots
 from kalmanac.plots.canvas import MOST_PANELS, plain
@@ -84,13 +85,17 @@ class SeriesView:
         return Curve(prediction, self._labels, conditional.objective.model.observed.rows, "One-step predictions", True)
 
     def residuals(self, kind: str, standardize: bool) -> Labelled:
-        return self._labels.like_y(gaussian_residuals(self.conditional.gaussian_form, kind, standardize))
+        return self._labels.like_y(residuals_of(self.conditional, kind, standardize))
 
     def why_no_diagnostics(self) -> str | None:
         return too_many_covariances(self.conditional)
 
     def diagnostics(self, lags: int | None) -> pd.DataFrame:
-        return diagnose(self._innovations(), self._labels.series, lags)
+        table = diagnose(self._innovations(), self._labels.series, lags)
+        if (density := self._density) is not None and not (is_testable := has_quantiles(density)).all():
+            warn("Residuals under a family of your own are those of a Gaussian approximation, and have no valid test.")
+            table.loc[~is_testable, "lags":] = np.nan
+        return table
 
     def simulation(self, data: Observations, states: Labelled) -> Simulation:
         return Simulation(self._labels.like_y(self.conditional.source.where_known(data.y)).copy(), states)
@@ -114,6 +119,11 @@ class SeriesView:
         return time | self.conditional.dynamics.facts()
 
     def warn(self) -> None:
+        if (unlearned := self.conditional.objective.model.unlearned) is not None:
+            warn(
+                f"The series {listing(np.array(self._labels.series)[unlearned[0, 0]].tolist())} have no data, so their "
+                "own parameters stay at the start values, and their fitted values and forecasts are NaN."
+            )
         if not self.conditional.objective.exact:
             self.conditional.states()  # sampling them warns of unreliable weights
 
@@ -140,9 +150,7 @@ class SeriesView:
 
     @property
     def _density(self) -> Density | None:
-        observed = self.conditional.objective.model.observed
-        rows, family = observed.rows, observed.family
-        return None if family is None else family.density(rows.y, rows.window_with_gaps, self.conditional.params)
+        return _density_of(self.conditional)
 
     @property
     def _has_rates(self) -> bool:
@@ -174,7 +182,7 @@ class SeriesView:
         return later
 
     def _innovations(self) -> np.ndarray:
-        return gaussian_residuals(self.conditional.gaussian_form, "innovations", standardize=True)
+        return residuals_of(self.conditional, "innovations", standardize=True)
 
     def _plot_fit(self, level: float = 0.95, series: str | Sequence[str] | None = None) -> Any:
         y, bands = self.conditional.source.y[0], self.conditional.fitted(level)[:, 0]
@@ -214,3 +222,20 @@ class SeriesView:
         tables = own_tables(self.conditional)
         mean, var = tables["rotated_trends"][["mean", "var"]].to_numpy().T.reshape(2, len(self._times), -1)
         return plots.loadings(self._times, np.stack(MeanVar(mean, var).band(level)), tables["rotated_loadings"])
+
+
+def residuals_of(conditional: Conditional, kind: str, standardize: bool) -> np.ndarray:
+    """(N, T, n or m). Standardised residuals of y under a built-in family are quantile residuals."""
+    source, density = conditional.gaussian_form, _density_of(conditional)
+    approximate = partial(gaussian_residuals, source, kind, standardize)
+    kind = "innovations" if kind == "cholesky" and source.y.shape[2] == 1 else kind
+    if density is None or not standardize or kind not in ("innovations", "smoothed"):
+        return approximate()
+    found = quantile_residuals(source, density, kind, conditional.objective.model.options.seed)
+    return found if (is_known := has_quantiles(density)).all() else np.where(is_known, found, approximate())
+
+
+def _density_of(conditional: Conditional) -> Density | None:
+    observed = conditional.objective.model.observed
+    rows, family = observed.rows, observed.family
+    return None if family is None else family.density(rows.y, rows.window_with_gaps, conditional.params)

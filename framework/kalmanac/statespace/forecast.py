@@ -28,6 +28,11 @@ class Forecast:
         return self._labels.like_y(self._prediction.y.mean)
 
     @property
+    def median(self) -> Labelled:
+        """The value that y is as likely to exceed as not. Under a family it can lie far below the mean."""
+        return self._labels.like_y(self._median)
+
+    @property
     def se(self) -> Labelled:
         """The standard deviation of y, observation noise included."""
         return self._labels.like_y(np.sqrt(self._prediction.y.var))
@@ -71,10 +76,12 @@ class Forecast:
         Returns
         -------
         pandas.DataFrame
-            A row per time and series, with `mean`, `se`, `lower`, `upper`, `signal_mean` and `signal_se`.
+            A row per time and series, with `mean`, `se`, `lower`, `upper`, `signal_mean` and `signal_se`. Under a
+            family, the `median` follows the mean.
         """
         y, signal, (lower, upper) = self._prediction.y, self._prediction.signal, self._prediction.interval(level)
-        columns = {"mean": y.mean, "se": np.sqrt(y.var), "lower": lower, "upper": upper}
+        columns = {"mean": y.mean} | ({"median": self._median} if self._prediction.has_family else {})
+        columns |= {"se": np.sqrt(y.var), "lower": lower, "upper": upper}
         columns |= {"signal_mean": signal.mean, "signal_se": np.sqrt(signal.var)}
         return self._labels.tidy(columns, self._labels.series, "series", first=self._first)
 
@@ -93,7 +100,8 @@ class Forecast:
         return as_dataset(self.to_frame(level))
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """Draw the latest data, then the forecast with its interval.
+        """Draw the latest data, then the forecast with its interval. A mean that rests on a few draws gives way to
+        the median.
 
         Parameters
         ----------
@@ -107,8 +115,14 @@ class Forecast:
         mean, past, future_times = self._prediction.y.mean, self._past_labels, self._labels.index
         seen = self._past_y.shape[1]
         axis = past.times(seen + mean.shape[1]) if future_times is None else past.times(seen).append(future_times)
-        band = np.stack([mean, *self._prediction.interval(level)])[:, 0]
-        return plots.forecast(axis, past.series, self._past_y[0], band, level)
+        rests_on_few = np.isfinite(self._prediction.effective).any()
+        line, what = (self._median, "Median forecast") if rests_on_few else (mean, "Forecast")
+        band = np.stack([line, *self._prediction.interval(level)])[:, 0]
+        return plots.forecast(f"{what}, with {level:.0%} interval", axis, past.series, self._past_y[0], band)
+
+    @property
+    def _median(self) -> np.ndarray:
+        return np.asarray(self._prediction.quantiles([0.5])[0])
 
     def __repr__(self) -> str:
         return repr(self.to_frame())

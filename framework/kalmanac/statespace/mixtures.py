@@ -1,5 +1,6 @@
 """Distributions that are averaged over draws of the parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -25,11 +26,12 @@ class Mixture:
 
     def band(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean, and the quantiles at the ends of a central interval."""
-        lower, upper = map(self._quantile, tail_shares(level))
+        lower, upper = map(self.quantile, tail_shares(level))
         return self.mean, lower, upper
 
     @np.errstate(all="ignore")
-    def _quantile(self, share: float) -> np.ndarray:
+    def quantile(self, share: float) -> np.ndarray:
+        """The value below which this share of the mixture lies."""
         means, sds = self._parts.mean, np.sqrt(self._parts.var)
         if not sds.any():
             return np.asarray(np.quantile(means, share, axis=0, method="inverted_cdf"))
@@ -47,7 +49,13 @@ class MixedPrediction:
 
     y: Any
     signal: Any
+    has_family: bool = False
+    effective: np.ndarray | float = np.inf
     why_absurd: ClassVar[str] = NormalPrediction.why_absurd
+
+    def quantiles(self, shares: Sequence[float]) -> np.ndarray:
+        """(shares, N, steps, n) quantiles of y."""
+        return np.array([self.y.quantile(share) for share in shares])
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of a central interval for y."""

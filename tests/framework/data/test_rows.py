@@ -193,3 +193,22 @@ def test_what_cannot_follow_the_rows_says_so():
         km.StateSpace(1.0, 1.0, 1.0, 1.0).loglik(table["y"][::-1])
     with pytest.warns(km.KalmanacWarning, match="numbers of the rows"):
         observe(pd.Series([1.0, 2.0, 4.0], [2, 1, 0]), pd.DataFrame({"x": [1.0, 2.0, 4.0]}), ["x"])
+
+
+def test_exposures_of_each_replicate_serve_a_fit():
+    rng = np.random.default_rng(0)
+    effort = rng.uniform(1, 5, (3, STEPS, 1))
+    counts = rng.poisson(effort * np.exp(rng.normal(0, 0.3, effort.shape).cumsum(axis=1)))
+    named = km.Structural(family={"kind": "poisson", "exposure": "effort"}).fit(counts, effort, draws=0)
+    model = km.Structural(family=km.families.Poisson(effort))
+    assert model.fit(counts, draws=0).loglik == pytest.approx(named.loglik, rel=1e-9)
+    with pytest.raises(km.errors.ModelError, match="cannot differ between the series"):
+        km.fit_many(model, counts)
+
+
+def test_a_wide_panel_keeps_its_exposures(disorder):
+    table = table_on(AXES["years"])
+    given = table.iloc[disorder]
+    model = km.Structural(family=km.families.Poisson(given["effort"].to_numpy()))
+    found = km.fit_many(model, given[["count"]].assign(twice=2 * given["count"]), draws=0).table["loglik"]
+    assert found["count"] == pytest.approx(model.fit(given["count"], draws=0).loglik, abs=1e-5)

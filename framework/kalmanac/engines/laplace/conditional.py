@@ -9,6 +9,7 @@ from kalmanac.data import Frontier, Observations, joined
 from kalmanac.engines.bound import BoundModel
 from kalmanac.engines.laplace.expectations import family_of
 from kalmanac.engines.laplace.filtering import WeightedFiltered, filtered_by_step
+from kalmanac.engines.laplace.particles import Particles
 from kalmanac.engines.laplace.prediction import Predictive, SampledPrediction
 from kalmanac.engines.laplace.weighted import CANDIDATES, ImportanceSmoothing, Weighted
 from kalmanac.engines.options import DRAWS
@@ -74,14 +75,15 @@ class LaplaceConditional:
 
     def paths(self, future: Observations, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         model, system = self._model, system_after(self, future)
-        sample = self._smooth(model, min(CANDIDATES * draws, 2 * DRAWS), int(rng.integers(2**62))).drawn
-        picks = [rng.choice(len(weights), draws, p=weights) for weights in np.nan_to_num(sample.weights)]
-        last = np.stack([states.T[picked] for states, picked in zip(sample.states()[:, -1], picks, strict=True)])
+        most = DRAWS if len(self.params) == 1 else model.options.n_draws or DRAWS  # for each of many parameter draws
+        sample = self._smooth(model, min(CANDIDATES * draws, 2 * most), int(rng.integers(2**62))).drawn
+        last = Particles.of(sample, model.observed.rows.steps - 1, rng).pick(rng, draws)
         signals = continue_paths(model.backend_beside_search, system, last, future.steps, rng)[0]
         ahead = future.window._replace(first=model.observed.rows.steps)
         density, x = family_of(model).density(future.y, ahead, self.params), np.moveaxis(signals, 1, -1)
         levels, y = density.each(lambda family, _, each: family.curve(each), x), density.sample(rng, x)
-        return signals, np.moveaxis(levels, -1, 1), np.moveaxis(y, -1, 1)
+        paths = signals, np.moveaxis(levels, -1, 1), np.moveaxis(y, -1, 1)
+        return paths if model.unlearned is None else tuple(np.where(model.unlearned[:, None], np.nan, p) for p in paths)
 
     def update(self, later: Observations) -> Conditional:
         """The mode moves at every step, so this costs a pass over all the data."""

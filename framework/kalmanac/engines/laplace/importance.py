@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kalmanac.base import at_step, require_memory, warn
+from kalmanac.base import require_memory, warn
 from kalmanac.engines.laplace.mode import Laplace
 
 
@@ -17,9 +17,9 @@ class Sample:
         size = 8.0 * batch * steps * (2 * m + 5 * n) * self.pairs
         require_memory(size, f"{draws:,} draws of {batch * steps:,} steps", "Ask for fewer draws.")
         pseudo, normals = laplace.pseudo, rng.standard_normal((1, steps, m, self.pairs))
-        self._chain = laplace.backend.posterior_chain(pseudo.system, pseudo.y, signed=True)
+        self.chain = laplace.backend.posterior_chain(pseudo.system, pseudo.y, signed=True)
         with np.errstate(all="ignore"):
-            self.errors = self._chain.draw(normals)
+            self.errors = self.chain.draw(normals)
             moves = self._moves = laplace.system.design @ self.errors
             curvature, flat = laplace.curvature, moves.reshape(batch, -1, self.pairs)
             linear = (laplace.gradient.reshape(batch, 1, -1) @ flat)[:, 0]
@@ -65,18 +65,6 @@ class Sample:
         moves = self._moves[:, steps]
         return self.laplace.mode[:, steps, :, None] + np.concatenate([moves, -moves], axis=-1)
 
-    def given_state_before(self, steps: slice) -> tuple[np.ndarray, np.ndarray]:
-        """For final steps without data: the signal's mean given each draw of the state before them, and its sd."""
-        system, first = self.laplace.system, steps.indices(self.errors.shape[1])[0]
-        errors, cov, moves, variances = self.errors[:, first - 1], np.zeros(system.transition.shape[-2:]), [], []
-        for t in range(first, self.errors.shape[1]):
-            transition, noise = at_step(system.transition, t - 1), at_step(system.state_cov, t - 1)
-            design = at_step(system.design, t)
-            errors, cov = transition @ errors, transition @ cov @ transition.mT + noise
-            moves.append(design @ np.concatenate([errors, -errors], axis=-1))
-            variances.append(((design @ cov) * design).sum(axis=-1, keepdims=True))
-        return self.laplace.mode[:, steps, :, None] + np.stack(moves, 1), np.sqrt(np.abs(np.stack(variances, 1)))
-
     def states(self) -> np.ndarray:
         """(N, T, m, draws)."""
         assert self.laplace.result.mean is not None
@@ -113,7 +101,7 @@ class Sample:
         up = weights[0] * (laplace.density.slopes(mode + self._moves) - gradient + curved)
         down = weights[1] * (laplace.density.slopes(mode - self._moves) - gradient - curved)
         slopes = np.concatenate([(up + down).sum(axis=-1, keepdims=True), up - down], axis=-1)
-        responses = self._chain.cov_times(laplace.system.design.mT @ slopes)
+        responses = self.chain.cov_times(laplace.system.design.mT @ slopes)
         return responses[..., :1], responses[..., 1:]
 
     def warn_if_unreliable(self) -> None:

@@ -31,9 +31,10 @@ from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.checks import check_before_fitting
 from kalmanac.estimation.maximise import choose_start
 from kalmanac.estimation.signing import signature_of, verify_searches
-from kalmanac.models.base import Model, describes_series, is_continuous
+from kalmanac.families.by_row import arrays_of
+from kalmanac.models.base import Model, describes_series, in_step_with, is_continuous
 from kalmanac.readers.options import Options
-from kalmanac.readers.panels.panel import Panel, Piece
+from kalmanac.readers.panels.panel import ArrayPanel, Panel, Piece
 from kalmanac.readers.panels.sources import open_panel
 from kalmanac.workflows.many.batches import CRITERIA, STATISTICS, fit_piece
 from kalmanac.workflows.many.parts import ParquetParts, Parts
@@ -134,6 +135,9 @@ def fit_many(
     size = _chunk_size(count, settings, pooled, client) if chunk_size is None else chunk_size
     size = check_count("chunk_size", size)
     sample = _sample(recipe, source, client)
+    if arrays := arrays_of(getattr(model, "family", None)):
+        keeps_rows = isinstance(source, ArrayPanel) and not reading and not isinstance(panel, str | os.PathLike)
+        recipe = replace(recipe, model=_with_shared_arrays(model, arrays, panel if keeps_rows else None, sample[0]))
     recipe = _checked(recipe, sample)
     if settings.backend.is_gpu:
         advise_if_small(recipe.here().bind(sample[:1]).model, count)
@@ -168,6 +172,18 @@ def fit_many(
     for remark in unscored_series(fits.table) if score_columns(recipe) else ():
         warn(remark)
     return fits
+
+
+def _with_shared_arrays(model: Model, arrays: list[np.ndarray], panel: Any, member: Observations) -> Model:
+    """A family's arrays serve every series. They follow the rows of a `panel` that has the same rows for all."""
+    advice = "For values that stay with their rows, make them a column of the data, and give the family its name."
+    if any(array.ndim == 3 and len(array) > 1 for array in arrays):
+        raise ModelError(f"In fit_many, a family's array cannot differ between the series. {advice}")
+    if panel is not None:
+        return in_step_with(model, panel, member)
+    if member.labels.index is not None and any(array.size > member.y.shape[2] for array in arrays):
+        warn(f"A family's array is taken as the steps of each series, in order of time. {advice}")
+    return model
 
 
 def _sort_options(options: Mapping[str, Any], client: Any) -> tuple[Any, FitOptions, dict[str, Any]]:

@@ -23,6 +23,7 @@ from kalmanac_experiments.config.settings import Settings
 from kalmanac_experiments.config.typed_names import as_text
 from kalmanac_experiments.jobs.inputs import Inputs
 from kalmanac_experiments.rankings.ordering import LOSSES
+from kalmanac_experiments.rankings.rounding import OUTLINES, outlines_for
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Findings:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     plotted: dict[str, Callable[[], Any]] = field(default_factory=dict)  # what draws each figure
     posterior: Posterior | None = None
+    scored: dict[str, Any] = field(default_factory=dict)  # the values behind each key of the result that is a hash
 
 
 def find(settings: Settings, model: Model, inputs: Inputs, options: dict[str, Any]) -> Findings:
@@ -51,7 +53,8 @@ def find(settings: Settings, model: Model, inputs: Inputs, options: dict[str, An
         found.result |= {f"holdout_{name}": value for name, value in scores.items()}
         values = inputs.held_out[inputs.held_out.attrs["series"]].to_numpy()
         # Equal where the same values were forecast in the same units; a model may have standardised them.
-        found.result["holdout_key"] = digest(dynamics.prepare(values[None]))
+        found.scored["holdout_key"] = dynamics.prepare(values[None])
+        found.result["holdout_key"] = digest(found.scored["holdout_key"])
         if describes_series(model):
             found.plotted["holdout"] = partial(fit.plot, "holdout", y=inputs.held_out)
     if settings.fit.forecast:
@@ -68,6 +71,8 @@ def find(settings: Settings, model: Model, inputs: Inputs, options: dict[str, An
     if settings.fit.bootstrap:
         bootstrap = fit.bootstrap(settings.fit.bootstrap, settings.fit.seed, client=options["client"])
         found.tables["bootstrap"] = bootstrap.intervals().assign(se=bootstrap.std_errors())
+    if settings.data.simulation or settings.data.reader.get("transform"):
+        found.result[OUTLINES] = outlines_for(fit, found.scored)
     if settings.data.simulation:
         with suppress(ModelError):  # a model other than the simulated one has other parameters
             values = dynamics.space.read(settings.data.simulation["params"])
@@ -98,6 +103,7 @@ def _cross_validate(found: Findings, settings: Settings, table: pd.DataFrame, cl
         **settings.fit_keywords(),
     )
     cells = checked.predictions
+    found.scored["cv_key"] = [pd.factorize(cells["split"])[0], cells["horizon"].to_numpy(), cells["y"].to_numpy()]
     found.result |= {f"cv_{name}": value for name, value in summarise_cells(cells).items()}
     found.result |= {"cv_key": validation_key(checked), "cv_n_series": count_series(cells)}
     for score, key in LOSSES.items():

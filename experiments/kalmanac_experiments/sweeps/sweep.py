@@ -21,11 +21,12 @@ from kalmanac_experiments.folder import CHECKPOINT, JOBS, Ledger, RunFolder, cla
 from kalmanac_experiments.jobs.inputs import describe
 from kalmanac_experiments.jobs.job import version_tags, versions
 from kalmanac_experiments.jobs.many import fit_panel
-from kalmanac_experiments.jobs.reuse import is_outdated
+from kalmanac_experiments.jobs.reuse import is_outdated, note_other_releases
 from kalmanac_experiments.jobs.single import Product, fit_single, table_files
 from kalmanac_experiments.jobs.starting import started
 from kalmanac_experiments.rankings.ordering import Entry, Ranking, rank
 from kalmanac_experiments.rankings.report import best_by_series, ranking_table, render_report
+from kalmanac_experiments.rankings.rounding import SharedKeys
 from kalmanac_experiments.rankings.terminal import show_rankings
 from kalmanac_experiments.sweeps.earlier import entry_of, require_related, with_earlier
 from kalmanac_experiments.sweeps.nested import refit_those_below_nested
@@ -48,6 +49,7 @@ class Sweep:
         self._first_plans, self._trials = first_plans, trials
         self._jobs: dict[str, tuple[Plan, RunFolder]] = {}  # by key
         self._tried: set[str] = set()
+        self._with_shared_keys = SharedKeys()
         self._client: Any = None
         self._say = cache(console.note)
         self._ended, self._total = 0, trials or len({plan.job.key for plan in first_plans})
@@ -103,6 +105,7 @@ class Sweep:
         self._count(len(plans if self._trials else distinct) - len(left))
         if len(left) < len(new) and not self._trials:
             console.note(f"Skipping {len(new) - len(left):,} of {len(new):,} jobs, which have already finished.")
+            note_other_releases(folder for folder in map(self._folder_of, new) if folder.finished)
         if self._trials and len(left) < len(plans):
             console.note(f"[{self._ended}/{self._total}] {len(plans) - len(left)} trial(s) had been proposed before.")
         by_tables = defaultdict(list)
@@ -114,7 +117,8 @@ class Sweep:
             self._end(sent[position], outcome)
         for plan in (plan for plan in left if plan.job.settings.data.many):
             self._end(plan, attempt(partial(self._fit_panel, plan)))
-        return [entry_of(self._folder_of(plan), plan.job.name, plan.job.settings) for plan in plans]
+        entries = [entry_of(self._folder_of(plan), plan.job.name, plan.job.settings) for plan in plans]
+        return self._with_shared_keys(entries)
 
     @cached_property
     def _earlier_by_key(self) -> dict[str, list[RunFolder]]:
@@ -207,7 +211,7 @@ class Sweep:
 
     def _report(self, title: str) -> list[Ranking]:
         own = [(plan.job, folder) for plan, folder in self._jobs.values()]
-        entries = with_earlier(self.folder, own)
+        entries = self._with_shared_keys(with_earlier(self.folder, own))
         if earlier := len(entries) - len(own):
             console.note(f"The ranking keeps the {earlier:,} other job(s) that the folder holds.")
         rankings = rank(entries)

@@ -20,7 +20,7 @@ from kalmanac.base.codec import (
     stored,
 )
 from kalmanac.base.errors import DataError, ModelError, StorageError, collecting_warnings, warn
-from kalmanac.base.identity import Identities, identities
+from kalmanac.base.identity import Identities, identities, outline_of
 from kalmanac.base.limits import (
     MAX_COUNTS,
     memory_limit,

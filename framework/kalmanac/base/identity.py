@@ -45,10 +45,10 @@ def identities(call: Any, content: Any = None) -> Identities:
     The second hash is that of release 0.1, which hashed a user's model by its `repr`.
     """
     hashes = fingerprint(call), fingerprint(call, models_as_text=True)
-    return Identities(hashes, _outline(call if content is None else content))
+    return Identities(hashes, outline_of(call if content is None else content))
 
 
-def _outline(value: Any) -> Signature:
+def outline_of(value: Any) -> Signature:
     """A hash of all but the finite floats of `value`, with weighted sums of those floats."""
     encode, scalars = Encoder(for_hash=True), list[str]()
     without_floats = json.loads(json.dumps(encode(value)), parse_float=scalars.append)

@@ -121,9 +121,9 @@ def test_a_folder_of_many_fits_resumes(name, workspace):
 
 
 def test_finished_run_folders_are_recognised(command):
-    assert "already finished" in command(*again("single"))
+    assert re.search(r"already finished.*from Kalmanac 0\.1\.0", command(*again("single")), re.DOTALL)
     assert "already finished" in command(*again("many"))
-    assert "Skipping 2 of 2 jobs" in command(*again("sweep"))
+    assert re.search(r"Skipping 2 of 2 jobs.*from Kalmanac 0\.1\.0", command(*again("sweep")), re.DOTALL)
     assert km.load("single/fit.kalmanac").loglik == json.loads(Path("single/result.json").read_text())["loglik"]
 
 

@@ -15,6 +15,7 @@ from kalmanac_experiments.names import file_name
 
 # The packages on which the numbers depend.
 _PACKAGES = ("kalmanac", "numpy", "scipy", "numba", "pandas")
+_FIRST_VERSION = "0.1.0"  # which is part of the keys of stored folders
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,10 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """Equal for jobs that give the same result, wherever their files lie and wherever they run."""
+        """Equal for the same job, wherever its files lie, wherever it runs, and in any release."""
         config = self.settings.defining()
         config["data"]["path"] = self.settings.data.path and Path(self.settings.data.path).name
-        return digest([config, self.data_hash, self.code_hash, versions()["kalmanac"]])
+        return digest([config, self.data_hash, self.code_hash, _FIRST_VERSION])
 
     def folder_name(self, number: int = 1) -> str:
         """It ends with the key, by which a sweep finds its jobs."""

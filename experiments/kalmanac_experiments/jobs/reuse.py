@@ -3,13 +3,16 @@
 The key holds the source of the user's own modules, but not what those import or read.
 """
 
+from collections.abc import Iterable
+
 import kalmanac as km
 from kalmanac.base import ChangedModelError, holds_code
 from kalmanac.errors import KalmanacError, StorageError
 from kalmanac.models.base import Model
+from kalmanac_experiments import console
 from kalmanac_experiments.folder import SERIES, RunFolder
 from kalmanac_experiments.jobs.inputs import read_inputs
-from kalmanac_experiments.jobs.job import Job
+from kalmanac_experiments.jobs.job import Job, versions
 from kalmanac_experiments.jobs.many import fit_into, panel_of
 from kalmanac_experiments.jobs.single import FIT, options_of_job, signature_of_job
 
@@ -24,6 +27,13 @@ def is_outdated(folder: RunFolder, job: Job, model: Model) -> bool:
     if job.settings.data.many:
         return not _series_hold(folder, job, model)
     return not _fit_holds(folder, job, model)
+
+
+def note_other_releases(folders: Iterable[RunFolder]) -> None:
+    """Say so if finished runs that are taken as they are come from another release, which may have been corrected."""
+    ours = versions()["kalmanac"]
+    if others := sorted({folder.ledger.tags.get("version.kalmanac", ours) for folder in folders} - {ours}):
+        console.note(f"Those results are from Kalmanac {' and '.join(others)}; overwrite=true has {ours} compute them.")
 
 
 def _fit_holds(folder: RunFolder, job: Job, model: Model) -> bool:

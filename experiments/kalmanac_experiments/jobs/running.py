@@ -25,7 +25,7 @@ from kalmanac_experiments.jobs.inputs import (
 )
 from kalmanac_experiments.jobs.job import Job
 from kalmanac_experiments.jobs.many import fit_panel
-from kalmanac_experiments.jobs.reuse import is_outdated
+from kalmanac_experiments.jobs.reuse import is_outdated, note_other_releases
 from kalmanac_experiments.jobs.single import SUMMARY, Product, fit_single, has_tasks
 from kalmanac_experiments.jobs.starting import started
 from kalmanac_experiments.tracking.recorder import Recorder
@@ -46,6 +46,7 @@ def run_job(settings: Settings) -> FinishedRun:
     with prepared(settings) as (job, model, inputs, folder):
         if folder.finished and not settings.overwrite:
             console.note("This run has already finished; overwrite=true runs it again.")
+            note_other_releases([folder])
             recorder.record(folder)
             summary = (folder.path / SUMMARY).read_text(encoding="utf-8")
         else:

@@ -14,7 +14,7 @@ from kalmanac.statespace import Filter, MeanVar, SystemAndData, noise_variances,
 
 _VALUES_AT_ONCE = 2**20
 _ALL_OF_IT = 1 - 1e-8  # of a signal's precision
-_SWEEPS, _NODES = 4, 41
+_SWEEPS, _NODES, _WIDE = 4, 41, 8.0
 _SHARPEST, _FARTHEST, _LEAST_GAIN = 10.0, 3.5, 1e-4  # what the nodes resolve, in the signal's variance and its sd
 
 
@@ -55,8 +55,11 @@ def _without_hindsight(source: SystemAndData, density: Density) -> SystemAndData
     if density.needs_whole_series or source.system.obs_cov.shape != source.y.shape:
         return source
     (nodes, weights), fitted = normal_grid(_NODES), source
+    typical_noise = (~np.isnan(source.y)).sum(axis=1, keepdims=True) / _precisions(source).sum(axis=1, keepdims=True)
+    wide = MeanVar(density.guess(), _WIDE * typical_noise)  # in the place of a prediction that is still diffuse
     for _ in range(_SWEEPS):
         before, moments = _without_own_value(Filter(fitted).marginals.signal, fitted), []
+        before = MeanVar(*(np.where(np.isnan(before.mean), *pair) for pair in zip(wide, before, strict=True)))
         for steps, signals in _at_nodes(before, nodes):
             shares = softmax(density.take(slice(None), steps).cells(signals) + np.log(weights), axis=-1)
             moments.append([shares @ nodes, shares @ nodes**2])

@@ -23,6 +23,7 @@ _MOST_USED, _FEWEST_USED, _CELLS = 1000, 50, 2**24  # draws of the parameters, a
 _AT_ONCE, _FOR_A_CURVE = 50, 200
 _IMPORTANCE_DRAWS = 100  # for each of those draws, under a family
 _PATHS_FOR_COUNTS, _PATHS_FOR_TAILS = 20_000, 200_000  # of a forecast under a family of counts, or of any other
+_FEWEST_VALUES = 200  # for each reading of a large field
 
 Result = TypeVar("Result")
 
@@ -175,10 +176,13 @@ def _mixed(parts: list[list[np.ndarray]]) -> Mixture:
 
 
 def mixed(forecasts: list[Forecast]) -> Forecast:
-    """The average of fields, or of curves, at the same times and places. Each counts as normal."""
+    """The average of fields, or of curves, at the same times and places. Under a family its quantiles are a sample's."""
     found, predictions = copy.copy(forecasts[0]), [vars(each)["_prediction"] for each in forecasts]
     y, signal = (_mixed([[a[None] for a in getattr(each, part)] for each in predictions]) for part in ("y", "signal"))
-    vars(found)["_prediction"] = MixedPrediction(y, signal)
+    if has_family := predictions[0].has_family:
+        count = int(np.clip(_CELLS // y.mean.size, _FEWEST_VALUES, _PATHS_FOR_TAILS)) // len(predictions) + 1
+        y = y.with_sample(np.concatenate([each.sample(count, number) for number, each in enumerate(predictions)]))
+    vars(found)["_prediction"] = MixedPrediction(y, signal, has_family)
     if isinstance(found, Field):
         vars(found).update(_process=np.mean([vars(each)["_process"] for each in forecasts], axis=0), _sampler=None)
     return found

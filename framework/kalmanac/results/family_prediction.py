@@ -64,12 +64,21 @@ class FamilyPrediction(Prediction):
         parts = [crps_of_draws(values, np.array(1 / values.shape[-1]), cells[rows]) for rows, values in self._drawn()]
         return nan_like(self.y.mean, self._shaped(parts))
 
+    def sample(self, count: int, stream: int) -> np.ndarray:
+        """(count, ...) values of y, each shaped as the signal. Another `stream` gives others."""
+        rng = generator(self._seed, 2, stream)
+        values = np.concatenate([part for _, part in self._at_strata(rng.random(count), rng)])
+        return nan_like(self.y.mean, np.moveaxis(values, -1, 0).reshape(count, *self.signal.mean.shape))
+
     def _drawn(self) -> Iterator[tuple[slice, np.ndarray]]:
         is_sampled_only = any(not (family.discrete or has_cdf(family)) for family, _ in self._density.groups)
         most = MOST_VALUES if is_sampled_only else _MOST_DRAWS
         count = int(np.clip(_VALUES_IN_ALL // self.signal.mean.size, _FEWEST_DRAWS, most))
-        rng = generator(self._seed, 1)
-        for rows, density, signals in self._at(ndtri((np.arange(count) + 0.5) / count)):
+        return self._at_strata(np.full(count, 0.5), generator(self._seed, 1))
+
+    def _at_strata(self, offsets: np.ndarray, rng: np.random.Generator) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some rows at a time, with a value for each equally likely range of their signal."""
+        for rows, density, signals in self._at(ndtri((np.arange(len(offsets)) + offsets) / len(offsets))):
             yield rows, density.sample(rng, np.nan_to_num(signals, nan=0.0, posinf=0.0, neginf=0.0))[0]
 
     def _at(self, nodes: np.ndarray) -> Iterator[tuple[slice, Density, np.ndarray]]:

@@ -24,6 +24,12 @@ class Mixture:
         self._parts, self.mean = parts, parts.mean.mean(axis=0)
         self.var = parts.var.mean(axis=0) + parts.mean.var(axis=0)
 
+    def with_sample(self, sample: np.ndarray) -> "Mixture":
+        """The same moments, with the quantiles of some draws, for parts that are not normal."""
+        drawn = Mixture(MeanVar(sample, np.zeros_like(sample[:1])))
+        drawn.mean, drawn.var = self.mean, self.var
+        return drawn
+
     def band(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean, and the quantiles at the ends of a central interval."""
         lower, upper = map(self.quantile, tail_shares(level))

@@ -32,7 +32,7 @@ def true_fit(name, seed, steps=150):
         y = y.mask(rng.random(y.shape) < 0.05)
     draws = {"draws": 0} if getattr(model, "family", None) and n else {}
     with warnings.catch_warnings(action="ignore"):
-        return model.fit(y, covariates, start=params, max_iter=0, **draws)
+        return model.fit(y, covariates, start=params, max_iter=0, seed=seed, **draws)
 
 
 @pytest.mark.parametrize("name", SERIES)

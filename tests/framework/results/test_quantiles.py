@@ -7,6 +7,8 @@ from scipy import optimize, stats
 
 import kalmanac as km
 from kalmanac import components as c
+from kalmanac.results.averaging import mixed
+from support.examples import example
 from support.plugin import Logistic
 
 pytestmark = pytest.mark.filterwarnings("ignore:The importance weights are unreliable")
@@ -107,3 +109,11 @@ def test_a_mean_that_rests_on_a_few_draws_says_so(recwarn):
     assert any("few draws" in str(each.message) for each in said)
     assert 1 <= forecast.median.iloc[-1] <= 12
     assert forecast.plot().get_suptitle().startswith("Median")
+
+
+def test_the_posterior_forecast_of_a_field_has_the_quantiles_of_its_family():
+    model, table, _ = example("idem-gamma")
+    fit = model.fit(table)
+    at_one_point = fit.forecast(1)
+    for found, wanted in zip(mixed([at_one_point] * 50).interval(0.99), at_one_point.interval(0.99), strict=True):
+        assert np.sqrt(np.mean(np.square(found / wanted - 1))) < 0.02  # over the sites, since these are sampled

@@ -1,12 +1,13 @@
 """Means and covariances in which some directions may be undetermined by the data."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.base import at_step, normal_quantile
+from kalmanac.base import at_step, normal_quantile, require_memory
 from kalmanac_backends import HOST, Augmented, Pass, System, diagonal, diffuse
 
 _CANCELLED = 1e-9
@@ -113,6 +114,8 @@ class Moments:
     def mapped(self, matrix: np.ndarray, intercept: np.ndarray, noise: np.ndarray | float = 0.0) -> "Moments":
         """The moments of intercept + matrix @ x + independent noise; arrays have batch and time axes."""
         centre = intercept + (matrix @ self.centre[..., None])[..., 0]
+        count, size = max(math.prod(self.spread.shape[:-2]), math.prod(matrix.shape[:-2])), matrix.shape[-2]
+        require_memory(16.0 * count * size**2, f"{count:,} covariances of {size:,} series or states", "Use fewer.")
         spread, vague = matrix @ self.spread @ matrix.mT + noise, self.vague and self.vague.mapped(matrix, noise)
         if vague:
             spread[:, : vague.rest.shape[1]] = vague.cov

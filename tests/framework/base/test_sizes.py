@@ -58,6 +58,7 @@ CASES = [
     ("field", lambda fit: FIELD.simulate(fit.params, 1000, sites=MILLION), "1,000 steps at 1,000,000 sites"),
     (None, lambda _: LEVEL.sample_posterior(walk(50), chains=1000, draws=MILLION), "1,000 chains of 1,000,000 draws"),
     (None, lambda _: km.DFA().fit(walk(20, 400), restarts=100_000), "100,000 restarts"),
+    (None, lambda _: km.DFA().fit(walk(500, 500), max_iter=0).residuals("cholesky"), "500 covariances of 500 series"),
     (None, lambda _: LEVEL.simulate(PARAMS, 10, series=10**9), "series may be at most"),
     (None, lambda _: LEVEL.simulate(PARAMS, 10 * MILLION, series=100), "10,000,000 steps of 100 series"),
     (None, lambda _: LEVEL.fit(np.broadcast_to(1.0, 10**10)), "10,000,000,000 values of y"),

@@ -140,9 +140,9 @@ def from_360_day_text(labels: pd.Index, notes: list[str]) -> pd.Index | None:
     try:
         parts = [re.split(r"[-T :]", label.strip(), maxsplit=5) for label in labels]
         dates = pd.Index(list(starmap(cftime.Datetime360Day, (map(int, each) for each in parts))), object)
-    except (AttributeError, TypeError, ValueError):
+        times = from_model_calendar(dates)
+    except (AttributeError, TypeError, ValueError, OverflowError):
         return None
-    times = from_model_calendar(dates)
     counted = "" if isinstance(times, pd.PeriodIndex) else ", and are counted in its days since 1970"
     notes.append(f"The dates include a 30 February, so they were read in the calendar of 360 days{counted}.")
     return times

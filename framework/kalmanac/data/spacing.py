@@ -144,6 +144,9 @@ def _fractions(times: pd.Index, place: _Place) -> Ruler:
     if len(values) == 1:
         return Ruler(np.zeros(1), lambda size: times)
     gaps = np.diff(values)
+    if not values[-1] - values[0] < _MOST_COUNTED * gaps.min():
+        close = int(gaps.argmin()) + 1
+        raise DataError(f"The time {values[close]} at {place(close)} is too close to the one before. {AS_THEY_ARE}")
     strides = np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean())
     ticks = np.concatenate([[0], np.cumsum(strides)])
     step = (values[-1] - values[0]) / ticks[-1]

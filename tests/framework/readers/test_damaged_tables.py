@@ -59,6 +59,15 @@ def test_a_duration_that_is_no_step(tmp_path, step):
         read_at(tmp_path, ["2020-01-01 08:00", "2020-01-01 09:00"], step=step)
 
 
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [([0, 1e-300, 1e9, 2e9], "row 3.*too close"), (["20000001-01-01", "2000-02-30"], "Cannot read '20000001-01-01'")],
+)
+def test_times_whose_steps_cannot_be_counted(tmp_path, times, message):
+    with pytest.raises(DataError, match=message):
+        read_at(tmp_path, times)
+
+
 def test_milliseconds_are_not_taken_for_unix_seconds(tmp_path):
     with pytest.raises(DataError, match=r"'1600000000000' at row 2.*does not fit"):
         read_at(tmp_path, [1_600_000_000_000, 1_600_000_060_000], date_format="unix")

@@ -130,8 +130,9 @@ def _header_row(sheet: Sheet, candidates: np.ndarray, counts: np.ndarray, option
         return (*are_names, filled[n].sum(), *are_likelier, n)
 
     has_plain_header = any(names_a_column(n) and filled[n].sum() >= len(used) for n in fitting)
-    # Times that serve as names are the first row of numbers, unless a row of units follows them.
-    above = [n for n in range(preamble, start) if is_labelled and data[n].sum() >= max(3, data[start].sum() / 2)]
+    # Times that serve as names are the first row of numbers. Years and dates may stand higher, above a row of units.
+    least_times = max(3, data[start].sum() / 2)
+    above = [n for n in range(preamble, start) if is_labelled and sum(map(is_date_or_year, rows[n])) >= least_times]
     timed = next((n for n in (*above, start) if has_times_for_names(rows[n])), None)
     if timed is not None and not has_plain_header:
         return int(top[timed])

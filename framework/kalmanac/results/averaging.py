@@ -176,7 +176,7 @@ def _mixed(parts: list[list[np.ndarray]]) -> Mixture:
 
 
 def mixed(forecasts: list[Forecast]) -> Forecast:
-    """The average of fields, or of curves, at the same times and places. Under a family its quantiles are a sample's."""
+    """The average of fields, or of curves, at the same times and places. Under a family, quantiles are sampled."""
     found, predictions = copy.copy(forecasts[0]), [vars(each)["_prediction"] for each in forecasts]
     y, signal = (_mixed([[a[None] for a in getattr(each, part)] for each in predictions]) for part in ("y", "signal"))
     if has_family := predictions[0].has_family:

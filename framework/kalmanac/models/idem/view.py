@@ -60,7 +60,7 @@ class FieldView:
     def predict(self, sites: Any, covariates: Any, steps: int, noise: bool, lead: int | None) -> Field:
         sites = covariates if sites is None else sites
         past = self._estimator.smoothed() if lead is None else self._estimator.hindcast(lead)
-        parts = [past, *([partial(self._ahead, steps)] if steps else [])]
+        parts: list[Maps] = [past, *([partial(self._ahead, steps)] if steps else [])]
         index = chained(self._records.times, times.extend(self._records.times, steps))
         has_trend = sites is not None or noise or not self._other_covariates  # which are unknown all over the domain
         sites = places.all_over(self._setting) if sites is None else sites

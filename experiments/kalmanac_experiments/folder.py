@@ -95,17 +95,16 @@ class RunFolder:
 
     @cached_property
     def result(self) -> dict[str, Any]:
-        return json.loads((self.path / RESULT).read_bytes())
+        return self._read(RESULT, json.loads)
 
     @cached_property
     def config(self) -> dict[str, Any]:
-        return yaml.load((self.path / CONFIG).read_bytes(), _LOADER)
+        return self._read(CONFIG, lambda content: yaml.load(content, _LOADER))
 
     @property
     def signature(self) -> dict[str, Any] | None:
         """What the user's code computed, if a single fit with such code has recorded it."""
-        file = self.path / SIGNATURE
-        return json.loads(file.read_bytes()) if file.exists() else None
+        return self._read(SIGNATURE, json.loads) if (self.path / SIGNATURE).exists() else None
 
     @property
     def trace(self) -> list[float]:
@@ -196,6 +195,15 @@ class RunFolder:
     def adopt(self, run_id: str) -> None:
         """Take the ID of the run in the store. It is saved with the next change; until then the token finds it."""
         self._ledger = replace(self.ledger, run_id=run_id, abandoned=[])
+
+    def _read(self, name: str, parse: Callable[[bytes], Any]) -> dict[str, Any]:
+        """One of the run's files of keys and values."""
+        try:
+            return dict(parse((self.path / name).read_bytes()))
+        except (OSError, ValueError, TypeError, yaml.YAMLError):
+            raise StorageError(
+                f"{self.path / name} is missing or damaged. Add overwrite=true to fit again, or choose another output=."
+            ) from None
 
     def _save(self, ledger: Ledger) -> None:
         with uninterrupted():

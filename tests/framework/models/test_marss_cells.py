@@ -31,6 +31,7 @@ def test_random_cells(letter):
         ({"Z": {"groups": 0.5}}, "groups of Z must be a list"),
         ({"Z": [["a+b", "1e308*a+1e308*a"], [0, 1]]}, r"Cell \[1, 2\] of Z has a coefficient too large"),
         ({"U": {"f": [0, 0], "D": [[1e308, 1], [1, 1]]}}, "U multiplies a parameter by a number that is too large"),
+        ({"G": {"cells": np.diag([1e308, 1]), "left": np.diag([1e308, 1])}}, r"Cell \[1, 1\] of G is not a finite"),
         ({"U": [[10**400], [0]]}, r"Cell \[1, 1\] of U is not a finite number"),
         ({"x0": DESIGN | {"D": [[10**400], [0]]}}, "D must be a matrix"),
     ],

@@ -212,7 +212,9 @@ def _product(letter: str, given: Mapping[str, Any]) -> Matrix:
     right = _finite(letter, _stack(f"right of {letter}", given.get("right", np.eye(inner.shape[1])), float))
     try:
         design = np.moveaxis(left @ np.moveaxis(inner.design(), -1, 0) @ right, 0, -1)
-        return Matrix.of_design(left @ inner.fixed @ right, design, inner.names)
+        product = Matrix.of_design(left @ inner.fixed @ right, design, inner.names)
     except ValueError:
         shapes = f"{left.shape}, {inner.fixed.shape} and {right.shape}"
         raise ModelError(f"left, cells and right of {letter} cannot be multiplied: they are {shapes}.") from None
+    _finite(letter, product.fixed)
+    return product

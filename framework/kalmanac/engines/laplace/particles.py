@@ -15,7 +15,7 @@ from kalmanac.engines.laplace.importance import Sample
 from kalmanac.engines.laplace.mode import Laplace
 
 _EVEN_ENOUGH = 0.5  # the effective share of the draws
-_EARLY, _LATE, _LATE_STEPS = 4, 8, 50  # a fine sample has 4 times the draws, and for its last steps 8 times those
+_EARLY, _LATE, _LATE_STEPS = 4, 32, 25  # a fine sample has 4 times the draws, and for its last steps 32 times those
 
 
 class Particles(NamedTuple):

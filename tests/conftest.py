@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -8,6 +9,25 @@ from kalmanac_backends import kernels
 from support import strict_cupy
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+SLOW = re.compile(
+    r"tests/(backends/|compatibility/|test_docs|test_dependencies|test_architecture)"
+    r"|tests/experiments/(?!test_config|test_published_files)"
+    r"|test_contract.py::(?!.*\[(structural|marss)\])"
+    r"|/test_(\w*reference|calibration|quantiles|posterior|pixel\w*|idem\w*|fields|em|exploration|on_a_cluster"
+    r"|changed_code|large_text|laplace|gpu_counts|registries|structure_of_models|splits|scaled_scores).py"
+)
+"""The tests that `--quick` leaves out: those of clusters, fields, sampling, the peers' results and each kernel form."""
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        config.hook.pytest_deselected(items=[item for item in items if SLOW.search(item.nodeid)])
+        items[:] = [item for item in items if not SLOW.search(item.nodeid)]
 
 
 @pytest.fixture(scope="session")

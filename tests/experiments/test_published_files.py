@@ -16,6 +16,6 @@ def test_years_as_columns_with_flags_and_two_keys(kalmanac):
     lines += ["\t".join([",".join(key), *map(str, row)]) + "V" for key, row in zip(keys, values, strict=True)]
     Path("people.tsv").write_text("\n".join(lines))
     kalmanac("run", "data.path=people.tsv", "data.group=[status,geo]", "data.flags=V", "model=structural", "output=out")
-    written = pd.read_csv("out/series.csv", index_col=["status_2", "geo"])
+    written = pd.read_csv("out/series.csv", index_col=["status_", "geo"])
     assert written.index.tolist() == keys
     assert_allclose(written["loglik"], km.fit_many(km.Structural(), values[:, :, None]).table["loglik"], rtol=1e-6)

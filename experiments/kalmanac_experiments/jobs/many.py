@@ -15,7 +15,6 @@ from kalmanac.readers.panels.panel import Panel
 from kalmanac.readers.panels.sources import open_panel
 from kalmanac.workflows.many.fit_many import fit_many
 from kalmanac.workflows.many.forecasts import ENDS_EARLY, HOLDOUT_SCORES
-from kalmanac.workflows.many.parts import key_headings
 from kalmanac.workflows.many.result import ManyFits
 from kalmanac.workflows.many.score_columns import has_scales, unscored_series
 from kalmanac.workflows.many.validation import VALIDATION_SCORES
@@ -52,8 +51,7 @@ def fit_panel(job: Job, model: Model, folder: RunFolder, client: Any, update: co
         raise ModelError(f"No series could be fitted. The first {fits.table['status'].iloc[0]}.")
     result = _result(job, fits)
     summary = _summary(fits, result)
-    by_series = fits.table.rename_axis(key_headings(fits.table.index.names, list(fits.table)))
-    files = {SUMMARY: summary.encode(), **table_files({"series": by_series})}
+    files = {SUMMARY: summary.encode(), **table_files({"series": fits.table})}
     if fit.figures and not fit.pooled and fits.params.size:
         fits.plot().savefig(image := io.BytesIO(), format="png")
         files["estimates.png"] = image.getvalue()

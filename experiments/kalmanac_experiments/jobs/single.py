@@ -96,8 +96,8 @@ def table_files(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:
     files = {}
     for name, stem in distinct(tables, file_name).items():
         table, index = tables[name], tables[name].index
-        if index.name is not None:  # such as a column of groups that is named "status"
-            table = table.rename_axis(names_beside([index.name], table.columns)[index.name])
+        headings = names_beside(index.names, table.columns)  # for a column of groups that is named "status", say
+        table = table.rename_axis([headings[each] for each in index.names])
         files[f"{stem}.csv"] = csv_bytes(table, index=index.name is not None or index.dtype.kind != "i")
     return files
 

@@ -10,10 +10,10 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp, ndtri
 
 from kalmanac.base import generator, nan_like
-from kalmanac.engines.laplace.prediction import MOST_VALUES, SampledPrediction
+from kalmanac.engines.laplace.prediction import MOST_VALUES, SampledPrediction, are_whole
 from kalmanac.families.base import has_cdf
 from kalmanac.families.density import Density
-from kalmanac.families.uncertain import affordable_nodes, normal_grid, quantile
+from kalmanac.families.uncertain import affordable_nodes, normal_grid, normal_scores, quantile
 from kalmanac.statespace import MeanVar, Prediction
 from kalmanac.statespace.prediction import crps_of_draws
 
@@ -64,6 +64,16 @@ class FamilyPrediction(Prediction):
         parts = [crps_of_draws(values, np.array(1 / values.shape[-1]), cells[rows]) for rows, values in self._drawn()]
         return nan_like(self.y.mean, self._shaped(parts))
 
+    def normal_scores(self, y: np.ndarray) -> np.ndarray:
+        """The quantile residual of each value; NaN under a family without a distribution function."""
+        (nodes, weights), cells = normal_grid(affordable_nodes(y.size)), y.reshape(self._density.y.shape)
+        uniforms = generator(self._seed, 4).random(cells.shape)
+        parts = [
+            normal_scores(replace(density, y=cells[:, rows]), signals, weights, uniforms[:, rows])[0]
+            for rows, density, signals in self._at(nodes)
+        ]
+        return self._shaped(parts)
+
     def sample(self, count: int, stream: int) -> np.ndarray:
         """(count, ...) values of y, each shaped as the signal. Another `stream` gives others."""
         rng = generator(self._seed, 2, stream)
@@ -71,9 +81,11 @@ class FamilyPrediction(Prediction):
         return nan_like(self.y.mean, np.moveaxis(values, -1, 0).reshape(count, *self.signal.mean.shape))
 
     def _drawn(self) -> Iterator[tuple[slice, np.ndarray]]:
-        is_sampled_only = any(not (family.discrete or has_cdf(family)) for family, _ in self._density.groups)
-        most = MOST_VALUES if is_sampled_only else _MOST_DRAWS
-        count = int(np.clip(_VALUES_IN_ALL // self.signal.mean.size, _FEWEST_DRAWS, most))
+        count = int(np.clip(_VALUES_IN_ALL // self.signal.mean.size, _FEWEST_DRAWS, _MOST_DRAWS))
+        if any(not (family.discrete or has_cdf(family)) for family, _ in self._density.groups):
+            _, some_values = next(self._at_strata(np.full(8, 0.5), generator(self._seed, 1)))
+            if not are_whole(some_values):  # the tails of a continuous family that can only be sampled
+                count = int(np.clip(4 * _VALUES_AT_ONCE // self.signal.mean.size, count, MOST_VALUES))
         return self._at_strata(np.full(count, 0.5), generator(self._seed, 1))
 
     def _at_strata(self, offsets: np.ndarray, rng: np.random.Generator) -> Iterator[tuple[slice, np.ndarray]]:

@@ -52,7 +52,7 @@ class SampledPrediction(Prediction):
     def quantiles(self, shares: Sequence[float]) -> np.ndarray:
         found = weighted_quantiles(self._values, self.weights, shares)
         for family, columns in self.density.groups:
-            if family.discrete:
+            if family.discrete or (not has_cdf(family) and are_whole(self._values[:, :, columns])):
                 continue
             if has_cdf(family) and not self.density.needs_whole_series:
                 signals, weights = (part[:, :, columns] for part in self._signal_grid)
@@ -119,6 +119,11 @@ class SampledPrediction(Prediction):
         system, steps = during(fine.laplace.system, fine.step), self.signal.mean.shape[1]
         signals = continue_paths(fine.laplace.backend, system, fine.pick(rng, count), steps, rng)[0]
         return self.density.sample(rng, np.nan_to_num(np.moveaxis(signals, 1, -1)))
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether draws are counts, which a `Custom` family does not say of itself."""
+    return not (values % 1 > 0).any()
 
 
 def weighted_quantiles(values: np.ndarray, weights: np.ndarray, shares: Sequence[float]) -> np.ndarray:

@@ -219,8 +219,13 @@ class FieldView:
         signal = self._at_records(self._estimator.smoothed() if is_smoothed else self._estimator.hindcast(1), records)
         if is_smoothed:  # a normal value's residual varies less than its noise, by the variance of the fit
             signal = MeanVar(signal.mean, -signal.var if self._sites.family is None else np.zeros_like(signal.var))
-        mean, var = self._readings(signal, records.variances, records.arguments).y
-        return np.asarray((records.z - mean) / (np.sqrt(np.abs(var)) if standardize else 1.0))
+        readings = self._readings(signal, records.variances, records.arguments)
+        mean, var = readings.y
+        residuals = np.asarray((records.z - mean) / (np.sqrt(np.abs(var)) if standardize else 1.0))
+        if isinstance(readings, FamilyPrediction) and standardize and not is_smoothed:
+            scores = readings.normal_scores(records.z)
+            residuals = np.where(np.isnan(scores), residuals, scores)
+        return residuals
 
     def _at_records(self, process: Maps, records: Records) -> MeanVar:
         """The signal of each record, from the map of its time."""

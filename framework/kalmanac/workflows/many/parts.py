@@ -2,24 +2,18 @@
 
 import json
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from kalmanac.base import Identities, Signature, StorageError, atomic_path, signed
+from kalmanac.base.tables import names_beside
 from kalmanac.readers.sheet import free_name
 from kalmanac.workflows.many.batches import Tables
 
 _FORMAT = 1
 _MANIFEST = "manifest.json"
 _PART = re.compile(r"part-(\d+)-(\d+)\.parquet")
-
-
-def key_headings(names: Sequence[str], results: Sequence[str]) -> list[str]:
-    """The headings of the keys in a file of `results`. A key that bears the name of a result gets another."""
-    taken = [*results, *names]
-    return [free_name(name if len(names) > 1 else "series", taken) if name in results else name for name in names]
 
 
 class Parts:
@@ -114,7 +108,8 @@ class ParquetParts(Parts):
         keys, position = self._keys[positions], free_name("position", results)
         levels = (keys.get_level_values(level) for level in range(keys.nlevels))
         storable = (level.astype(str) if level.dtype == object else level for level in levels)
-        names = key_headings(keys.names, [*results, position])
+        names = list(names_beside(keys.names, [*results, position]).values())
+        names = ["series"] if keys.nlevels == 1 and names != list(keys.names) else names
         return pd.DataFrame({**dict(zip(names, storable, strict=True)), position: positions})
 
     def _path(self, name: str, span: range) -> Path:

@@ -1,5 +1,4 @@
 import os
-import re
 import sys
 from pathlib import Path
 
@@ -10,14 +9,22 @@ from support import strict_cupy
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-SLOW = re.compile(
-    r"tests/(backends/|compatibility/|test_docs|test_dependencies|test_architecture)"
-    r"|tests/experiments/(?!test_config|test_published_files)"
-    r"|test_contract.py::(?!.*\[(structural|marss)\])"
-    r"|/test_(\w*reference|calibration|quantiles|posterior|pixel\w*|idem\w*|fields|em|exploration|on_a_cluster"
-    r"|changed_code|large_text|laplace|gpu_counts|registries|structure_of_models|splits|scaled_scores).py"
-)
-"""The tests that `--quick` leaves out: those of clusters, fields, sampling, the peers' results and each kernel form."""
+SLOW = [
+    *("tests/backends/", "tests/compatibility/", "tests/experiments/", "test_docs", "test_dependencies"),
+    *("test_architecture", "reference.py", "test_calibration", "test_quantiles", "test_posterior", "test_nuts"),
+    *("test_pixel", "test_idem", "test_fields", "test_em.py", "test_exploration", "test_many_parameters"),
+    *("test_on_a_cluster", "test_changed_code", "test_large_text", "test_laplace", "test_gpu_counts", "test_guard"),
+    *("test_registries", "test_structure_of_models", "test_splits", "test_scaled_scores", "test_inference.py"),
+    *("test_checkpoints", "test_copies", "test_identified", "test_ordinary_counts", "test_limits", "test_damaged"),
+]
+"""Parts of the paths of the tests that `--quick` leaves out. Of the contract suite it keeps two models."""
+
+
+def is_slow(item):
+    path, _, name = item.nodeid.partition("::")
+    if path.endswith("test_contract.py"):
+        return not name.endswith(("[structural]", "[marss]"))
+    return any(part in path for part in SLOW)
 
 
 def pytest_addoption(parser):
@@ -26,8 +33,8 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--quick"):
-        config.hook.pytest_deselected(items=[item for item in items if SLOW.search(item.nodeid)])
-        items[:] = [item for item in items if not SLOW.search(item.nodeid)]
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
 
 
 @pytest.fixture(scope="session")

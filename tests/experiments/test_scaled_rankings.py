@@ -69,3 +69,14 @@ def test_held_out_steps_end_on_the_last_value(kalmanac, result, panel):
     kalmanac("run", "data.path=sales.csv", "model=structural", "model.regressors=[b]", "fit.holdout=4", "output=out")
     expected = km.Structural(regressors=["b"]).fit(table[:40]).forecast_score(table[40:44], scaled=True)
     assert {name: result("out")[f"holdout_{name}"] for name in expected} == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_best_job_of_each_series_is_listed_by_all_its_keys(kalmanac, panel):
+    rows = panel[["a", "b"]].melt(var_name="item", ignore_index=False).dropna()
+    pd.concat([rows.assign(shop="north"), rows.assign(shop="south", value=rows["value"] ** 2)]).to_csv("rows.csv")
+    kalmanac("sweep", "data.path=rows.csv", "data.group=[shop,item]", *SLOPES, "tracking=none", "output=out")
+    ranking = pd.read_csv("out/ranking.csv")
+    series = pd.read_csv(f"out/jobs/{ranking['folder'][0]}/series.csv", index_col=["shop", "item"])
+    by_series = pd.read_csv("out/best_by_series.csv", index_col=["shop", "item"])
+    assert by_series.index.tolist() == [("north", "a"), ("north", "b"), ("south", "a"), ("south", "b")]
+    assert_allclose(by_series[ranking["job"][0]], series["cv_scaled_crps"])

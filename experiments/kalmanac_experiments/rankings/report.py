@@ -49,12 +49,15 @@ def best_by_series(rankings: list[Ranking]) -> dict[str, pd.DataFrame]:
         score = ranking.entries[0].criterion.score
         if all({"cv_key", "n_series"} <= set(entry.result) and entry.folder for entry in ranking.entries):
             files = {entry.name: Path(str(entry.folder), "series.csv") for entry in ranking.entries}
-            scores = {
-                name: pd.read_csv(file, index_col=0, dtype=str, keep_default_na=False)[score]
-                for name, file in files.items()
-            }
+            scores = {name: _column_by_series(file, score) for name, file in files.items()}
             tables.append(best_for_each(pd.DataFrame(scores).apply(pd.to_numeric, errors="coerce")))
     return {"best_by_series" + f"_{number + 1}" * bool(number): table for number, table in enumerate(tables)}
+
+
+def _column_by_series(file: Path, name: str) -> pd.Series:
+    """A column of a job's series.csv as text, by the keys of the series: all the columns before `loglik`."""
+    table = pd.read_csv(file, dtype=str, keep_default_na=False)
+    return table.set_index(list(table.columns[: table.columns.get_loc("loglik")]))[name]
 
 
 def render_report(title: str, rankings: list[Ranking], versions: Mapping[str, str]) -> str:

@@ -100,7 +100,8 @@ class Encoder:
             self.obstacles.append(f"the class {name} needs a `kind` that no other component has")
         elif outside and field not in CODE_ARGUMENTS:
             self.obstacles.append(f"the option {field} holds a {name}, and a file holds only numbers, text and arrays")
-        is_label = not field and not self._for_hash  # a key may even be a function or a class
+        # A function given as an option is code. One that serves as the key of a replicate is only a label.
+        is_label = not field and not self._for_hash
         if (callable(value) and not is_label) or field in ("family", "kernel"):
             return {"type": "code", "argument": field, "name": getattr(value, "__qualname__", name)}
         return str(value)  # a label of a class that no file can hold, such as an Enum

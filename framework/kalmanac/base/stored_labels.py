@@ -89,7 +89,10 @@ def decode_label(stored: Mapping[str, Any], decode: Convert) -> Any:
 
 
 def encode_index(index: pd.Index, encode: Convert, for_hash: bool) -> dict[str, Any]:
-    """An index without its name. A hash takes the zone and the frequency by their text, as in every release."""
+    """The stored form of an index, less its name.
+
+    For a hash, the zone and the frequency are given by their text, so that stored hashes still match.
+    """
     if isinstance(index, pd.RangeIndex):
         return {"range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):

@@ -14,7 +14,7 @@ from kalmanac.data.observations import (
     Observations,
     Window,
     as_batch,
-    covariate_values,
+    covariate_columns,
     holds_times,
     observe,
     place,

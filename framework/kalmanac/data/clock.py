@@ -104,7 +104,8 @@ def following(index: pd.Index, steps: int) -> pd.Index:
     if len(recent) == 1 or times.is_regular(recent):
         return times.extend(recent, steps)
     values = recent.to_numpy(float) if recent.dtype.kind == "f" else whole_ticks(recent)
-    gaps = sorted(later - earlier for earlier, later in pairwise(values.tolist()))  # Python's integers have no limit
+    # The gaps are taken as Python's integers, since NumPy's would overflow between times that are far apart.
+    gaps = sorted(later - earlier for earlier, later in pairwise(values.tolist()))
     pace = gaps[(len(gaps) - 1) // 2]
     if recent.dtype.kind == "f":
         return pd.Index(values[-1] + pace * np.arange(1, steps + 1), name=index.name)

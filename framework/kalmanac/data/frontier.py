@@ -132,7 +132,7 @@ class Frontier:
         """New values (N, steps, n) on a regular axis, and where their rows went."""
         values, labels = as_batch(y)
         if labels.index is None or labels.index.equals(pd.RangeIndex(values.shape[1])):
-            return values, Rows(values.shape[1], self.labels.following(values.shape[1]).index)
+            return values, Rows(values.shape[1])
         if self.labels.index is not None:
             rows = Rows.after(self.labels.index, labels.index)
         else:  # the fit has no times, so only those of the new rows can order them
@@ -157,7 +157,8 @@ class Frontier:
             each = f" for each of {self.batch} replicates" if self.batch > 1 else ""
             raise DataError(f"The new data must be (steps, {len(series)}){each}; they are {y.shape[1:]}.")
         labels, known = self.labels.following(steps), self.covariates[:, 1:]
-        rows = rows or [Rows(steps, labels.index)]
+        in_place = Rows(steps, labels.index)  # for rows that came without times
+        rows = [in_place if each.index is None else each for each in rows] or [in_place]
         if isinstance(covariates, Mapping) and self.labels.keys and not set(names) & set(covariates):
             pairs = zip(self._members(covariates), cycle(rows))
             known = np.concatenate([read_covariates(own, names, each)[:, :steps] for own, each in pairs])

@@ -231,7 +231,7 @@ def read_covariates(covariates: Any, names: Sequence[str], rows: Rows, batch: in
         return np.empty((1, steps, 0))
     if covariates is None:
         raise DataError(f"The model uses the covariates {list(names)}: pass them as `covariates`, for {steps} steps.")
-    values, own_labels = covariate_values(covariates, names, steps)
+    values, own_labels = covariate_columns(covariates, names, steps)
     if len(values) not in (1, batch):
         raise DataError(f"The covariates have shape {values.shape}, for {len(values)} replicates; y has {batch}.")
     if not _are_constants(covariates):
@@ -244,7 +244,7 @@ def read_covariates(covariates: Any, names: Sequence[str], rows: Rows, batch: in
     return frozen(values if usable.all() else values[:, : usable.argmin()])
 
 
-def covariate_values(covariates: Any, names: Sequence[str], steps: int) -> tuple[np.ndarray, pd.Index | None]:
+def covariate_columns(covariates: Any, names: Sequence[str], steps: int) -> tuple[np.ndarray, pd.Index | None]:
     """The columns `names` as (N or 1, rows, k), and the labels of those rows. Single numbers fill `steps` rows."""
     covariates, labels = _from_xarray(covariates), None
     if isinstance(covariates, Mapping):

@@ -13,6 +13,7 @@ import pandas as pd
 from kalmanac.base import DataError
 
 _LARGEST = np.iinfo(np.int64).max
+# What pandas raises for a time beyond the range of its type.
 _OUT_OF_RANGE = (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, NotImplementedError)
 
 

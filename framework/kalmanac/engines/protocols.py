@@ -178,7 +178,7 @@ class Conditional(Protocol):
 
     @property
     def gaussian_form(self) -> SystemAndData:
-        """`source` itself, or the Gaussian model that approximates it. Residuals are this model's."""
+        """`source` itself, or the Gaussian model that approximates it. Residuals start from this model."""
 
     @property
     def marginals(self) -> Marginals:

@@ -13,7 +13,7 @@ from kalmanac.families.base import LABELS, Family, with_arguments
 Families = Family | tuple[Family, ...]
 
 
-def arrays_of(family: Families | None) -> list[np.ndarray]:
+def array_arguments(family: Families | None) -> list[np.ndarray]:
     """The arguments that were given as arrays."""
     each = family if isinstance(family, tuple) else (family,)
     return [value for one in each for value in options_of(one).values() if isinstance(value, np.ndarray)]

@@ -39,7 +39,7 @@ from kalmanac.estimation.restarts import Supervision
 from kalmanac.estimation.sampling import SamplerOptions
 from kalmanac.estimation.signing import signature_of, verify_searches
 from kalmanac.families.assignment import Assignment, columns_of, parse_family
-from kalmanac.families.by_row import arrays_of, at_steps
+from kalmanac.families.by_row import array_arguments, at_steps
 from kalmanac.inference.convergence import load_arviz
 from kalmanac.models.guard import GuardedDynamics
 from kalmanac.models.options import described, snapshot
@@ -555,11 +555,13 @@ def observed_by(model: Model, y: Any, covariates: Any) -> Observations:
 
 def in_step_with(model: SomeModel, y: Any, data: Observations) -> SomeModel:
     """The model for the `data` that it read from y: its own arrays go where the rows of y went."""
-    family = getattr(model, "family", None)
-    if is_continuous(model) or not (arrays_of(family) or model._varies_by_step):  # noqa: SLF001
+    if is_continuous(model):
+        return model
+    family, varies_by_step = model._family, model._varies_by_step  # noqa: SLF001
+    if not (array_arguments(family) or varies_by_step):
         return model
     rows = rows_by_member(y)
-    if model._varies_by_step and not all(each.are_steps for each in rows):  # noqa: SLF001
+    if varies_by_step and not all(each.are_steps for each in rows):
         warn(
             "The rows of y are out of order or skip a time, and the model's matrices vary in time. Their slices are "
             "taken as the steps in order of time, skipped ones too, and not as the rows of y."

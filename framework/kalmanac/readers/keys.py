@@ -29,8 +29,13 @@ def read_keys(sheet: Sheet, names: Sequence[str]) -> tuple[np.ndarray, pd.Index]
     if len(parts) == 1:
         return parts[0]
     codes = _combined([own for own, _ in parts])
-    first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-    return codes, pd.MultiIndex.from_arrays([labels[own[first_rows]] for own, labels in parts])
+    first = first_rows(codes)
+    return codes, pd.MultiIndex.from_arrays([labels[own[first]] for own, labels in parts])
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """The row in which each code first appears, for codes that are counted in that order."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def as_group_keys(labels: pd.Index) -> pd.Index:

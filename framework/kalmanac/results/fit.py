@@ -254,7 +254,8 @@ class Fit(HasPaths, Generic[FittedModel]):
             One-step errors; the same made independent of the series before them; the smoothed observation
             noise; or the smoothed state noise that leads from each step to the next.
         standardize : bool
-            Divide each by its own standard deviation.
+            Divide each by its own standard deviation. Under a built-in family, innovations and smoothed residuals
+            become quantile residuals instead, which are standard normal if the model is true.
 
         Returns
         -------

@@ -231,8 +231,10 @@ def residuals_of(conditional: Conditional, kind: str, standardize: bool) -> np.n
     kind = "innovations" if kind == "cholesky" and source.y.shape[2] == 1 else kind
     if density is None or not standardize or kind not in ("innovations", "smoothed"):
         return approximate()
+    if not (is_known := has_quantiles(density)).any():
+        return approximate()
     found = quantile_residuals(source, density, kind, conditional.objective.model.options.seed)
-    return found if (is_known := has_quantiles(density)).all() else np.where(is_known, found, approximate())
+    return found if is_known.all() else np.where(is_known, found, approximate())
 
 
 def _density_of(conditional: Conditional) -> Density | None:

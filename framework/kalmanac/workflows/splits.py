@@ -15,7 +15,7 @@ _BYTES_PER_PREDICTION = 400.0  # of its scores and labels, with their copies
 class Split(NamedTuple):
     """One fit's share of some series: the steps before an origin, or the values outside a fold."""
 
-    data: Observations  # up to the last step that is tested
+    data: Observations  # the series, cut after the last step that this split predicts
     origins: np.ndarray  # (N,) how many steps of each replicate are fitted; all of them for a fold
     horizon: int = 0  # how many steps are forecast; none for a fold
     fold: tuple[np.ndarray, int] | None = None  # the fold (N, T, n) of each value, and the one that is hidden

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.base import DataError, ModelError
-from kalmanac.models.additive.component import Component
+from kalmanac.models.additive.component import Component, is_shared
 from kalmanac.models.additive.process import Disturbance, Matrices, Process
 from kalmanac.parameters.affine import Affine
 from kalmanac.parameters.space import ParameterSpace
@@ -33,7 +33,7 @@ class Block:
             raise DataError(f"{component!r} names the series {unknown[0]!r}, and y has {list(series)}.")
         self.series = list(component.series or series)
         self.rows = np.array([series.index(name) for name in self.series])
-        self.is_shared = bool(component.shared) or component.loadings is not None
+        self.is_shared = is_shared(component)
         self.copies = 1 if self.is_shared else len(self.rows)
         is_plain = self.is_shared or len(series) == 1
         self.states = list(process.states) if is_plain else [f"{s}.{n}" for s in process.states for n in self.series]

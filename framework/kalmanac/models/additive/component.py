@@ -146,3 +146,8 @@ def processes_of(component: Component, name: str | None, is_continuous: bool) ->
 def columns_of(component: Component) -> tuple[str, ...]:
     """The covariates that it uses."""
     return component._columns  # noqa: SLF001
+
+
+def is_shared(component: Component) -> bool:
+    """Whether its series see one process, and not a copy each."""
+    return bool(component.shared) or component.loadings is not None

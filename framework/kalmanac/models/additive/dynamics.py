@@ -13,7 +13,7 @@ from kalmanac.data.clock import Clock
 from kalmanac.engines.dynamics import Dynamics, Start
 from kalmanac.engines.protocols import Objective
 from kalmanac.models.additive.block import Block
-from kalmanac.models.additive.component import Component
+from kalmanac.models.additive.component import Component, is_shared
 from kalmanac.models.additive.cycles import Wave
 from kalmanac.models.additive.observation import Design, ObservationNoise
 from kalmanac.models.additive.process import Process
@@ -39,7 +39,7 @@ class AdditiveDynamics(Dynamics):
         clock: Clock,
     ) -> None:
         def is_observation_noise(process: Process, component: Component) -> bool:
-            return process.is_white and not (has_family or component.shared or component.loadings is not None)
+            return process.is_white and not (has_family or is_shared(component))
 
         _require_room(parts, len(series), is_observation_noise)
         self.space, self._covariates, self._clock = ParameterSpace(), covariates, clock
@@ -169,8 +169,7 @@ def _require_room(
     """Refuse a model of n series whose matrices cannot be held, before any of them is made."""
     m = covariance_cells = 0
     for process, component in parts:
-        is_shared = component.shared or component.loadings is not None
-        copies = 1 if is_shared else len(component.series or range(n))
+        copies = 1 if is_shared(component) else len(component.series or range(n))
         m += 0 if is_noise(process, component) else copies * len(process.states)
         covariance_cells += copies**2 * (_CORRELATED_COST if component.correlated else 1)
     advice = "Use fewer series or harmonics; km.fit_many fits many series each by itself."

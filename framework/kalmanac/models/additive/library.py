@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanac.base import ADDED, ModelError, check_count, warn_if_text
 from kalmanac.families.base import columns_named
-from kalmanac.models.additive.component import Component
+from kalmanac.models.additive.component import Component, is_shared
 from kalmanac.models.additive.cycles import DampedWave, DecayingWave, Wave
 from kalmanac.models.additive.process import Process
 from kalmanac.models.additive.seasons import Dummies, Harmonics
@@ -161,12 +161,12 @@ def without_shared_waves(components: Sequence[Component], series: Sequence[str])
     for rank, (position, longer) in enumerate(seasonals):
         own_series, left_out = set(longer.series or series), set(longer.without or ())
         for _, shorter in seasonals[:rank]:
-            is_for_each = len(own_series) == 1 or not (shorter.shared or shorter.loadings is not None)
+            is_for_each = len(own_series) == 1 or not is_shared(shorter)
             if is_for_each and own_series <= set(shorter.series or series):
                 waves = np.setdiff1d(np.arange(1, min(_highest(shorter), _MOST_WAVES) + 1), shorter.without or ())
                 as_harmonics = waves * longer.period / shorter.period
-                is_shared = np.isclose(as_harmonics, as_harmonics.round(), rtol=1e-12, atol=0)
-                left_out |= {int(each) for each in as_harmonics[is_shared].round() if each <= _highest(longer)}
+                is_in_both = np.isclose(as_harmonics, as_harmonics.round(), rtol=1e-12, atol=0)
+                left_out |= {int(each) for each in as_harmonics[is_in_both].round() if each <= _highest(longer)}
         if len(longer.without or ()) < len(left_out) < _highest(longer):
             found[position] = replace(longer, form="trigonometric", without=tuple(left_out))
     return found

@@ -33,8 +33,9 @@ def strongest_waves(times: np.ndarray, y: np.ndarray, bounds: tuple[float, float
         return None
     periods: list[float] = []
     variances: list[np.ndarray] = []
+    without_line = _fitted(times, y, None)[0]
     for of_changes in (False, True):
-        rest = _fitted(times, y, None)[0]
+        rest = without_line
         for _ in range(skipped):
             rest = _fitted(times, rest, _peaks(times, rest, bounds, of_changes)[0])[0]
         periods += _peaks(times, rest, bounds, of_changes).tolist()

@@ -19,7 +19,7 @@ _MOST_ROWS_NOTED = 3
 
 
 def copies(sheet: Sheet, row: list[str]) -> list[int]:
-    """The positions of all rows with these cells. Joining files leaves copies of the header and of the units."""
+    """The positions of all rows that equal `row`, as the header and the units recur in files that were joined."""
     last = max((number for number, cell in enumerate(row) if cell), default=0)
     same = pc.equal(sheet.columns[str(last)], row[last]).to_numpy()
     return [position for position in np.flatnonzero(same).tolist() if cells_of(sheet, position) == row]
@@ -112,7 +112,8 @@ def _rows_above(headings: list[str], first_cells: list[str], rows: Iterator[list
         return 0
     if is_datum(row[0]):
         return len(wordy)
-    # Where names run down it, a row of words may be a series without values. Units and types cover every number.
+    # If the first column holds names, a row of words may just be a series with no values. It is a row of units or
+    # types only if it has no name, or has a word above every column of numbers.
     columns = [number for number, cell in enumerate(row) if is_datum(cell)]
 
     def describes(cells: list[str]) -> bool:

@@ -178,7 +178,10 @@ def _name(sheet: Sheet, headings: list[str], headed: bool) -> Sheet:
 def _beyond_the_header(
     sheet: Sheet, headings: list[str], columns: list[pa.ChunkedArray]
 ) -> tuple[list[str], list[pa.ChunkedArray]]:
-    """The headings and columns of a table with more cells than names: R's row names, or remarks after the numbers."""
+    """Match the headings to rows that have more cells than the header has names.
+
+    The extra cells are either R's row names, in front, or remarks after the numbers, which are dropped.
+    """
     beyond = pc.not_equal(columns[-1], "")
     first = columns[0][:TOP].to_pylist()
     numbered = first == [str(row + 1) for row in range(len(first))]

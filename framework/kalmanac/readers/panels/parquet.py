@@ -20,6 +20,7 @@ from kalmanac.base import DataError, fingerprint, results_in_order, run_tasks
 from kalmanac.readers.formats.files import reading
 from kalmanac.readers.formats.parquet import ParquetTable, data_files, unpacked_size
 from kalmanac.readers.formats.sizes import check_unpacked
+from kalmanac.readers.keys import first_rows
 from kalmanac.readers.options import Options
 from kalmanac.readers.panels.panel import LongLayout, Member, Panel, Piece, covariate_values, keys_by_column
 from kalmanac.readers.sheet import Sheet, find_name, fold, is_unnamed
@@ -96,7 +97,8 @@ class _Source:
         """The rows of these groups, tidied. Each group column holds positions in `keys`."""
         table = self.scan(files, self.columns, reduce(operator.and_, (_among(name, keys[name]) for name in self.group)))
         positions = _positions(table.select(self.group), keys)
-        if positions.null_count:  # each of a row's keys is wanted, but not together
+        # The scan tests each key alone: for (shop 1, item A) and (shop 2, item B) it also finds (shop 1, item B).
+        if positions.null_count:
             table, positions = table.filter(positions.is_valid()), positions.drop_null()
         numbered = table
         for name in self.group:
@@ -161,7 +163,7 @@ def _identities(keys: pa.Table) -> pa.ChunkedArray:
 def _distinct(keys: pa.Table) -> pa.Table:
     """The distinct rows, in the order in which they first appear."""
     codes = _identities(keys).dictionary_encode().combine_chunks().indices.to_numpy()
-    return keys.take(np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)))
+    return keys.take(first_rows(codes))
 
 
 def _positions(keys: pa.Table, known: pa.Table) -> pa.ChunkedArray:

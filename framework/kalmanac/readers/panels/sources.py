@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from kalmanac.base import DataError, setting
-from kalmanac.data import clock, covariate_values
+from kalmanac.data import clock, covariate_columns
 from kalmanac.readers.formats.sizes import most_unpacked
 from kalmanac.readers.formats.text_blocks import NeedsWholeFile, is_large_text
 from kalmanac.readers.options import DOCUMENT_OPTIONS, Options
@@ -68,7 +68,7 @@ def _by_row(covariates: Any, names: Sequence[str], table: pd.DataFrame) -> dict[
     """Covariates as columns for a table, if they have a row for each of its rows."""
     if covariates is None:
         return None
-    values, labels = covariate_values(covariates, names, len(table))
+    values, labels = covariate_columns(covariates, names, len(table))
     has_own_times = labels is not None and not (labels.equals(table.index) or labels.equals(pd.RangeIndex(len(table))))
     if has_own_times or values.shape[:2] != (1, len(table)):
         return None

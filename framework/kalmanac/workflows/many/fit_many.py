@@ -31,7 +31,7 @@ from kalmanac.engines.options import FitOptions
 from kalmanac.estimation.checks import check_before_fitting
 from kalmanac.estimation.maximise import choose_start
 from kalmanac.estimation.signing import signature_of, verify_searches
-from kalmanac.families.by_row import arrays_of
+from kalmanac.families.by_row import array_arguments
 from kalmanac.models.base import Model, describes_series, in_step_with, is_continuous
 from kalmanac.readers.options import Options
 from kalmanac.readers.panels.panel import ArrayPanel, Panel, Piece
@@ -135,7 +135,7 @@ def fit_many(
     size = _chunk_size(count, settings, pooled, client) if chunk_size is None else chunk_size
     size = check_count("chunk_size", size)
     sample = _sample(recipe, source, client)
-    if arrays := arrays_of(getattr(model, "family", None)):
+    if arrays := array_arguments(getattr(model, "family", None)):
         keeps_rows = isinstance(source, ArrayPanel) and not reading and not isinstance(panel, str | os.PathLike)
         recipe = replace(recipe, model=_with_shared_arrays(model, arrays, panel if keeps_rows else None, sample[0]))
     recipe = _checked(recipe, sample)
